@@ -1,0 +1,1 @@
+//! Membership, the shard map and placement.

@@ -1,0 +1,1 @@
+//! Query fan-out, write routing, the controller, and the RPC and HTTP fronts.

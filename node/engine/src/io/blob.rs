@@ -1,0 +1,52 @@
+//! Files that are read whole.
+//!
+//! ```text
+//! header | body | CRC-32C of the body, u32
+//! ```
+
+use crc_fast::{CrcAlgorithm, Digest};
+use dvs_shared::Result;
+
+use super::{Access, FileKind, Folder, Handle, header};
+
+/// Writes and syncs a file whose body is `parts`, joined. The caller syncs the folder.
+pub(crate) fn write(folder: &Folder, name: &str, kind: FileKind, parts: &[&[u8]]) -> Result<()> {
+    let file = folder.file(name, Access::Create)?;
+    file.write_at(&header::encode(kind), 0)?;
+    let mut offset = header::BYTES as u64;
+    let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
+    for part in parts {
+        file.write_at(part, offset)?;
+        digest.update(part);
+        offset += part.len() as u64;
+    }
+    file.write_at(&(digest.finalize() as u32).to_le_bytes(), offset)?;
+    file.sync()
+}
+
+/// Checks a file's header, and gives the size of its body.
+pub(crate) fn body_bytes(file: &Handle, kind: FileKind) -> Result<usize> {
+    let mut start = [0; header::BYTES];
+    file.read_at(&mut start, 0)?;
+    header::check(file.path(), &start, kind)?;
+    let size = (file.size_bytes()? as usize).checked_sub(header::BYTES + 4);
+    size.ok_or_else(|| file.damaged("it ends too early"))
+}
+
+/// Reads and checks a body, whose size [`body_bytes`] gave.
+pub(crate) fn read_into(file: &Handle, body: &mut [u8]) -> Result<()> {
+    let mut sum = [0; 4];
+    file.read_at(body, header::BYTES as u64)?;
+    file.read_at(&mut sum, (header::BYTES + body.len()) as u64)?;
+    if sum != header::checksum(body).to_le_bytes() {
+        return Err(file.damaged("its checksum does not match"));
+    }
+    Ok(())
+}
+
+/// A file's checked body.
+pub(crate) fn read(file: &Handle, kind: FileKind) -> Result<Vec<u8>> {
+    let mut body = vec![0; body_bytes(file, kind)?];
+    read_into(file, &mut body)?;
+    Ok(body)
+}

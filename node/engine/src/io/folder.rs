@@ -1,0 +1,203 @@
+//! A partition's folder: numbered files, and errors that name them.
+
+use std::os::fd::RawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dvs_shared::{Error, ErrorKind, Result};
+use serde::{Deserialize, Serialize};
+
+use super::{Access, File, FileSystem};
+
+/// What a file holds. The discriminant is stored in the file's header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[repr(u16)]
+pub(crate) enum FileKind {
+    Manifest = 0,
+    Log = 1,
+    Model = 2,
+    Codes = 3,
+    Vectors = 4,
+    Graph = 5,
+    Ids = 6,
+    Payloads = 7,
+    /// Working space of a build or merge. No manifest ever names one.
+    Scratch = 8,
+}
+
+impl FileKind {
+    const EXTENSIONS: [(Self, &str); 9] = [
+        (Self::Manifest, "manifest"),
+        (Self::Log, "log"),
+        (Self::Model, "model"),
+        (Self::Codes, "codes"),
+        (Self::Vectors, "vectors"),
+        (Self::Graph, "graph"),
+        (Self::Ids, "ids"),
+        (Self::Payloads, "payloads"),
+        (Self::Scratch, "scratch"),
+    ];
+}
+
+/// A numbered file, named like `000012.graph`. Its contents do not depend on the number, so a
+/// copy may take another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct FileId {
+    pub number: u64,
+    pub kind: FileKind,
+}
+
+impl FileId {
+    pub fn name(self) -> String {
+        format!("{:06}.{}", self.number, FileKind::EXTENSIONS[self.kind as usize].1)
+    }
+
+    /// The inverse of [`FileId::name`]. Any other name is not ours.
+    pub fn parse(name: &str) -> Option<Self> {
+        let (number, extension) = name.split_once('.')?;
+        let (kind, _) = FileKind::EXTENSIONS.into_iter().find(|known| known.1 == extension)?;
+        Some(Self { number: number.parse().ok()?, kind }).filter(|id| id.name() == name)
+    }
+}
+
+/// A partition's folder. Clones share the counters.
+#[derive(Clone)]
+pub(crate) struct Folder {
+    fs: Arc<dyn FileSystem>,
+    path: Arc<Path>,
+    next_number: Arc<AtomicU64>,
+    written_bytes: Arc<AtomicU64>,
+}
+
+impl Folder {
+    /// Opens a folder that exists.
+    pub fn open(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
+        let names = fs.list(path).map_err(|cause| Error::io(path, cause))?;
+        let highest = names.iter().filter_map(|name| FileId::parse(name)).map(|id| id.number).max();
+        let next_number = Arc::new(AtomicU64::new(highest.unwrap_or(0).saturating_add(1)));
+        Ok(Self { fs, path: path.into(), next_number, written_bytes: Arc::default() })
+    }
+
+    /// The same folder, with a count of written bytes that starts at zero.
+    pub fn metered(&self) -> Self {
+        Self { written_bytes: Arc::default(), ..self.clone() }
+    }
+
+    /// Bytes written through the handles that this folder and its clones opened.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn fs(&self) -> &Arc<dyn FileSystem> {
+        &self.fs
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A name that no file in the folder has.
+    pub fn allocate(&self, kind: FileKind) -> FileId {
+        FileId { number: self.next_number.fetch_add(1, Ordering::Relaxed), kind }
+    }
+
+    /// Opens a file that should exist, or creates one. A missing file is damage.
+    pub fn file(&self, name: &str, access: Access) -> Result<Handle> {
+        let path = self.path.join(name);
+        match self.fs.open(&path, access).map_err(|cause| Error::io(&path, cause)) {
+            Ok(file) => Ok(self.handle(file, path)),
+            Err(error) if error.kind() == ErrorKind::NotFound && access != Access::Create => {
+                Err(Error::damaged(&path, "it is missing"))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Opens a file for direct reads, or for cached ones where the file system refuses those.
+    pub fn direct_file(&self, name: &str) -> Result<Handle> {
+        static WARNING: std::sync::Once = std::sync::Once::new();
+        let path = self.path.join(name);
+        match self.fs.open(&path, Access::Direct) {
+            Ok(file) => Ok(self.handle(file, path)),
+            Err(cause) => {
+                let cached = self.file(name, Access::Read)?;
+                if cause.kind() != std::io::ErrorKind::InvalidInput {
+                    return Err(Error::io(&path, cause));
+                }
+                WARNING.call_once(|| {
+                    tracing::warn!(folder = ?self.path, "O_DIRECT is refused; reading through the page cache");
+                });
+                Ok(cached)
+            }
+        }
+    }
+
+    /// A file without a name, which goes when its handle is dropped.
+    pub fn scratch_file(&self) -> Result<Handle> {
+        let name = self.allocate(FileKind::Scratch).name();
+        let file = self.file(&name, Access::Create)?;
+        self.remove(&name)?;
+        Ok(file)
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        let path = self.path.join(name);
+        self.fs.remove(&path).map_err(|cause| Error::io(&path, cause))
+    }
+
+    /// Makes the folder's names durable.
+    pub fn sync(&self) -> Result<()> {
+        self.fs.sync_dir(&self.path).map_err(|cause| Error::io(&self.path, cause))
+    }
+
+    fn handle(&self, file: Box<dyn File>, path: PathBuf) -> Handle {
+        Handle { file, path, written_bytes: self.written_bytes.clone() }
+    }
+}
+
+/// An open [`File`] whose errors name it.
+pub(crate) struct Handle {
+    file: Box<dyn File>,
+    path: PathBuf,
+    written_bytes: Arc<AtomicU64>,
+}
+
+impl Handle {
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn descriptor(&self) -> Option<RawFd> {
+        self.file.descriptor()
+    }
+
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        self.named(self.file.read_at(buffer, offset))
+    }
+
+    pub fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.written_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        self.named(self.file.write_at(bytes, offset))
+    }
+
+    pub fn size_bytes(&self) -> Result<u64> {
+        self.named(self.file.size_bytes())
+    }
+
+    pub fn resize(&self, size_bytes: u64) -> Result<()> {
+        self.named(self.file.resize(size_bytes))
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.named(self.file.sync())
+    }
+
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        Error::damaged(&self.path, cause)
+    }
+
+    fn named<T>(&self, result: std::io::Result<T>) -> Result<T> {
+        result.map_err(|cause| Error::io(&self.path, cause))
+    }
+}

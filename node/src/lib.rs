@@ -1,0 +1,1 @@
+//! Shard replicas as actors, replication, and the node's RPC server.

@@ -1,0 +1,63 @@
+//! A point and its id.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{Error, Result};
+
+/// The largest JSON payload of one point.
+pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;
+
+/// The user's name for a point. Every number sorts before every UUID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum PointId {
+    /// An unsigned integer.
+    Number(u64),
+    /// A UUID, as its 16 bytes in the order in which they are written.
+    Uuid([u8; 16]),
+}
+
+impl From<u64> for PointId {
+    fn from(number: u64) -> Self {
+        Self::Number(number)
+    }
+}
+
+impl fmt::Display for PointId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Number(number) => number.fmt(f),
+            Self::Uuid(bytes) => Uuid::from_bytes(bytes).fmt(f),
+        }
+    }
+}
+
+impl FromStr for PointId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        // A UUID without hyphens can be all digits, so it is tried first.
+        if let Ok(uuid) = Uuid::try_parse(text) {
+            return Ok(Self::Uuid(uuid.into_bytes()));
+        }
+        text.parse().map(Self::Number).map_err(|_| {
+            Error::invalid(format_args!("id {text:?} is neither an unsigned integer nor a UUID"))
+        })
+    }
+}
+
+/// What a collection stores. It comes back bit for bit.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Point {
+    /// Unique in its collection: storing it again replaces the point.
+    pub id: PointId,
+    /// The values in the collection's element type, little-endian.
+    #[serde(with = "serde_bytes")]
+    pub vector: Vec<u8>,
+    /// A JSON object, as UTF-8.
+    #[serde(with = "serde_bytes")]
+    pub payload: Option<Vec<u8>>,
+}

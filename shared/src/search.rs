@@ -1,0 +1,100 @@
+//! What a search asks for, and what it answers.
+
+use std::cmp::Ordering;
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, PointId, Result};
+
+/// The most hits that one query can ask for.
+pub const MAX_K: u32 = 10_000;
+
+/// The largest list size.
+pub const MAX_LIST: u32 = 100_000;
+
+/// Which candidates have their full vectors read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rerank {
+    /// Those on pages that are likely to change the answer.
+    #[default]
+    Likely,
+    /// The DecoupleVS rule: batches in list order, until a batch changes nothing.
+    Paper,
+}
+
+/// How to search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SearchParams {
+    /// Hits wanted, from 1 to [`MAX_K`].
+    pub k: u32,
+    /// Trades speed for recall, from 1 to [`MAX_LIST`]. `None` takes a default that suits `k`.
+    pub list: Option<u32>,
+    /// Compares the query with every vector.
+    pub exact: bool,
+    /// Which candidates have their full vectors read.
+    pub rerank: Rerank,
+    /// Scans the codes of the cells near the query before the graph is walked.
+    pub scan: bool,
+    /// The number of shards that share the top `k`. Above 1, a shard sizes its work by its likely
+    /// share, and may return fewer than `k` hits although it has more points.
+    pub shards: u32,
+}
+
+impl SearchParams {
+    /// The default search for `k` hits.
+    pub fn top(k: u32) -> Self {
+        Self { k, list: None, exact: false, rerank: Rerank::default(), scan: true, shards: 1 }
+    }
+
+    /// Refuses a `k` or a list size outside the limits.
+    pub fn check(&self) -> Result<()> {
+        let within = |name: &str, value: u32, most: u32| {
+            if (1..=most).contains(&value) {
+                return Ok(());
+            }
+            Err(Error::invalid(format_args!("{name} is {value}; it must be from 1 to {most}")))
+        };
+        within("k", self.k, MAX_K)?;
+        within("the list size", self.list.unwrap_or(1), MAX_LIST)?;
+        within("the number of shards", self.shards, u32::MAX)
+    }
+}
+
+/// A point found, and its exact distance from the query.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hit {
+    /// The point.
+    pub id: PointId,
+    /// See [`Metric`](crate::Metric).
+    pub distance: f32,
+}
+
+impl Hit {
+    /// The order of every result list: by distance, then by id.
+    pub fn order(&self, other: &Self) -> Ordering {
+        self.distance.total_cmp(&other.distance).then_with(|| self.id.cmp(&other.id))
+    }
+}
+
+/// The work that a search took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SearchCost {
+    /// 4 KiB graph pages read from the device.
+    pub graph_pages: u64,
+    /// 4 KiB vector pages read from the device, wasted prefetches included.
+    pub vector_pages: u64,
+    /// Neighbour lists found in the cache.
+    pub cache_hits: u64,
+    /// Codes compared with the query.
+    pub codes_scored: u64,
+}
+
+impl AddAssign for SearchCost {
+    fn add_assign(&mut self, other: Self) {
+        self.graph_pages += other.graph_pages;
+        self.vector_pages += other.vector_pages;
+        self.cache_hits += other.cache_hits;
+        self.codes_scored += other.codes_scored;
+    }
+}

@@ -1,0 +1,3 @@
+//! The `dvs` command.
+
+fn main() {}

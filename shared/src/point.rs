@@ -20,6 +20,19 @@ pub enum PointId {
     Uuid([u8; 16]),
 }
 
+impl PointId {
+    /// Reads an id from JSON: an unsigned integer, or a string that is a UUID.
+    pub fn from_json(value: &serde_json::Value) -> Result<Self> {
+        let uuid = value.as_str().and_then(|text| Uuid::try_parse(text).ok());
+        let id =
+            uuid.map(|uuid| Self::Uuid(uuid.into_bytes())).or(value.as_u64().map(Self::Number));
+        id.ok_or_else(|| {
+            let text = value.to_string();
+            Error::invalid(format_args!("id {text:.80} is neither an unsigned integer nor a UUID"))
+        })
+    }
+}
+
 impl From<u64> for PointId {
     fn from(number: u64) -> Self {
         Self::Number(number)

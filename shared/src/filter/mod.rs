@@ -1,0 +1,111 @@
+//! Filters: conditions on a point's id and payload.
+
+mod condition;
+mod parse;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::str::FromStr;
+use std::sync::Arc;
+
+pub use condition::{Condition, FieldCondition, FieldTest, Interval, Scalar};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::{Error, PayloadKeys, PointId, Result};
+
+/// The most levels of `must`, `should`, `must_not` and `nested` inside each other.
+pub const MAX_FILTER_DEPTH: usize = 16;
+
+/// The most conditions in one filter. A list of ids or of values is one condition.
+pub const MAX_FILTER_CONDITIONS: usize = 1024;
+
+/// The longest filter, as JSON.
+pub const MAX_FILTER_BYTES: usize = 1 << 20;
+
+/// Chooses points by id and payload. It is cheap to clone.
+///
+/// A filter is written in Qdrant's JSON syntax. It also travels as that text, so that each process
+/// checks the limits for itself, and two filters are equal when their texts are.
+///
+/// ```
+/// use dvs_shared::Filter;
+///
+/// let red = Filter::from_json(r#"{"must": {"key": "colour", "match": {"value": "red"}}}"#)?;
+/// assert!(red.matches(7.into(), Some(br#"{"colour": ["red", "blue"]}"#)));
+/// # Ok::<(), dvs_shared::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Filter(Arc<Parsed>);
+
+struct Parsed {
+    json: String,
+    condition: Condition,
+    keys: PayloadKeys,
+}
+
+impl Filter {
+    /// Parses a filter. The error names the part that is wrong, unsupported or beyond a limit.
+    pub fn from_json(json: &str) -> Result<Self> {
+        let condition = parse::filter(json).map_err(|error| error.at("filter"))?;
+        let keys = PayloadKeys::of(condition.fields().into_iter().map(|field| &field.path));
+        Ok(Self(Arc::new(Parsed { json: json.to_owned(), condition, keys })))
+    }
+
+    /// The text that it was parsed from.
+    pub fn as_json(&self) -> &str {
+        &self.0.json
+    }
+
+    /// Whether it chooses the point with this id and payload.
+    pub fn matches(&self, id: PointId, payload: Option<&[u8]>) -> bool {
+        self.0.condition.holds(Some(id), &self.0.keys.parse(payload))
+    }
+
+    /// The parsed form, for evaluation by indexes.
+    #[doc(hidden)]
+    pub fn condition(&self) -> &Condition {
+        &self.0.condition
+    }
+}
+
+impl FromStr for Filter {
+    type Err = Error;
+
+    fn from_str(json: &str) -> Result<Self> {
+        Self::from_json(json)
+    }
+}
+
+impl fmt::Debug for Filter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Filter").field(&self.as_json()).finish()
+    }
+}
+
+impl PartialEq for Filter {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_json() == other.as_json()
+    }
+}
+
+impl Eq for Filter {}
+
+impl Hash for Filter {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.as_json().hash(state);
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_json())
+    }
+}
+
+impl<'de> Deserialize<'de> for Filter {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_json(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}

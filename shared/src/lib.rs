@@ -1,22 +1,51 @@
 //! What crosses a process boundary in dvs: points, errors, services and their transport.
 
+mod client;
+mod collection;
 mod error;
 mod filter;
 mod index;
+mod log;
+mod partition;
 mod payload;
 mod point;
+mod report;
+mod request;
 mod search;
+#[doc(hidden)]
+pub mod service;
 mod space;
+#[doc(hidden)]
+pub mod transport;
 
+pub use client::{Client, Load, Snapshot};
+pub use collection::{
+    AliasChange, Collection, CollectionConfig, ConfigChange, MAX_NAME_BYTES, MAX_REPLICAS,
+    MAX_SHARDS, check_name,
+};
 pub use error::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use filter::{Condition, FieldCondition, FieldTest, Interval, Scalar};
 pub use filter::{Filter, MAX_FILTER_BYTES, MAX_FILTER_CONDITIONS, MAX_FILTER_DEPTH};
 pub use index::{Codecs, ComponentBytes, IndexOptions, MAX_DEGREE, Progress};
+pub use log::{Change, Entry, Epoch, LogState, Position, RequestId, Seq};
+pub use partition::{
+    Answer, Digest, PartitionInfo, Scroll, ScrollPage, Search, Selection, SnapshotFile, Upkeep,
+    Write,
+};
 pub use payload::{
     MAX_PAYLOAD_INDEXES, PayloadEdit, PayloadIndex, PayloadKeys, PayloadPath, PayloadType,
     check_payload,
 };
 pub use point::{MAX_PAYLOAD_BYTES, Point, PointId};
+pub use report::{
+    ClusterStatus, CollectionInfo, CollectionStatus, NodeStatus, RebuildState, RebuildStatus,
+    ReplicaStatus, ShardStatus, Verified,
+};
+pub use request::{
+    Fields, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, Piece,
+    ScrollRequest, SearchRequest, SearchResponse, Source,
+};
 pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space};
+pub use transport::Security;

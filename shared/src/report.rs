@@ -1,0 +1,145 @@
+//! What a cluster says about itself and its collections.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{CollectionConfig, ComponentBytes, PartitionInfo, Progress};
+
+/// A collection's size and state.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CollectionInfo {
+    /// Its own name, whichever alias led to it.
+    pub name: String,
+    /// Its settings.
+    pub config: CollectionConfig,
+    /// One replica's figures for each shard, in order.
+    pub shards: Vec<PartitionInfo>,
+}
+
+impl CollectionInfo {
+    /// Live points in all shards.
+    pub fn points(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.points).sum()
+    }
+
+    /// The size on disk of one copy of every shard.
+    pub fn bytes(&self) -> ComponentBytes {
+        let mut total = ComponentBytes::default();
+        self.shards.iter().for_each(|shard| total += shard.bytes);
+        total
+    }
+}
+
+/// The cluster as one coordinator sees it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    /// Every replica that is wanted is in sync, on a live node.
+    pub healthy: bool,
+    /// Healthy, and no replica is being copied, moved or rebuilt.
+    pub settled: bool,
+    /// The address of the coordinator that is elected as the controller.
+    pub controller: Option<String>,
+    /// The nodes that are alive or hold a replica, by name.
+    pub nodes: Vec<NodeStatus>,
+    /// The collections, by name.
+    pub collections: Vec<CollectionStatus>,
+}
+
+/// One node in a [`ClusterStatus`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    /// Its name, which outlives restarts.
+    pub name: String,
+    /// It holds a lease.
+    pub alive: bool,
+    /// Its RPC address, while it is alive.
+    pub address: Option<String>,
+    /// The failure zone that it was started in.
+    pub zone: Option<String>,
+    /// It is being emptied, and gets no new replicas.
+    pub draining: bool,
+    /// The replicas placed on it.
+    pub replicas: usize,
+}
+
+/// One collection in a [`ClusterStatus`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CollectionStatus {
+    /// Its name.
+    pub name: String,
+    /// Copies wanted of each shard.
+    pub replicas: u32,
+    /// Its bulk load has not finished.
+    pub loading: bool,
+    /// Its running or last rebuild.
+    pub rebuild: Option<RebuildStatus>,
+    /// Its shards, in order.
+    pub shards: Vec<ShardStatus>,
+}
+
+/// One shard in a [`CollectionStatus`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ShardStatus {
+    /// Rises each time that a primary takes office.
+    pub epoch: u64,
+    /// Its copies.
+    pub replicas: Vec<ReplicaStatus>,
+}
+
+/// One copy of a shard in a [`ShardStatus`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    /// Names this copy of the data, and its folder.
+    pub id: String,
+    /// The node that holds it.
+    pub node: String,
+    /// It orders the shard's writes.
+    pub primary: bool,
+    /// It holds every acknowledged write.
+    pub in_sync: bool,
+    /// It goes once its replacement is in sync.
+    pub leaving: bool,
+    /// The sequence number of its last write, if its node answered.
+    pub seq: Option<u64>,
+    /// Its live points, if its node answered.
+    pub points: Option<u64>,
+    /// The load, copy, merge or rebuild that it is busy with.
+    pub work: Option<Progress>,
+    /// What is wrong with it.
+    pub error: Option<String>,
+}
+
+/// Where a rolling rebuild stands.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RebuildStatus {
+    /// Counts the collection's rebuilds from 1.
+    pub number: u64,
+    /// Whether it runs, and how it ended.
+    pub state: RebuildState,
+    /// Of all shards together.
+    pub progress: Progress,
+}
+
+/// Whether a rebuild runs, and how it ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RebuildState {
+    /// Some replica still has its old index.
+    Running,
+    /// Every replica has a new index.
+    Done,
+    /// It was stopped. Shards that were finished keep their new index.
+    Cancelled,
+    /// It gave up for this reason. The old index goes on serving.
+    Failed(crate::Error),
+}
+
+/// What a successful check of a collection covered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Verified {
+    /// Live points, each counted once.
+    pub points: u64,
+    /// Shards.
+    pub shards: u32,
+    /// Replicas read, of all shards together.
+    pub replicas: u32,
+}

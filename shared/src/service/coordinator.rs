@@ -1,0 +1,81 @@
+//! What a client can ask of a coordinator. [`Client`](crate::Client) documents each call.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Cargo, CollectionId, ReplicaId};
+use crate::{
+    AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
+    Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
+    ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified,
+};
+
+#[tarpc::service]
+pub trait CoordinatorService {
+    async fn collections() -> Result<Vec<String>>;
+    async fn describe(name: String) -> Result<Collection>;
+    async fn configure(name: String, change: ConfigChange) -> Result<()>;
+    async fn drop_collection(name: String) -> Result<bool>;
+    async fn aliases() -> Result<BTreeMap<String, String>>;
+    async fn change_aliases(changes: Vec<AliasChange>) -> Result<()>;
+
+    async fn begin_load(name: String, config: CollectionConfig, source: Source) -> Result<LoadId>;
+    async fn push_load(load: LoadId, cargo: LoadCargo) -> Result<()>;
+    /// Waits a moment for the load to end, and answers `None` once it has.
+    async fn finish_load(load: LoadId) -> Result<Option<Progress>>;
+    async fn abort_load(load: LoadId) -> Result<()>;
+
+    async fn upsert(name: String, points: Vec<Point>) -> Result<()>;
+    async fn delete(name: String, selection: Selection) -> Result<()>;
+    async fn edit_payloads(name: String, selection: Selection, edit: PayloadEdit) -> Result<()>;
+
+    async fn search(name: String, search: SearchRequest) -> Result<SearchResponse>;
+    async fn get(name: String, ids: Vec<PointId>, fields: Fields) -> Result<Vec<Point>>;
+    async fn scroll(name: String, scroll: ScrollRequest) -> Result<ScrollPage>;
+    async fn count(name: String, filter: Option<Filter>) -> Result<u64>;
+
+    async fn info(name: String) -> Result<CollectionInfo>;
+    async fn compact(name: String) -> Result<()>;
+    async fn verify(name: String) -> Result<Verified>;
+    async fn reset_cache(name: String, cache_bytes: Option<u64>) -> Result<()>;
+    async fn start_rebuild(name: String, shards_at_once: u32) -> Result<u64>;
+    /// Waits a moment for a running rebuild to end.
+    async fn rebuild_status(name: String) -> Result<Option<RebuildStatus>>;
+    async fn cancel_rebuild(name: String) -> Result<bool>;
+    async fn open_snapshot(name: String, shard: u32) -> Result<(SnapshotId, u64)>;
+    async fn read_snapshot(snapshot: SnapshotId, piece: u64) -> Result<Option<Piece>>;
+
+    async fn status() -> Result<ClusterStatus>;
+    async fn set_draining(node: String, draining: bool) -> Result<String>;
+}
+
+/// Names a bulk load. Its state is on the nodes, so any coordinator can carry it on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LoadId {
+    pub name: String,
+    pub collection: CollectionId,
+}
+
+/// One instalment of a bulk load.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum LoadCargo {
+    /// Points for the coordinator to split among the shards.
+    Points(Vec<Point>),
+    /// What is meant for one shard.
+    Shard(u32, Cargo),
+    /// Tells every shard that the client is still there.
+    KeepAlive,
+}
+
+/// Names a snapshot that a node keeps open.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotId {
+    pub node: String,
+    pub replica: ReplicaId,
+    pub number: u64,
+}
+
+/// The way to a coordinator.
+pub type CoordinatorLink =
+    crate::transport::Link<CoordinatorServiceRequest, CoordinatorServiceResponse>;

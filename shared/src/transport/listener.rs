@@ -1,0 +1,140 @@
+//! The serving end: accepts connections, and runs each call as a task.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, TryStreamExt};
+use tarpc::server::{BaseChannel, Channel};
+use tarpc::{ClientMessage, RequestName, ServerError};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::RwLock;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::handshake::{self, HANDSHAKE_TIME, Role};
+use super::{Link, MAX_CALL_TIME, Message, Security, check_size, framed, tune};
+use crate::{Error, Result};
+
+/// Further connections wait in the kernel's queue.
+const MAX_CONNECTIONS: usize = 4096;
+
+/// Further calls on a connection are refused. A client queues its own beyond 1,000.
+const MAX_CALLS_IN_FLIGHT: usize = 1024;
+
+/// How long a server that is told to stop lets its calls run.
+const FAREWELL_TIME: Duration = Duration::from_secs(5);
+
+/// A bound RPC port.
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+    role: Role,
+    security: Security,
+}
+
+impl Listener {
+    /// Binds `address`, unless that would let other machines in without a key.
+    pub async fn bind(address: SocketAddr, role: Role, security: Security) -> Result<Self> {
+        security.check_listen(address)?;
+        let refused = |cause| Error::conflict(format_args!("cannot listen on {address}: {cause}"));
+        let socket = TcpListener::bind(address).await.map_err(refused)?;
+        Ok(Self { address: socket.local_addr().map_err(refused)?, socket, role, security })
+    }
+
+    /// The bound address, with the port that the system chose if it was asked to.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Passes calls to `service` until `stop` is ready, then lets those under way finish.
+    pub async fn serve<Req, Resp>(self, service: Link<Req, Resp>, stop: impl Future<Output = ()>)
+    where
+        Req: Message + RequestName,
+        Resp: Message,
+    {
+        let (calls, mut connections, mut stop) =
+            (Arc::new(RwLock::new(())), JoinSet::new(), pin!(stop));
+        loop {
+            let accepted = tokio::select! {
+                () = &mut stop => break,
+                Some(_) = connections.join_next() => continue,
+                accepted = self.socket.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
+            };
+            match accepted {
+                Ok((socket, peer)) => {
+                    let session = Session {
+                        role: self.role,
+                        security: self.security.clone(),
+                        service: service.clone(),
+                        calls: Arc::clone(&calls),
+                    };
+                    connections.spawn(async move {
+                        if let Err(error) = session.run(socket).await {
+                            tracing::warn!(%peer, %error, "refused a connection");
+                        }
+                    });
+                }
+                Err(cause) => {
+                    tracing::warn!(%cause, "cannot accept a connection");
+                    sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        drop(self.socket);
+        let _idle = timeout(FAREWELL_TIME, calls.write()).await;
+        // The last answers are queued by now, but not yet on the wire.
+        if !connections.is_empty() {
+            sleep(Duration::from_millis(20)).await;
+        }
+    }
+}
+
+struct Session<Req, Resp> {
+    role: Role,
+    security: Security,
+    service: Link<Req, Resp>,
+    /// Each call holds it for reading, so that taking it for writing waits for them all.
+    calls: Arc<RwLock<()>>,
+}
+
+impl<Req: Message + RequestName, Resp: Message> Session<Req, Resp> {
+    async fn run(self, socket: TcpStream) -> Result<()> {
+        tune(&socket).map_err(Error::unavailable)?;
+        let greeted = timeout(HANDSHAKE_TIME, async {
+            let mut stream = self.security.accept(socket).await?;
+            handshake::as_server(&mut *stream, self.role, self.security.key()).await?;
+            Ok::<_, Error>(stream)
+        });
+        let stream = greeted.await.map_err(|_| Error::unavailable("no handshake in time"))??;
+        let transport = framed(stream).map_ok(|mut message: ClientMessage<Req>| {
+            // tarpc's timer panics on a deadline that is years away.
+            if let ClientMessage::Request(request) = &mut message {
+                let deadline = &mut request.context.deadline;
+                *deadline = (*deadline).min(Instant::now() + MAX_CALL_TIME);
+            }
+            message
+        });
+        let channel = BaseChannel::with_defaults(transport);
+        let mut requests = pin!(channel.max_concurrent_requests(MAX_CALLS_IN_FLIGHT).requests());
+        while let Some(Ok(request)) = requests.next().await {
+            let (service, call) = (self.service.clone(), self.calls.clone().try_read_owned());
+            tokio::spawn(request.execute(tarpc::server::serve(
+                move |context, request| async move {
+                    let refuse = |kind, error: Error| ServerError::new(kind, error.to_string());
+                    let _call = call.map_err(|_| {
+                        refuse(ErrorKind::Other, Error::unavailable("the server is stopping"))
+                    })?;
+                    let answer = service.send(context, request).await;
+                    let answer = answer.map_err(|error| refuse(ErrorKind::Other, error))?;
+                    check_size("answer", &answer)
+                        .map_err(|e| refuse(ErrorKind::InvalidInput, e))?;
+                    Ok(answer)
+                },
+            )));
+        }
+        Ok(())
+    }
+}

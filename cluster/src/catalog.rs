@@ -1,0 +1,203 @@
+//! A process's window on the metadata store: a map that follows it, and guarded changes to it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dvs_shared::Result;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use crate::record::{self, CollectionRecord, encode};
+use crate::store::{Backend, Operation, Revision, Store};
+use crate::{ClusterMap, Task, Tenure};
+
+/// How long a watch may lag before someone who needs a revision lists the store instead.
+const WATCH_PATIENCE: Duration = Duration::from_millis(200);
+
+const RELIST_PAUSE: Duration = Duration::from_millis(500);
+
+/// The cluster's map, kept up to date. Clones share it.
+#[derive(Clone)]
+pub struct Catalog {
+    mirror: Mirror,
+    _follower: Arc<Task>,
+}
+
+#[derive(Clone)]
+struct Mirror {
+    store: Arc<dyn Backend>,
+    map: watch::Sender<Arc<ClusterMap>>,
+}
+
+impl Catalog {
+    /// Reads the store, founding a cluster in it if there is none, and follows it from then on.
+    pub async fn open(store: Store) -> Result<Self> {
+        let store = store.into_backend();
+        let id = Operation::put(record::CLUSTER, encode(&rand::random::<u64>()));
+        store.transact(vec![(record::CLUSTER.into(), 0)], vec![id]).await?;
+        let mirror = Mirror { store, map: watch::Sender::default() };
+        mirror.list().await?;
+        Ok(Self { _follower: Arc::new(Task::spawn(mirror.clone().follow())), mirror })
+    }
+
+    pub(crate) fn store(&self) -> &Arc<dyn Backend> {
+        &self.mirror.store
+    }
+
+    /// The newest map that this process has seen.
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.mirror.map.borrow().clone()
+    }
+
+    /// Tells of each newer map.
+    pub fn subscribe(&self) -> watch::Receiver<Arc<ClusterMap>> {
+        self.mirror.map.subscribe()
+    }
+
+    /// A map with every change that was made before this call.
+    pub async fn fresh(&self) -> Result<Arc<ClusterMap>> {
+        self.mirror.list().await?;
+        Ok(self.map())
+    }
+
+    /// As [`Catalog::fresh`] for one collection and the aliases, which is much cheaper.
+    pub async fn fresh_for(&self, name: &str) -> Result<Arc<ClusterMap>> {
+        let (store, key) = (self.store(), format!("{}{name}", record::COLLECTIONS));
+        let (collection, aliases) = tokio::try_join!(store.get(&key), store.get(record::ALIASES))?;
+        if collection.is_none() && self.map().collections.contains_key(name) {
+            return self.fresh().await;
+        }
+        let revisions = collection.iter().chain(&aliases).map(|value| value.revision);
+        self.reach(revisions.max().unwrap_or(0)).await
+    }
+
+    /// A map that is no older than `revision`.
+    pub async fn reach(&self, revision: Revision) -> Result<Arc<ClusterMap>> {
+        let mut maps = self.subscribe();
+        let reached = async { maps.wait_for(|map| map.revision >= revision).await.is_ok() };
+        match timeout(WATCH_PATIENCE, reached).await {
+            Ok(true) => Ok(self.map()),
+            _ => self.fresh().await,
+        }
+    }
+
+    /// Makes the changes if nothing that they depend on has changed, and says whether it did.
+    /// Either way the map has moved on when this returns. After an error the outcome is unknown.
+    pub async fn commit(&self, changes: Changes) -> Result<bool> {
+        match self.store().transact(changes.checks, changes.operations).await? {
+            Some(revision) => self.reach(revision).await.map(|_| true),
+            None => self.fresh().await.map(|_| false),
+        }
+    }
+
+    /// Commits what `decide` makes of a fresh map, deciding again whenever another change wins.
+    pub async fn update<T>(
+        &self,
+        mut decide: impl FnMut(&ClusterMap, &mut Changes) -> Result<T>,
+    ) -> Result<T> {
+        let mut map = self.fresh().await?;
+        loop {
+            let mut changes = Changes::default();
+            let outcome = decide(&map, &mut changes)?;
+            if changes.operations.is_empty() || self.commit(changes).await? {
+                return Ok(outcome);
+            }
+            map = self.map();
+        }
+    }
+}
+
+impl Mirror {
+    async fn list(&self) -> Result<()> {
+        let before = self.map.borrow().revision;
+        let (revision, values) = self.store.list().await?;
+        self.map.send_if_modified(|map| {
+            // A revision below one that was known beforehand means that the store was replaced.
+            if (before..=map.revision).contains(&revision) {
+                return false;
+            }
+            let addresses = map.addresses.clone();
+            let mut listed = ClusterMap { revision, addresses, ..ClusterMap::default() };
+            values.iter().for_each(|(key, value)| listed.apply(key, Some(value)));
+            *map = Arc::new(listed);
+            true
+        });
+        Ok(())
+    }
+
+    /// Watches lag, break and get compacted, so any trouble leads back to a full listing.
+    async fn follow(self) {
+        loop {
+            let Err(error) = self.watch().await;
+            tracing::debug!(%error, "the watch on the metadata store ended");
+            while self.list().await.is_err() {
+                sleep(RELIST_PAUSE).await;
+            }
+            sleep(RELIST_PAUSE / 10).await;
+        }
+    }
+
+    async fn watch(&self) -> Result<std::convert::Infallible> {
+        let after = self.map.borrow().revision;
+        let mut watch = self.store.watch(after).await?;
+        loop {
+            let events = watch.next().await?;
+            self.map.send_if_modified(|map| {
+                let known = map.revision;
+                for event in events.iter().filter(|event| event.revision > known) {
+                    let map = Arc::make_mut(map);
+                    map.apply(&event.key, event.value.as_ref());
+                    map.revision = event.revision;
+                }
+                map.revision > known
+            });
+        }
+    }
+}
+
+/// Changes that are made together, and only if the records that they were decided on still stand.
+#[derive(Default)]
+pub struct Changes {
+    checks: Vec<(String, Revision)>,
+    operations: Vec<Operation>,
+}
+
+impl Changes {
+    /// Depends on a collection, or its absence, being as in `map`.
+    pub fn rely_on_collection(&mut self, map: &ClusterMap, name: &str) {
+        let revision = map.collections.get(name).map_or(0, |collection| collection.revision);
+        self.checks.push((format!("{}{name}", record::COLLECTIONS), revision));
+    }
+
+    /// Depends on the aliases being as in `map`.
+    pub fn rely_on_aliases(&mut self, map: &ClusterMap) {
+        self.checks.push((record::ALIASES.into(), map.aliases.revision));
+    }
+
+    /// Depends on this process still being the controller.
+    pub fn rely_on_election(&mut self, tenure: &Tenure) {
+        self.checks.push((record::CONTROLLER.into(), tenure.revision));
+    }
+
+    /// Replaces, makes or removes a collection that is as in `map`.
+    pub fn set_collection(&mut self, map: &ClusterMap, name: &str, new: Option<&CollectionRecord>) {
+        self.rely_on_collection(map, name);
+        self.set(format!("{}{name}", record::COLLECTIONS), new.map(encode));
+    }
+
+    /// Replaces the aliases, which are as in `map`.
+    pub fn set_aliases(&mut self, map: &ClusterMap, aliases: &BTreeMap<String, String>) {
+        self.rely_on_aliases(map);
+        self.set(record::ALIASES.into(), Some(encode(aliases)));
+    }
+
+    /// Marks a node as being emptied, or as not.
+    pub fn set_draining(&mut self, node: &str, draining: bool) {
+        self.set(format!("{}{node}", record::DRAINING), draining.then(|| encode(&())));
+    }
+
+    fn set(&mut self, key: String, value: Option<Vec<u8>>) {
+        self.operations.push(Operation { key, value, lease: None });
+    }
+}

@@ -1,0 +1,319 @@
+//! Collection folders: what the embedded store keeps on disk.
+//!
+//! ```text
+//! FOLDER/collection.json   {"format": 1, "checksum": CRC-32C of the content's text, "content": settings}
+//! FOLDER/unfinished        there instead, while the collection is being made or removed
+//! FOLDER/shard-N/          one partition
+//! FOLDER/../.aliases.json  the aliases of `dvs serve`, wrapped as collection.json is
+//! ```
+//!
+//! Nothing in a folder depends on its name or place, so it can be moved and copied. The shard map
+//! of one node is not worth storing: it is made up at each start.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::Path;
+
+use dvs_shared::service::{CollectionId, ReplicaId};
+use dvs_shared::{CollectionConfig, Error, Result, check_name};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::Layout;
+use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord, decode, encode};
+
+const SETTINGS: &str = "collection.json";
+const UNFINISHED: &str = "unfinished";
+const ALIASES: &str = ".aliases.json";
+const FORMAT: u32 = 1;
+
+/// The text of [`UNFINISHED`] in a folder that the user made, and that therefore stays.
+const KEEP_FOLDER: &[u8] = b"keep the folder\n";
+
+/// A key of the store, and its value.
+type Record = (String, Vec<u8>);
+
+/// Mirrors the embedded store's collections and aliases to their files.
+pub(crate) struct Folders {
+    layout: Layout,
+    _root_lock: Option<File>,
+    /// Each collection's lock, and the settings in its file.
+    held: HashMap<String, (File, Option<CollectionConfig>)>,
+}
+
+impl Folders {
+    /// Locks and reads what is there, and answers it as records with every replica on `node`.
+    pub fn open(layout: Layout, node: &str) -> Result<(Self, Vec<Record>)> {
+        let mut folders = Self { layout: layout.clone(), _root_lock: None, held: HashMap::new() };
+        let mut records = Vec::new();
+        match &layout {
+            Layout::Single { folder, name } => records.extend(folders.adopt(name, folder, node)?),
+            Layout::Many(root) => records = folders.adopt_all(root, node)?,
+            Layout::Node(_) => {}
+        }
+        Ok((folders, records))
+    }
+
+    fn adopt_all(&mut self, root: &Path, node: &str) -> Result<Vec<Record>> {
+        if root.join(SETTINGS).is_file() {
+            return Err(Error::invalid(format_args!(
+                "{} is itself a collection; serve the folder that holds it",
+                root.display()
+            )));
+        }
+        fs::create_dir_all(root).map_err(|cause| Error::io(root, cause))?;
+        self._root_lock = Some(lock_folder(root)?);
+        let mut records = Vec::new();
+        for entry in fs::read_dir(root).map_err(|cause| Error::io(root, cause))? {
+            let entry = entry.map_err(|cause| Error::io(root, cause))?;
+            match self.adopt(&entry.file_name().to_string_lossy(), &entry.path(), node) {
+                Ok(record) => records.extend(record),
+                Err(error) => tracing::error!(%error, "a collection folder is not served"),
+            }
+        }
+        if root.join(ALIASES).exists() {
+            let mut aliases: BTreeMap<String, String> = read_sealed(&root.join(ALIASES))?;
+            aliases
+                .retain(|alias, name| root.join(name).exists() && !self.held.contains_key(alias));
+            records.push((record::ALIASES.into(), encode(&aliases)));
+        }
+        Ok(records)
+    }
+
+    fn adopt(&mut self, name: &str, folder: &Path, node: &str) -> Result<Option<Record>> {
+        if !folder.join(SETTINGS).is_file() {
+            return Ok(None);
+        }
+        check_name(name)?;
+        let lock = lock_folder(folder)?;
+        let config: CollectionConfig = read_sealed(&folder.join(SETTINGS))?;
+        config.check().map_err(|cause| Error::damaged(&folder.join(SETTINGS), cause))?;
+        let shard = |_| ShardRecord::new(ReplicaRecord::new(ReplicaId(rand::random()), node, 0));
+        let collection = CollectionRecord {
+            id: CollectionId(rand::random()),
+            shards: (0..config.shards).map(shard).collect(),
+            config: config.clone(),
+            loading: false,
+            rebuild: None,
+        };
+        self.held.insert(name.into(), (lock, Some(config)));
+        Ok(Some((format!("{}{name}", record::COLLECTIONS), encode(&collection))))
+    }
+
+    /// Makes a key's new value, or its removal, durable if it is one that is kept.
+    pub fn mirror(&mut self, key: &str, value: Option<&[u8]>) -> Result<()> {
+        if let (record::ALIASES, Layout::Many(root), Some(value)) = (key, &self.layout, value) {
+            return write_sealed(
+                &root.join(ALIASES),
+                &decode::<BTreeMap<String, String>>(key, value)?,
+            );
+        }
+        let Some(name) = key.strip_prefix(record::COLLECTIONS) else { return Ok(()) };
+        let Some(folder) = self.layout.collection_folder(name) else { return Ok(()) };
+        let collection = value.map(|value| decode::<CollectionRecord>(key, value)).transpose()?;
+        match (self.held.get_mut(name), collection) {
+            (None, None) => {}
+            (None, Some(_)) => drop(self.held.insert(name.into(), (claim(&folder)?, None))),
+            (Some((_, stored)), Some(CollectionRecord { config, loading, .. })) => {
+                if !loading && stored.as_ref() != Some(&config) {
+                    write_sealed(&folder.join(SETTINGS), &config)?;
+                    *stored = Some(config);
+                    // The settings outrank the marker, so it does no harm if it stays.
+                    let _ = fs::remove_file(folder.join(UNFINISHED));
+                }
+            }
+            (Some((_, stored)), None) => {
+                // A rename needs no room on the disk. The node removes the rest.
+                if stored.is_some() {
+                    fs::rename(folder.join(SETTINGS), folder.join(UNFINISHED))
+                        .and_then(|()| File::open(&folder)?.sync_all())
+                        .map_err(|cause| Error::io(&folder, cause))?;
+                }
+                self.held.remove(name);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Takes a vacant folder for a new collection.
+fn claim(folder: &Path) -> Result<File> {
+    check_vacant(folder)?;
+    remove_unfinished(folder)?;
+    let marker = if folder.exists() { KEEP_FOLDER } else { b"" };
+    fs::create_dir_all(folder).map_err(|cause| Error::io(folder, cause))?;
+    let lock = lock_folder(folder)?;
+    check_vacant(folder)?;
+    let mark = || {
+        fs::write(folder.join(UNFINISHED), marker)?;
+        lock.sync_all()?;
+        File::open(folder.join(".."))?.sync_all()
+    };
+    mark().map_err(|cause| Error::io(folder, cause))?;
+    Ok(lock)
+}
+
+/// Refuses a place for a new collection unless there is nothing, an empty folder, or what an
+/// interrupted build left.
+pub fn check_vacant(folder: &Path) -> Result<()> {
+    let taken = match fs::read_dir(folder) {
+        Ok(mut entries) => entries.next().is_some() && !is_unfinished(folder),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => false,
+        Err(_) if folder.is_file() => true,
+        Err(cause) => return Err(Error::io(folder, cause)),
+    };
+    if taken {
+        return Err(Error::conflict(format_args!("{} already exists", folder.display())));
+    }
+    Ok(())
+}
+
+/// Whether the folder has the marker, and nothing that could be a user's.
+fn is_unfinished(folder: &Path) -> bool {
+    let ours = |entry: io::Result<fs::DirEntry>| {
+        let name = entry.map(|entry| entry.file_name()).unwrap_or_default();
+        let name = name.to_string_lossy();
+        name == UNFINISHED || name == "collection.new" || name.starts_with("shard-")
+    };
+    folder.join(UNFINISHED).is_file() && fs::read_dir(folder).is_ok_and(|mut all| all.all(ours))
+}
+
+/// Removes what is left of a collection that was dropped or never finished, and nothing else.
+/// A folder that someone holds is a conflict.
+pub fn remove_unfinished(folder: &Path) -> Result<()> {
+    if !is_unfinished(folder) {
+        return Ok(());
+    }
+    let _lock = lock_folder(folder)?;
+    let remove = || {
+        let keep = fs::read(folder.join(UNFINISHED))? == KEEP_FOLDER || folder.is_symlink();
+        for entry in fs::read_dir(folder)? {
+            match entry? {
+                entry if entry.file_name() == UNFINISHED => {}
+                entry if entry.file_type()?.is_dir() => fs::remove_dir_all(entry.path())?,
+                entry => fs::remove_file(entry.path())?,
+            }
+        }
+        fs::remove_file(folder.join(UNFINISHED))?;
+        if keep { Ok(()) } else { fs::remove_dir(folder) }
+    };
+    remove().map_err(|cause| Error::io(folder, cause))
+}
+
+/// Says why there is no collection in `folder`.
+pub fn missing_collection(folder: &Path) -> Error {
+    let shown = folder.display();
+    if is_unfinished(folder) {
+        lock_folder(folder).err().unwrap_or_else(|| {
+            Error::not_found(format_args!("{shown} is a build that did not finish; build it again"))
+        })
+    } else if folder.join("shard-0").is_dir() {
+        Error::damaged(&folder.join(SETTINGS), "it is missing")
+    } else if folder.exists() {
+        Error::not_found(format_args!("{shown} is not a collection: it has no {SETTINGS}"))
+    } else {
+        Error::not_found(format_args!("{shown} does not exist"))
+    }
+}
+
+/// Keeps other processes out of a folder until the answer is dropped.
+pub fn lock_folder(folder: &Path) -> Result<File> {
+    let file = File::open(folder).map_err(|cause| Error::io(folder, cause))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::Error(cause)) => Err(Error::io(folder, cause)),
+        Err(TryLockError::WouldBlock) => Err(Error::conflict(format_args!(
+            "{} is in use by another process; if that is a server, reach it with dvs://HOST:PORT/NAME",
+            folder.display()
+        ))),
+    }
+}
+
+/// Replaces a small file in one step.
+pub fn write_durably(path: &Path, bytes: &[u8]) -> Result<()> {
+    let new = path.with_extension("new");
+    let write = || {
+        let mut file = File::create(&new)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&new, path)?;
+        File::open(path.with_file_name("."))?.sync_all()
+    };
+    write().map_err(|cause| {
+        let _ = fs::remove_file(&new);
+        Error::io(path, cause)
+    })
+}
+
+#[derive(Serialize, Deserialize)]
+struct Sealed {
+    format: u32,
+    checksum: u64,
+    content: Box<RawValue>,
+}
+
+fn checksum(content: &RawValue) -> u64 {
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, content.get().as_bytes())
+}
+
+fn write_sealed(path: &Path, content: &impl Serialize) -> Result<()> {
+    let content = serde_json::value::to_raw_value(content).map_err(Error::invalid)?;
+    let sealed = Sealed { format: FORMAT, checksum: checksum(&content), content };
+    write_durably(path, &serde_json::to_vec(&sealed).map_err(Error::invalid)?)
+}
+
+fn read_sealed<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    let text = fs::read(path).map_err(|cause| Error::io(path, cause))?;
+    let damaged = |cause| Error::damaged(path, cause);
+    let sealed: Sealed = serde_json::from_slice(&text).map_err(damaged)?;
+    if sealed.format != FORMAT {
+        return Err(Error::invalid(format_args!(
+            "{} has format {}, and this version of dvs reads format {FORMAT}",
+            path.display(),
+            sealed.format
+        )));
+    }
+    if sealed.checksum != checksum(&sealed.content) {
+        return Err(Error::damaged(path, "its checksum is wrong"));
+    }
+    serde_json::from_str(sealed.content.get()).map_err(damaged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_flipped_bit_is_an_error_that_names_the_file() {
+        let root = tempfile::tempdir().unwrap();
+        let path = root.path().join(SETTINGS);
+        write_sealed(&path, &[4, 2]).unwrap();
+        assert_eq!(read_sealed::<[u32; 2]>(&path), Ok([4, 2]));
+        let intact = fs::read(&path).unwrap();
+        for bit in 0..intact.len() * 8 {
+            let mut bytes = intact.clone();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            fs::write(&path, bytes).unwrap();
+            assert!(read_sealed::<[u32; 2]>(&path).unwrap_err().to_string().contains(SETTINGS));
+        }
+    }
+
+    #[test]
+    fn an_interrupted_build_is_replaced_but_a_running_one_and_a_users_files_are_not() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = root.path().join("books");
+        let running = claim(&folder).unwrap();
+        fs::create_dir(folder.join("shard-0")).unwrap();
+        assert!(claim(&folder).unwrap_err().to_string().contains("in use"));
+        drop(running);
+        drop(claim(&folder).unwrap());
+        assert!(!folder.join("shard-0").exists());
+
+        fs::write(folder.join("notes.txt"), "mine").unwrap();
+        assert!(claim(&folder).unwrap_err().to_string().contains("already exists"));
+        remove_unfinished(&folder).unwrap();
+        assert!(folder.join("notes.txt").exists());
+    }
+}

@@ -1,0 +1,182 @@
+//! Holding a key under a lease: how a node says that it is alive, and how a controller is elected.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dvs_shared::Result;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use crate::record::{self, NodeRecord, decode, encode};
+use crate::store::{Backend, Lease, Operation, Revision};
+use crate::{Catalog, Task};
+
+/// A process that dies is noticed after this long. It is most of the time that a failover takes.
+const LEASE_TIME: Duration = Duration::from_secs(5);
+
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// An unbroken spell of holding a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tenure {
+    /// The revision at which the key was taken.
+    pub(crate) revision: Revision,
+    /// Since when the store has answered without a long gap. After a gap other processes may have
+    /// lost their leases through no fault of their own.
+    pub steady_since: Instant,
+}
+
+/// Takes a key when it is free, keeps it, and takes it again after any trouble with the store.
+pub struct Presence {
+    store: Arc<dyn Backend>,
+    value: watch::Sender<Vec<u8>>,
+    lease: Arc<parking_lot::Mutex<Option<Lease>>>,
+    tenure: watch::Receiver<Option<Tenure>>,
+    keeper: parking_lot::Mutex<Option<Task>>,
+}
+
+impl Presence {
+    /// Registers a node. It takes over at once from an earlier process on the same data folder,
+    /// which must be dead since the folder is locked.
+    pub fn of_node(catalog: &Catalog, name: &str, node: &NodeRecord) -> Self {
+        let (key, folder_id) = (format!("{}{name}", record::NODES), node.folder_id);
+        Self::start(catalog, key, encode(node), move |held| {
+            let ours = decode::<NodeRecord>("", held).is_ok_and(|it| it.folder_id == folder_id);
+            if !ours {
+                tracing::warn!("another node has this name; waiting for its lease to end");
+            }
+            ours
+        })
+    }
+
+    /// Stands for election as the controller.
+    pub fn of_controller(catalog: &Catalog, address: &str) -> Self {
+        Self::start(catalog, record::CONTROLLER.into(), encode(&address), |_| false)
+    }
+
+    fn start(
+        catalog: &Catalog,
+        key: String,
+        value: Vec<u8>,
+        may_replace: impl Fn(&[u8]) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        let (store, lease) = (catalog.store().clone(), Arc::default());
+        let ((value, values), (tenures, tenure)) = (watch::channel(value), watch::channel(None));
+        let keeper = Keeper {
+            store: store.clone(),
+            key,
+            values,
+            may_replace: Box::new(may_replace),
+            lease: Arc::clone(&lease),
+            tenures,
+        };
+        Self { store, value, lease, tenure, keeper: Some(Task::spawn(keeper.run())).into() }
+    }
+
+    /// Changes what a node says about itself.
+    pub fn announce(&self, node: &NodeRecord) {
+        self.value.send_replace(encode(node));
+    }
+
+    /// Tells whether the key is held, as far as this process knows.
+    pub fn tenure(&self) -> watch::Receiver<Option<Tenure>> {
+        self.tenure.clone()
+    }
+
+    /// Gives the key up now, rather than when the lease ends.
+    pub async fn leave(&self) {
+        let keeper = self.keeper.lock().take();
+        if let Some(keeper) = keeper {
+            keeper.stop().await;
+        }
+        let lease = self.lease.lock().take();
+        if let Some(lease) = lease {
+            // If the store is away, the lease ends by itself.
+            let _ = timeout(RENEWAL_INTERVAL, self.store.revoke(lease)).await;
+        }
+    }
+}
+
+type MayReplace = dyn Fn(&[u8]) -> bool + Send + Sync;
+
+struct Keeper {
+    store: Arc<dyn Backend>,
+    key: String,
+    values: watch::Receiver<Vec<u8>>,
+    may_replace: Box<MayReplace>,
+    lease: Arc<parking_lot::Mutex<Option<Lease>>>,
+    tenures: watch::Sender<Option<Tenure>>,
+}
+
+impl Keeper {
+    async fn run(mut self) {
+        let (mut answered, mut steady_since, mut away) = (Instant::now(), Instant::now(), false);
+        loop {
+            let outcome = self.renew().await;
+            if answered.elapsed() > LEASE_TIME - RENEWAL_INTERVAL {
+                steady_since = Instant::now();
+                self.tenures.send_replace(None);
+            }
+            match &outcome {
+                Ok(held) => {
+                    answered = Instant::now();
+                    let tenure = held.map(|revision| Tenure { revision, steady_since });
+                    self.tenures.send_if_modified(|old| std::mem::replace(old, tenure) != tenure);
+                    if away {
+                        tracing::info!("the metadata store answers again");
+                    }
+                }
+                Err(error) if !away => tracing::warn!(%error, "cannot renew the lease"),
+                Err(_) => {}
+            }
+            away = outcome.is_err();
+            let pause = if away { RENEWAL_INTERVAL / 10 } else { RENEWAL_INTERVAL };
+            if let Ok(Err(_)) = timeout(pause, self.values.changed()).await {
+                return;
+            }
+        }
+    }
+
+    /// Answers the key's revision if it is ours.
+    async fn renew(&mut self) -> Result<Option<Revision>> {
+        let known = *self.lease.lock();
+        let lease = match known {
+            Some(lease) if self.store.keep_alive(lease).await? => lease,
+            _ => self.store.grant(LEASE_TIME).await?,
+        };
+        *self.lease.lock() = Some(lease);
+        let value = self.values.borrow_and_update().clone();
+        let replaced = match self.store.get(&self.key).await? {
+            None => 0,
+            Some(held) if held.lease == Some(lease) && held.bytes == value => {
+                return Ok(Some(held.revision));
+            }
+            Some(held) if held.lease == Some(lease) || (self.may_replace)(&held.bytes) => {
+                held.revision
+            }
+            Some(_) => return Ok(None),
+        };
+        let put = Operation { lease: Some(lease), ..Operation::put(&self.key, value) };
+        self.store.transact(vec![(self.key.clone(), replaced)], vec![put]).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Store;
+
+    #[tokio::test]
+    async fn one_candidate_is_elected_and_the_next_follows_it() {
+        let catalog = Catalog::open(Store::in_memory()).await.unwrap();
+        let first = Presence::of_controller(&catalog, "first");
+        first.tenure().wait_for(Option::is_some).await.unwrap();
+        let second = Presence::of_controller(&catalog, "second");
+        tokio::task::yield_now().await;
+        assert_eq!(catalog.fresh().await.unwrap().controller.as_deref(), Some("first"));
+        assert_eq!(*second.tenure().borrow(), None);
+        first.leave().await;
+        second.tenure().wait_for(Option::is_some).await.unwrap();
+        assert_eq!(catalog.fresh().await.unwrap().controller.as_deref(), Some("second"));
+    }
+}

@@ -1,0 +1,264 @@
+//! The records in the metadata store. Each is JSON: `{"format": 1, "record": …}`.
+//!
+//! | key | record | leased |
+//! | --- | --- | --- |
+//! | `cluster` | a random number that tells this cluster from any other | no |
+//! | `collections/NAME` | [`CollectionRecord`] | no |
+//! | `aliases` | each alias with its collection | no |
+//! | `draining/NODE` | `null` | no |
+//! | `nodes/NODE` | [`NodeRecord`] | yes |
+//! | `controller` | the elected coordinator's address | yes |
+
+use std::collections::BTreeSet;
+
+use dvs_shared::service::{CollectionId, ReplicaId};
+use dvs_shared::{CollectionConfig, Epoch, Error, ErrorKind, RebuildState, Result};
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Serialize};
+
+pub(crate) const CLUSTER: &str = "cluster";
+pub(crate) const COLLECTIONS: &str = "collections/";
+pub(crate) const ALIASES: &str = "aliases";
+pub(crate) const DRAINING: &str = "draining/";
+pub(crate) const NODES: &str = "nodes/";
+pub(crate) const CONTROLLER: &str = "controller";
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<T> {
+    format: u32,
+    record: T,
+}
+
+pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(&Envelope { format: FORMAT, record }).expect("records have string keys")
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T> {
+    let unreadable =
+        |cause| Error::new(ErrorKind::Damaged, format_args!("record {key:?} is damaged: {cause}"));
+    let Envelope::<IgnoredAny> { format, .. } =
+        serde_json::from_slice(value).map_err(unreadable)?;
+    if format != FORMAT {
+        return Err(Error::invalid(format_args!(
+            "record {key:?} has format {format}, and this version of dvs reads format {FORMAT}"
+        )));
+    }
+    Ok(serde_json::from_slice::<Envelope<T>>(value).map_err(unreadable)?.record)
+}
+
+/// A live node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    /// Where other processes reach it.
+    pub address: String,
+    /// Replicas of one shard are spread over zones where they can be.
+    pub zone: Option<String>,
+    /// Names its data folder, to tell a restart from a second node with the same name.
+    pub folder_id: u64,
+    /// It is handing over its work before it exits.
+    pub stopping: bool,
+}
+
+/// A collection with its whole shard map, so that one compare-and-swap covers any change to it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CollectionRecord {
+    /// Tells it from an earlier collection of the same name.
+    pub id: CollectionId,
+    /// Its settings.
+    pub config: CollectionConfig,
+    /// Its primaries are being bulk-loaded. It holds its name, but clients do not see it.
+    pub loading: bool,
+    /// Its shards, in order.
+    pub shards: Vec<ShardRecord>,
+    /// Its running or last rebuild.
+    pub rebuild: Option<Rebuild>,
+}
+
+impl CollectionRecord {
+    /// The number of the rebuild that is running.
+    pub fn running_rebuild(&self) -> Option<u64> {
+        let running = self.rebuild.as_ref().filter(|it| it.state == RebuildState::Running);
+        running.map(|rebuild| rebuild.number)
+    }
+
+    /// Whether it is this replica's turn to build a new index. That falls to primaries.
+    pub fn is_building(&self, shard: &ShardRecord, replica: &ReplicaRecord) -> bool {
+        self.running_rebuild() == Some(shard.build)
+            && replica.id == shard.primary
+            && replica.build < shard.build
+    }
+
+    /// Refuses a record that breaks the rules which all readers rely on.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.config.check()?;
+        let led = |shard: &ShardRecord| shard.replica(shard.primary).is_some_and(|it| it.in_sync);
+        if self.shards.len() == self.config.shards as usize && self.shards.iter().all(led) {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::Damaged, "its shard map is inconsistent"))
+    }
+}
+
+/// A rolling rebuild.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rebuild {
+    /// Counts the collection's rebuilds from 1.
+    pub number: u64,
+    /// The most shards that are rebuilt at the same time.
+    pub shards_at_once: u32,
+    /// Whether it runs, and how it ended.
+    pub state: RebuildState,
+}
+
+/// Who holds a shard, and who leads it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ShardRecord {
+    /// Rises each time that a primary takes office.
+    pub epoch: Epoch,
+    /// Always one of the in-sync replicas.
+    pub primary: ReplicaId,
+    /// In sync or not.
+    pub replicas: Vec<ReplicaRecord>,
+    /// Counts the replicas that were taken out of the in-sync set without their knowledge.
+    pub evictions: u64,
+    /// The evictions whose read leases a primary has waited out.
+    pub evictions_waited: u64,
+    /// The last rebuild that has reached this shard.
+    pub build: u64,
+}
+
+impl ShardRecord {
+    /// A shard whose only data is in `primary`.
+    pub(crate) fn new(primary: ReplicaRecord) -> Self {
+        Self {
+            epoch: Epoch(1),
+            primary: primary.id,
+            replicas: vec![ReplicaRecord { in_sync: true, ..primary }],
+            evictions: 0,
+            evictions_waited: 0,
+            build: 0,
+        }
+    }
+
+    /// The replica with this id.
+    pub fn replica(&self, id: ReplicaId) -> Option<&ReplicaRecord> {
+        self.replicas.iter().find(|replica| replica.id == id)
+    }
+
+    /// The replica with this id.
+    pub fn replica_mut(&mut self, id: ReplicaId) -> Option<&mut ReplicaRecord> {
+        self.replicas.iter_mut().find(|replica| replica.id == id)
+    }
+
+    /// The replica that leads.
+    pub fn primary(&self) -> &ReplicaRecord {
+        self.replica(self.primary).expect("records are checked when they are read")
+    }
+
+    /// The replicas that hold every acknowledged write.
+    pub fn in_sync(&self) -> impl Iterator<Item = &ReplicaRecord> {
+        self.replicas.iter().filter(|replica| replica.in_sync)
+    }
+
+    /// The nodes with an in-sync replica other than `without`. While a replica is being replaced,
+    /// its node may hold two, which are no safer than one.
+    pub fn copies(&self, without: Option<ReplicaId>) -> u32 {
+        let others = self.in_sync().filter(|replica| Some(replica.id) != without);
+        others.map(|replica| &replica.node).collect::<BTreeSet<_>>().len() as u32
+    }
+
+    /// Whether the in-sync set can do without this member.
+    pub fn can_spare(&self, id: ReplicaId, min_in_sync: u32) -> bool {
+        id != self.primary
+            && self.replica(id).is_some_and(|replica| replica.in_sync)
+            && self.copies(Some(id)) >= min_in_sync
+    }
+
+    /// Takes a replica out of the in-sync set, if the set can spare it. It may go on answering
+    /// reads until its lease ends, so the primary waits that long before it commits again.
+    pub fn evict(&mut self, id: ReplicaId, min_in_sync: u32) {
+        if self.can_spare(id, min_in_sync) {
+            self.set_in_sync(id, false);
+            self.evictions += 1;
+        }
+    }
+
+    /// Puts a replica in the set, or takes out one that has stopped answering reads by itself.
+    pub fn set_in_sync(&mut self, id: ReplicaId, in_sync: bool) {
+        if let Some(replica) = self.replica_mut(id) {
+            replica.in_sync = in_sync;
+        }
+    }
+
+    /// Starts a new epoch under an in-sync replica.
+    pub fn promote(&mut self, id: ReplicaId) {
+        let Some(build) = self.replica(id).filter(|it| it.in_sync).map(|it| it.build) else {
+            return;
+        };
+        (self.primary, self.epoch) = (id, Epoch(self.epoch.0 + 1));
+        // Those that have yet to copy will get the new primary's files.
+        let copying = self.replicas.iter_mut().filter(|replica| !replica.in_sync);
+        copying.for_each(|replica| replica.build = replica.build.min(build));
+    }
+}
+
+/// One copy of a shard's data.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaRecord {
+    /// Names the data. Data that is lost or replaced comes back under a new id.
+    pub id: ReplicaId,
+    /// The node that holds it.
+    pub node: String,
+    /// It holds every acknowledged write.
+    pub in_sync: bool,
+    /// What the controller means to do with it.
+    pub fate: Fate,
+    /// Why its data cannot be used any more.
+    pub fault: Option<String>,
+    /// The rebuild that its index comes from.
+    pub build: u64,
+}
+
+impl ReplicaRecord {
+    pub(crate) fn new(id: ReplicaId, node: &str, build: u64) -> Self {
+        Self { id, node: node.into(), in_sync: false, fate: Fate::Stay, fault: None, build }
+    }
+}
+
+/// What the controller means to do with a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Fate {
+    /// Keep it.
+    Stay,
+    /// Keep it until another has taken its place.
+    Replace,
+    /// It is not needed, and should leave the in-sync set by itself, which stalls no write.
+    Retire,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_from_a_newer_version_is_refused_by_name() {
+        let error = decode::<u64>("cluster", br#"{"format":2,"record":{}}"#).unwrap_err();
+        assert!(error.to_string().contains("\"cluster\" has format 2"), "{error}");
+    }
+
+    #[test]
+    fn the_in_sync_set_keeps_its_primary_and_its_minimum() {
+        let replica = |id, node| ReplicaRecord::new(ReplicaId(id), node, 0);
+        let mut shard = ShardRecord::new(replica(1, "a"));
+        shard.replicas.extend([replica(2, "b"), replica(3, "a")]);
+        [2, 3].into_iter().for_each(|id| shard.set_in_sync(ReplicaId(id), true));
+        shard.evict(ReplicaId(1), 1);
+        shard.evict(ReplicaId(2), 2);
+        assert_eq!((shard.in_sync().count(), shard.evictions), (3, 0));
+        shard.evict(ReplicaId(2), 1);
+        assert_eq!((shard.in_sync().count(), shard.evictions), (2, 1));
+    }
+}

@@ -6,6 +6,8 @@ mod error;
 mod filter;
 mod index;
 mod log;
+#[doc(hidden)]
+pub mod metrics;
 mod partition;
 mod payload;
 mod point;
@@ -34,8 +36,8 @@ pub use partition::{
     Write,
 };
 pub use payload::{
-    MAX_PAYLOAD_INDEXES, PayloadEdit, PayloadIndex, PayloadKeys, PayloadPath, PayloadType,
-    check_payload,
+    MAX_PAYLOAD_INDEXES, PayloadEdit, PayloadIndex, PayloadKeys, PayloadParts, PayloadPath,
+    PayloadType, check_payload,
 };
 pub use point::{MAX_PAYLOAD_BYTES, Point, PointId};
 pub use report::{

@@ -8,14 +8,14 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::path::Step;
 use crate::{Error, PayloadPath, Result, check_payload};
 
-type Json = Box<RawValue>;
+pub(super) type Json = Box<RawValue>;
 type Object = BTreeMap<String, Json>;
 
 /// A change to a point's payload.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum PayloadEdit {
-    /// Adds or replaces keys, and keeps the others.
+    /// Adds or replaces keys, and keeps the others. Setting a key to null removes it.
     Set {
         /// A JSON object with the keys to set.
         values: String,
@@ -65,11 +65,11 @@ impl PayloadEdit {
     }
 }
 
-fn object(value: &RawValue) -> Option<Object> {
+pub(super) fn object(value: &RawValue) -> Option<Object> {
     serde_json::from_str(value.get()).ok()
 }
 
-fn array(value: &RawValue) -> Option<Vec<Json>> {
+pub(super) fn array(value: &RawValue) -> Option<Vec<Json>> {
     serde_json::from_str(value.get()).ok()
 }
 
@@ -97,6 +97,7 @@ fn set(
             }
             let mut entries = object(value).unwrap_or_default();
             entries.extend(values.clone());
+            entries.retain(|key, _| values.get(key).is_none_or(|new| new.get() != "null"));
             to_raw_value(&entries)?
         }
         Some((Step::Key(key), rest)) => {

@@ -3,10 +3,12 @@
 mod edit;
 mod index;
 mod path;
+mod select;
 
 pub use edit::PayloadEdit;
 pub use index::{MAX_PAYLOAD_INDEXES, PayloadIndex, PayloadType};
 pub use path::{PayloadKeys, PayloadPath};
+pub use select::PayloadParts;
 
 use serde_json::{Map, Value};
 

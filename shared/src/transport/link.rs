@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use futures::future::BoxFuture;
 use tarpc::client::stub::Stub;
@@ -14,7 +15,7 @@ use tokio::time::{timeout, timeout_at};
 
 use super::handshake::{self, HANDSHAKE_TIME, Role, SILENCE_HINT};
 use super::{Message, Security, check_size, framed, tune};
-use crate::{Error, Result};
+use crate::{Error, Result, metrics};
 
 pub(super) type Handler<Req, Resp> =
     dyn Fn(Context, Req) -> BoxFuture<'static, Result<Resp, ServerError>> + Send + Sync;
@@ -64,7 +65,13 @@ impl<Req: Message + RequestName, Resp: Message> Link<Req, Resp> {
 
     pub(super) async fn send(&self, context: Context, request: Req) -> Result<Resp> {
         match &self.0 {
-            Way::InProcess(serve) => serve(context, request).await.map_err(refused),
+            Way::InProcess(serve) => {
+                // Calls that came over TCP end here too.
+                let (started, timer) = (Instant::now(), metrics::call_timer(request.name()));
+                let answer = serve(context, request).await;
+                timer.observe(started.elapsed().as_secs_f64());
+                answer.map_err(refused)
+            }
             // Boxed, so that a call within the process does not carry a handshake's state.
             Way::Tcp(remote) => Box::pin(remote.call(context, request)).await,
         }

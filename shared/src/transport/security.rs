@@ -82,7 +82,9 @@ impl Security {
         self.acceptor.as_ref()
     }
 
-    pub(super) fn key(&self) -> Option<&str> {
+    /// The shared key, for fronts that check it themselves.
+    #[doc(hidden)]
+    pub fn key(&self) -> Option<&str> {
         self.key.as_deref()
     }
 

@@ -1,0 +1,89 @@
+//! The HTTP front: a subset of Qdrant's REST API, and `/metrics`.
+//!
+//! Qdrant's shapes stay in this module. Each route translates its request into calls of the same
+//! [`Client`] that RPC users have, so there is one query path and one write path.
+
+mod admission;
+mod aliases;
+mod call;
+mod collections;
+mod connections;
+mod json;
+mod keys;
+mod mmr;
+mod query;
+mod reads;
+mod record;
+mod reply;
+mod routes;
+mod search;
+mod writes;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use dvs_shared::metrics::ReplicaMetrics;
+use dvs_shared::{Client, Error, Result, Security};
+use futures::future::BoxFuture;
+use tokio::net::TcpListener;
+
+use self::admission::Admission;
+use self::keys::Keys;
+
+/// The default of [`HttpSettings::max_requests`].
+pub const DEFAULT_MAX_REQUESTS: u32 = 256;
+
+/// Reports, at each scrape of `/metrics`, on the replicas that the process knows of.
+pub type ReplicaSource = Arc<dyn Fn() -> BoxFuture<'static, Vec<ReplicaMetrics>> + Send + Sync>;
+
+/// Where and for whom the HTTP front listens.
+pub struct HttpSettings {
+    /// The address to bind.
+    pub address: SocketAddr,
+    /// The API key and the TLS identity, which the RPC port shares.
+    pub security: Security,
+    /// A second key, which opens only the routes that change nothing.
+    pub read_only_key: Option<String>,
+    /// The most requests under way at once. Further ones are answered 429.
+    pub max_requests: u32,
+}
+
+/// A bound HTTP port.
+pub struct HttpFront {
+    socket: TcpListener,
+    address: SocketAddr,
+    security: Security,
+    keys: Keys,
+    admission: Admission,
+}
+
+impl HttpFront {
+    /// Binds the port, unless that would let other machines in without a key.
+    pub async fn bind(settings: HttpSettings) -> Result<Self> {
+        let HttpSettings { address, security, read_only_key, max_requests } = settings;
+        security.check_listen(address)?;
+        let keys = Keys::new(security.key(), read_only_key.as_deref())?;
+        let refused = |cause| Error::conflict(format_args!("cannot listen on {address}: {cause}"));
+        let socket = TcpListener::bind(address).await.map_err(refused)?;
+        let address = socket.local_addr().map_err(refused)?;
+        Ok(Self { socket, address, security, keys, admission: Admission::new(max_requests) })
+    }
+
+    /// `http://` or `https://` and the bound address, with the port that the system chose.
+    pub fn url(&self) -> String {
+        let scheme = if self.security.acceptor().is_some() { "https" } else { "http" };
+        format!("{scheme}://{}", self.address)
+    }
+
+    /// Serves until `stop` is ready, then lets the requests under way finish. Without a `client`,
+    /// as on a node, there are only the health routes and `/metrics`.
+    pub async fn serve(
+        self,
+        client: Option<Client>,
+        replicas: ReplicaSource,
+        stop: impl Future<Output = ()>,
+    ) {
+        let router = routes::router(client, replicas, self.keys, self.admission);
+        connections::serve(self.socket, self.security, router, stop).await;
+    }
+}

@@ -1,0 +1,188 @@
+//! The table of routes, and the steps that every request goes through.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{FromRequestParts, RawPathParams, Request, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodFilter, get, on};
+use dvs_shared::{Client, check_name, metrics};
+use serde_json::json;
+
+use super::admission::{Admission, discard};
+use super::call::Call;
+use super::keys::Access::{self, Read, Write};
+use super::keys::Keys;
+use super::reply::{Outcome, Refusal, json_response};
+use super::{ReplicaSource, aliases, collections, query, reads, writes};
+
+/// The version of Qdrant's API that is followed. Clients compare it with their own.
+const API_LEVEL: &str = "1.20.0";
+
+struct Front {
+    client: Option<Client>,
+    replicas: ReplicaSource,
+    keys: Keys,
+    admission: Admission,
+}
+
+pub(super) fn router(
+    client: Option<Client>,
+    replicas: ReplicaSource,
+    keys: Keys,
+    admission: Admission,
+) -> Router {
+    let router = Router::new()
+        .route("/", get(about))
+        .route("/healthz", get("healthz check passed"))
+        .route("/livez", get("livez check passed"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(scrape));
+    let router = match &client {
+        Some(client) => api(Routes { router, client: client.clone() }),
+        None => router,
+    };
+    let front = Arc::new(Front { client, replicas, keys, admission });
+    router.fallback(unknown).method_not_allowed_fallback(unknown).with_state(front)
+}
+
+#[rustfmt::skip]
+fn api(routes: Routes) -> Router<Arc<Front>> {
+    routes
+        .add("GET /collections", Read, collections::list)
+        .add("GET /collections/{name}", Read, collections::describe)
+        .add("GET /collections/{name}/exists", Read, collections::exists)
+        .add("PUT /collections/{name}", Write, collections::create)
+        .add("PATCH /collections/{name}", Write, collections::update)
+        .add("DELETE /collections/{name}", Write, collections::delete)
+        .add("PUT /collections/{name}/index", Write, collections::create_index)
+        .add("DELETE /collections/{name}/index/{part}", Write, collections::delete_index)
+        // This is `POST /collections/aliases`, written so that a collection may have that name too.
+        .add("POST /collections/{name}", Write, aliases::change)
+        .add("GET /aliases", Read, aliases::list)
+        .add("GET /collections/{name}/aliases", Read, aliases::list_of_collection)
+        .add("PUT /collections/{name}/points", Write, writes::upsert)
+        .add("POST /collections/{name}/points/delete", Write, writes::delete)
+        .add("POST /collections/{name}/points/payload", Write, writes::set_payload)
+        .add("PUT /collections/{name}/points/payload", Write, writes::overwrite_payload)
+        .add("POST /collections/{name}/points/payload/delete", Write, writes::delete_payload_keys)
+        .add("POST /collections/{name}/points/payload/clear", Write, writes::clear_payload)
+        .add("POST /collections/{name}/points", Read, reads::retrieve)
+        .add("GET /collections/{name}/points/{part}", Read, reads::point)
+        .add("POST /collections/{name}/points/scroll", Read, reads::scroll)
+        .add("POST /collections/{name}/points/count", Read, reads::count)
+        .add("POST /collections/{name}/points/query", Read, query::query)
+        .add("POST /collections/{name}/points/query/batch", Read, query::query_batch)
+        .add("POST /collections/{name}/points/search", Read, query::search)
+        .add("POST /collections/{name}/points/search/batch", Read, query::search_batch)
+        .router
+}
+
+struct Routes {
+    router: Router<Arc<Front>>,
+    client: Client,
+}
+
+impl Routes {
+    fn add<F>(self, route: &'static str, access: Access, run: fn(Call) -> F) -> Self
+    where
+        F: Future<Output = Outcome> + Send + 'static,
+    {
+        let (method, path) = route.split_once(' ').expect("a route is a method and a path");
+        let method = method.parse::<Method>().ok().and_then(|m| MethodFilter::try_from(m).ok());
+        let client = self.client.clone();
+        let handler = move |State(front): State<Arc<Front>>, request: Request| async move {
+            let started = Instant::now();
+            let (head, mut body) = request.into_parts();
+            let answer = front.answer(client, head, &mut body, access, run, started).await;
+            discard(body);
+            let response = answer.unwrap_or_else(|refusal| refusal.response(started));
+            metrics::observe_http(route, response.status().as_u16(), started.elapsed());
+            response
+        };
+        let method = method.expect("a route starts with a known method");
+        Self { router: self.router.route(path, on(method, handler)), ..self }
+    }
+}
+
+impl Front {
+    async fn answer<F: Future<Output = Outcome>>(
+        &self,
+        client: Client,
+        mut head: Parts,
+        body: &mut Body,
+        access: Access,
+        run: fn(Call) -> F,
+        started: Instant,
+    ) -> Outcome<Response> {
+        self.keys.check(&head.headers, access)?;
+        let mut share = self.admission.admit(body)?;
+        let mut call = Call::new(with_timeout(client, &head)?);
+        let path = RawPathParams::from_request_parts(&mut head, &()).await.map_err(Refusal::bad)?;
+        for (key, value) in &path {
+            if key == "name" {
+                check_name(value).map_err(Refusal::beyond)?;
+                value.clone_into(&mut call.name);
+            } else {
+                value.clone_into(&mut call.part);
+            }
+        }
+        call.body = self.admission.read(body, &mut share).await?;
+        let reply = run(call).await?;
+        drop(share);
+        Ok(json_response(StatusCode::OK, self.admission.hold(reply.seal(started))?))
+    }
+}
+
+/// Of the parameters in a URL, only `timeout` matters: every write is waited for and ordered.
+fn with_timeout(client: Client, head: &Parts) -> Outcome<Client> {
+    let mut parameters = head.uri.query().unwrap_or_default().split('&');
+    match parameters.find_map(|parameter| parameter.strip_prefix("timeout=")).map(str::parse) {
+        None => Ok(client),
+        Some(Ok(seconds @ 1..)) => Ok(client.with_timeout(Duration::from_secs(seconds))),
+        Some(_) => Err(Refusal::bad("timeout must be a whole number of seconds, 1 or more")),
+    }
+}
+
+async fn about(State(front): State<Arc<Front>>, head: Parts) -> Response {
+    if let Err(refusal) = front.keys.check(&head.headers, Read) {
+        return refusal.response(Instant::now());
+    }
+    let title = concat!("dvs ", env!("CARGO_PKG_VERSION"));
+    json_response(StatusCode::OK, json!({"title": title, "version": API_LEVEL}).to_string())
+}
+
+async fn ready(State(front): State<Arc<Front>>) -> Response {
+    let Some(client) = &front.client else { return "readyz check passed".into_response() };
+    match client.with_timeout(Duration::from_secs(2)).collections().await {
+        Ok(_) => "readyz check passed".into_response(),
+        // The route needs no key, so the cause stays out of the answer.
+        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "readyz check failed").into_response(),
+    }
+}
+
+async fn scrape(State(front): State<Arc<Front>>, head: Parts) -> Response {
+    if let Err(refusal) = front.keys.check(&head.headers, Read) {
+        return refusal.response(Instant::now());
+    }
+    let text = metrics::render(&(front.replicas)().await);
+    ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response()
+}
+
+async fn unknown(State(front): State<Arc<Front>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    discard(body);
+    let refusal = front.keys.check(&head.headers, Read).err().unwrap_or_else(|| {
+        let path = head.uri.path();
+        // Under a collection, clients would take a 404 to mean that the collection is missing.
+        let inside = path.starts_with("/collections/");
+        let status = if inside { StatusCode::BAD_REQUEST } else { StatusCode::NOT_FOUND };
+        Refusal::new(status, format_args!("{} {path} is not supported", head.method))
+    });
+    refusal.response(Instant::now())
+}

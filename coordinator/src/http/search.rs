@@ -1,0 +1,159 @@
+//! Runs queries, and turns their distances into Qdrant's scores.
+
+use dvs_shared::{
+    Client, Collection, Fields, Hit, MAX_K, Metric, Point, PointId, ScrollRequest, SearchRequest,
+};
+use futures::{StreamExt, TryStreamExt};
+
+use super::call::compute;
+use super::query::{Query, Target};
+use super::reads::no_such_point;
+use super::reply::{Outcome, Refusal};
+
+/// The calls of one batch that are under way at once.
+const CALLS_AT_ONCE: usize = 8;
+
+/// The most bytes of vectors and payloads in the answer to one request.
+const MAX_ANSWER_BYTES: usize = 64 << 20;
+
+/// A point that a query found, with at least the parts that it asked for.
+pub(super) struct Scored {
+    pub point: Point,
+    pub score: f32,
+    pub distance: f32,
+}
+
+/// For each query its points, best first.
+pub(super) async fn run(
+    client: &Client,
+    collection: &Collection,
+    queries: &[Query],
+) -> Outcome<Vec<Vec<Scored>>> {
+    let runs: Vec<_> =
+        queries.chunk_by(share_a_call).map(|alike| run_alike(client, collection, alike)).collect();
+    let mut runs = futures::stream::iter(runs).buffered(CALLS_AT_ONCE);
+    let (mut found, mut room) = (Vec::with_capacity(queries.len()), Room::default());
+    while let Some(lists) = runs.try_next().await? {
+        lists.iter().flatten().try_for_each(|scored| room.take(&scored.point))?;
+        found.extend(lists);
+    }
+    Ok(found)
+}
+
+/// Counts an answer's bytes against [`MAX_ANSWER_BYTES`].
+#[derive(Default)]
+struct Room(usize);
+
+impl Room {
+    fn take(&mut self, point: &Point) -> Outcome<()> {
+        self.0 += point.size_bytes();
+        if self.0 > MAX_ANSWER_BYTES {
+            return Err(Refusal::beyond(format_args!(
+                "the points found are over the limit of {MAX_ANSWER_BYTES} bytes: ask for fewer"
+            )));
+        }
+        Ok(())
+    }
+}
+
+fn share_a_call(a: &Query, b: &Query) -> bool {
+    matches!((&a.target, &b.target), (Target::Vector(_), Target::Vector(_)))
+        && (a.params, &a.filter, fields(a)) == (b.params, &b.filter, fields(b))
+}
+
+fn fields(query: &Query) -> Fields {
+    Fields { vector: query.view.fields.vector || query.mmr.is_some(), ..query.view.fields }
+}
+
+/// Runs one query, or several that [`share_a_call`].
+async fn run_alike(
+    client: &Client,
+    collection: &Collection,
+    queries: &[Query],
+) -> Outcome<Vec<Vec<Scored>>> {
+    let (first, space) = (&queries[0], collection.config.space);
+    let mut request = SearchRequest::new(Vec::with_capacity(queries.len()), first.params);
+    (request.filter, request.fields) = (first.filter.clone(), fields(first));
+    let mut left_out = None;
+    for query in queries {
+        match query.target {
+            Target::Vector(ref values) => request.queries.push(values.clone()),
+            Target::Point(id) => {
+                request.queries.push(vector_of(client, collection, id).await?);
+                request.params.k = (request.params.k + 1).min(MAX_K);
+                left_out = Some(id);
+            }
+            Target::Nothing => return Ok(vec![in_id_order(client, collection, query).await?]),
+        }
+    }
+    let response = client.search(&collection.name, request).await?;
+    let (mut lists, mut room) = (Vec::with_capacity(queries.len()), Room::default());
+    for (query, hits) in queries.iter().zip(&response.hits) {
+        let hits = hits.iter().filter(|hit| Some(hit.id) != left_out).take(query.params.k as usize);
+        let mut found = Vec::new();
+        for &Hit { id, distance } in hits {
+            let score = score(space.metric, distance);
+            if query.score_threshold.is_some_and(|bar| !is_better(space.metric, score, bar)) {
+                break;
+            }
+            let bare = || Point { id, vector: Vec::new(), payload: None };
+            let point = response.point(id).map_or_else(bare, Point::clone);
+            room.take(&point)?;
+            found.push(Scored { point, score, distance });
+        }
+        if let Some(mmr) = query.mmr {
+            let count = query.offset + query.limit;
+            found = compute(true, move || Ok(mmr.choose(space, found, count))).await?;
+        }
+        found.drain(..query.offset.min(found.len()));
+        lists.push(found);
+    }
+    Ok(lists)
+}
+
+async fn vector_of(client: &Client, collection: &Collection, id: PointId) -> Outcome<Vec<f32>> {
+    let only_vector = Fields { vector: true, payload: false };
+    let points = client.get(&collection.name, vec![id], only_vector).await?;
+    Ok(collection.config.space.widen(&points.first().ok_or_else(|| no_such_point(id))?.vector))
+}
+
+async fn in_id_order(
+    client: &Client,
+    collection: &Collection,
+    query: &Query,
+) -> Outcome<Vec<Scored>> {
+    let mut request = ScrollRequest::new(query.offset + query.limit, query.view.fields);
+    request.filter = query.filter.clone();
+    let (mut found, mut room) = (Vec::new(), Room::default());
+    // A page ends early when its points are large.
+    loop {
+        let page = client.scroll(&collection.name, request.clone()).await?;
+        page.points.iter().try_for_each(|point| room.take(point))?;
+        request.limit -= page.points.len();
+        request.from = page.next;
+        found.extend(page.points.into_iter().map(|point| Scored {
+            point,
+            score: 1.0,
+            distance: 0.0,
+        }));
+        if request.limit == 0 || request.from.is_none() {
+            return Ok(found.split_off(query.offset.min(found.len())));
+        }
+    }
+}
+
+fn score(metric: Metric, distance: f32) -> f32 {
+    match metric {
+        Metric::L2 => distance.max(0.0).sqrt(),
+        Metric::Cosine => 1.0 - distance,
+        // Not `-distance`, which would print a zero with a sign.
+        Metric::Dot => 0.0 - distance,
+    }
+}
+
+fn is_better(metric: Metric, score: f32, other: f32) -> bool {
+    match metric {
+        Metric::L2 => score < other,
+        Metric::Cosine | Metric::Dot => score > other,
+    }
+}

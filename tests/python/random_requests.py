@@ -1,0 +1,103 @@
+"""Seeded ids, vectors, payloads and filters. Values come from small sets, so that filters hit."""
+
+import random
+import uuid
+from typing import Any
+
+from qdrant_client import models
+
+DIMENSION = 8
+WORDS = ["red", "green", "blue", "Grün", "two words"]
+KEYS = ["tag", "count", "price", "flag", "any", "about.tag", "about.any", "parts[].count", "any[0]"]
+SCHEMAS = [models.PayloadSchemaType(kind) for kind in ("keyword", "integer", "float", "bool")]
+
+
+class Requests(random.Random):
+    def point_id(self) -> int | str:
+        number = self.randrange(700)
+        if number % 3 == 0:
+            return str(uuid.UUID(int=random.Random(number).getrandbits(128)))
+        return number if number % 50 else 2**64 - number
+
+    def point_ids(self, most: int) -> list[Any]:
+        return list(dict.fromkeys(self.point_id() for _ in range(self.randint(1, most))))
+
+    def vector(self) -> list[float]:
+        return [self.gauss(0, 1) for _ in range(DIMENSION)]
+
+    def scalar(self) -> Any:
+        return self.choice([self.choice(WORDS), self.randint(-2, 5), self.random() < 0.5])
+
+    def value(self) -> Any:
+        few = range(self.randrange(4))
+        return self.choice(
+            [self.scalar(), self.randint(0, 8) / 2, None, [self.scalar() for _ in few], [None], {}]
+        )
+
+    def payload(self) -> dict[str, Any]:
+        whole = {
+            "tag": self.choice([self.choice(WORDS), self.sample(WORDS, 2)]),
+            "count": self.randint(-2, 5),
+            "price": self.randint(0, 20) / 4,
+            "flag": self.random() < 0.5,
+            "any": self.value(),
+            "about": {"tag": self.choice(WORDS), "any": self.value()},
+            "parts": [{"count": self.randint(0, 3), "tag": self.choice(WORDS)} for _ in range(2)],
+        }
+        share = self.choice([0, 0.5, 0.9, 0.9])
+        return {key: value for key, value in whole.items() if self.random() < share}
+
+    def field_condition(self, key: str) -> models.FieldCondition:
+        values = self.choice([self.sample(WORDS, 2), self.sample(range(-2, 6), 3)])
+        bounds = {
+            name: self.randint(-2, 10) / 2 for name in self.sample(["gt", "gte", "lt", "lte"], 2)
+        }
+        test = self.choice(
+            [
+                {"match": {"value": self.scalar()}},
+                {"match": {"value": self.choice(WORDS)}},
+                {"match": {"any": values}},
+                {"match": {"except": values}},
+                {"match": {"text": self.choice(["RED", "grün", "words two", "word"])}},
+                {"range": bounds},
+                {"range": {"gte": self.randint(0, 3)}},
+                {"is_empty": self.random() < 0.5},
+            ]
+        )
+        return models.FieldCondition.model_validate({"key": key, **test})
+
+    def condition(self, depth: int) -> Any:
+        key = self.choice(KEYS)
+        match self.randrange(12):
+            case 0:
+                return models.HasIdCondition(has_id=self.point_ids(200))
+            case 1:
+                return models.IsEmptyCondition(is_empty=models.PayloadField(key=key))
+            case 2:
+                return models.IsNullCondition(is_null=models.PayloadField(key=key))
+            case 3:
+                inner = models.Filter(must=[self.field_condition(k) for k in ("count", "tag")])
+                return models.NestedCondition(nested=models.Nested(key="parts", filter=inner))
+            case 4 | 5 if depth < 3:
+                return self.filter(depth + 1)
+            case _:
+                return self.field_condition(key)
+
+    def filter(self, depth: int = 0) -> models.Filter:
+        def conditions(most: int) -> list[Any]:
+            return [self.condition(depth) for _ in range(self.randint(1, most))]
+
+        clauses: dict[str, Any] = {}
+        for clause in self.sample(["must", "should", "must_not", "min_should"], self.randint(1, 2)):
+            clauses[clause] = conditions(1 if clause == "must" else 4)
+        if "min_should" in clauses:
+            count = self.randint(1, 2)
+            clauses["min_should"] = models.MinShould(conditions=conditions(5), min_count=count)
+        return models.Filter(**clauses)
+
+    def maybe_filter(self) -> models.Filter | None:
+        return self.filter() if self.random() < 0.8 else None
+
+    def with_payload(self) -> Any:
+        keys = self.sample(KEYS, 3)
+        return self.choice([True, True, False, keys, models.PayloadSelectorExclude(exclude=keys)])

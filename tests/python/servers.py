@@ -1,0 +1,146 @@
+"""Starts the real `dvs` binary and a real etcd on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import httpx
+from qdrant_client import QdrantClient
+
+ROOT = Path(__file__).resolve().parents[2]
+TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
+BINARY = Path(os.environ.get("TEST_DVS", TARGET / "debug" / "dvs"))
+PATIENCE_SECONDS = 120
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("DVS_")}
+
+
+def free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def wait_until(holds: Callable[[], bool], what: str) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not holds():
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.05)
+
+
+def dvs(*arguments: str | Path) -> str:
+    """Runs a command that must succeed, and gives its output."""
+    ended = subprocess.run(
+        [BINARY, *arguments], env=ENVIRONMENT, capture_output=True, text=True, timeout=600
+    )
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout
+
+
+class Process:
+    """A server that counts as started once `address` takes connections."""
+
+    def __init__(self, command: list[str | Path], address: str, log: Path) -> None:
+        self.command, self.address, self.log = command, address, log
+        self.start()
+
+    def start(self) -> None:
+        with self.log.open("ab") as log:
+            self.child = subprocess.Popen(self.command, env=ENVIRONMENT, stdout=log, stderr=log)
+        try:
+            wait_until(self.listens, f"{self.address} listens")
+        except BaseException:
+            self.kill()
+            raise
+
+    def listens(self) -> bool:
+        assert self.child.poll() is None, self.log.read_text()
+        host, port = self.address.split(":")
+        with socket.socket() as probe:
+            return probe.connect_ex((host, int(port))) == 0
+
+    def kill(self) -> None:
+        self.child.kill()
+        self.child.wait()
+
+    def peak_memory_bytes(self) -> int:
+        status = Path(f"/proc/{self.child.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024
+
+    def __enter__(self) -> "Process":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+        assert "panicked" not in self.log.read_text(), self.log.read_text()
+
+
+@dataclass
+class Server:
+    """One process, or the coordinator of a cluster."""
+
+    process: Process
+    rpc: str
+    nodes: list[Process] = field(default_factory=list)
+
+    @property
+    def url(self) -> str:
+        return f"http://{self.process.address}"
+
+    def client(self) -> QdrantClient:
+        return QdrantClient(url=self.url, timeout=PATIENCE_SECONDS)
+
+    def http(self) -> httpx.Client:
+        return httpx.Client(base_url=self.url, timeout=PATIENCE_SECONDS, trust_env=False)
+
+    def target(self, collection: str) -> str:
+        return f"dvs://{self.rpc}/{collection}"
+
+    def crash_and_restart(self) -> None:
+        self.process.kill()
+        self.process.start()
+
+
+@contextmanager
+def one_process(folder: Path, *flags: str | Path) -> Iterator[Server]:
+    http, rpc = free_address(), free_address()
+    serve: list[str | Path] = [BINARY, "serve", "--data", folder / "data"]
+    with Process(
+        [*serve, "--http", http, "--listen", rpc, *flags], http, folder / "log"
+    ) as process:
+        yield Server(process, rpc)
+
+
+@contextmanager
+def three_nodes(folder: Path) -> Iterator[Server]:
+    with ExitStack() as stack:
+
+        def start(name: str, address: str, *command: str | Path) -> Process:
+            return stack.enter_context(Process([*command], address, folder / f"{name}.log"))
+
+        address = free_address()
+        etcd, peer = f"http://{address}", f"http://{free_address()}"
+        flags = [f"--{flag}-client-urls={etcd}" for flag in ("listen", "advertise")]
+        flags += [f"--{flag}-peer-urls={peer}" for flag in ("listen", "initial-advertise")]
+        flags += [f"--initial-cluster=default={peer}", f"--data-dir={folder / 'etcd'}"]
+        start("etcd", address, "etcd", *flags)
+
+        nodes = []
+        for name in ("a", "b", "c"):
+            http = free_address()
+            flags = [f"--etcd={etcd}", f"--listen={free_address()}", f"--http={http}"]
+            nodes.append(start(name, http, BINARY, "node", "--data", folder / name, *flags))
+        http, rpc = free_address(), free_address()
+        flags = [f"--etcd={etcd}", f"--listen={rpc}", f"--http={http}"]
+        coordinator = start("coordinator", http, BINARY, "coordinator", *flags)
+
+        def status() -> Any:
+            return json.loads(dvs("cluster", "status", f"dvs://{rpc}", "--json"))
+
+        wait_until(lambda: len(status()["nodes"]) == len(nodes), "every node has joined")
+        yield Server(coordinator, rpc, nodes)

@@ -49,5 +49,5 @@ pub use request::{
     ScrollRequest, SearchRequest, SearchResponse, Source,
 };
 pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
-pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space};
+pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
 pub use transport::Security;

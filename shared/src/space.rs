@@ -39,14 +39,15 @@ impl Element {
     }
 
     /// Converts little-endian values to `f32`, which is exact for every element type.
-    #[inline]
+    #[inline(always)]
     pub fn widen(self, stored: &[u8], out: &mut [f32]) {
+        #[inline(always)]
         fn each<const N: usize>(stored: &[u8], out: &mut [f32], widen: impl Fn([u8; N]) -> f32) {
             out.iter_mut().zip(stored.as_chunks().0).for_each(|(out, bytes)| *out = widen(*bytes));
         }
         match self {
             Self::F32 => each(stored, out, f32::from_le_bytes),
-            Self::F16 => each(stored, out, |bytes| f16::from_le_bytes(bytes).to_f32()),
+            Self::F16 => each(stored, out, |bytes| widen_f16(u16::from_le_bytes(bytes))),
             Self::U8 => each(stored, out, |[byte]| f32::from(byte)),
             Self::I8 => each(stored, out, |[byte]| f32::from(byte as i8)),
         }
@@ -73,6 +74,16 @@ impl Element {
         }
         Ok(stored)
     }
+}
+
+/// The value of an `f16`'s bits. Unlike `half`'s conversion it has no branch, so loops vectorise.
+#[doc(hidden)]
+#[inline(always)]
+pub fn widen_f16(bits: u16) -> f32 {
+    const REBIAS: f32 = (1u128 << 112) as f32;
+    let (sign, magnitude) = (u32::from(bits & 0x8000) << 16, u32::from(bits & 0x7fff) << 13);
+    let not_finite = if bits & 0x7c00 == 0x7c00 { 0x7f80_0000 } else { 0 };
+    f32::from_bits((f32::from_bits(magnitude) * REBIAS).to_bits() | sign | not_finite)
 }
 
 impl fmt::Display for Element {
@@ -201,5 +212,21 @@ impl Space {
             "the vector has dimension {values}, but the collection has dimension {}",
             self.dimension
         )))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_f16_widens_to_its_value() {
+        for bits in 0..=u16::MAX {
+            let (ours, theirs) = (widen_f16(bits), f16::from_bits(bits).to_f32());
+            assert!(
+                ours.to_bits() == theirs.to_bits() || ours.is_nan() && theirs.is_nan(),
+                "{bits}"
+            );
+        }
     }
 }

@@ -35,13 +35,8 @@ pub(crate) fn body_bytes(file: &Handle, kind: FileKind) -> Result<usize> {
 
 /// Reads and checks a body, whose size [`body_bytes`] gave.
 pub(crate) fn read_into(file: &Handle, body: &mut [u8]) -> Result<()> {
-    let mut sum = [0; 4];
     file.read_at(body, header::BYTES as u64)?;
-    file.read_at(&mut sum, (header::BYTES + body.len()) as u64)?;
-    if sum != header::checksum(body).to_le_bytes() {
-        return Err(file.damaged("its checksum does not match"));
-    }
-    Ok(())
+    check_sum(file, header::BYTES + body.len(), header::checksum(body))
 }
 
 /// A file's checked body.
@@ -49,4 +44,27 @@ pub(crate) fn read(file: &Handle, kind: FileKind) -> Result<Vec<u8>> {
     let mut body = vec![0; body_bytes(file, kind)?];
     read_into(file, &mut body)?;
     Ok(body)
+}
+
+/// Checks a file without holding it in memory.
+pub(crate) fn verify(file: &Handle, kind: FileKind) -> Result<()> {
+    let end = header::BYTES + body_bytes(file, kind)?;
+    let (mut digest, mut chunk) =
+        (Digest::new(CrcAlgorithm::Crc32Iscsi), vec![0; end.min(1 << 20)]);
+    for start in (header::BYTES..end).step_by(1 << 20) {
+        let chunk = &mut chunk[..(end - start).min(1 << 20)];
+        file.read_at(chunk, start as u64)?;
+        digest.update(chunk);
+    }
+    check_sum(file, end, digest.finalize() as u32)
+}
+
+fn check_sum(file: &Handle, offset: usize, computed: u32) -> Result<()> {
+    let mut stored = [0; 4];
+    file.read_at(&mut stored, offset as u64)?;
+    if stored == computed.to_le_bytes() {
+        Ok(())
+    } else {
+        Err(file.damaged("its checksum does not match"))
+    }
 }

@@ -24,10 +24,11 @@ pub(crate) enum FileKind {
     Payloads = 7,
     /// Working space of a build or merge. No manifest ever names one.
     Scratch = 8,
+    Cells = 9,
 }
 
 impl FileKind {
-    const EXTENSIONS: [(Self, &str); 9] = [
+    const EXTENSIONS: [(Self, &str); 10] = [
         (Self::Manifest, "manifest"),
         (Self::Log, "log"),
         (Self::Model, "model"),
@@ -37,6 +38,7 @@ impl FileKind {
         (Self::Ids, "ids"),
         (Self::Payloads, "payloads"),
         (Self::Scratch, "scratch"),
+        (Self::Cells, "cells"),
     ];
 }
 

@@ -1,0 +1,272 @@
+//! Builds a generation from a stream of points, in memory that grows only with their codes.
+//!
+//! 1. The points are spooled to a scratch file.
+//! 2. A sample trains the model, and every point gets its code.
+//! 3. The codes are clustered into cells, which gives each point its slot.
+//! 4. The points are sorted into slot order on disk, and written as segments.
+//! 5. Each point is linked, and the graph is streamed out.
+
+mod estimate;
+mod spool;
+
+use std::sync::Arc;
+
+use dvs_shared::{Error, IndexOptions, MAX_DEGREE, Point, PointId, Result, Space};
+use rayon::prelude::*;
+use roaring::RoaringBitmap;
+
+pub use estimate::{Estimate, estimate};
+use spool::Spool;
+
+use crate::cells::{Clustering, Points};
+use crate::codec::bytes::{Fields, Put};
+use crate::generation::{Generation, GenerationFiles, Layout, Scope};
+use crate::graph::{self, Edges};
+use crate::ids::IdWriter;
+use crate::io::{FileId, FileKind, Folder, Output, Spill};
+use crate::model::Model;
+use crate::point::PointRef;
+use crate::quantize::{Sample, Sketcher};
+use crate::segment::SegmentsWriter;
+use crate::simd::{CODE_OVERREAD, CodeRows};
+use crate::slot::{Slot, checked_slots};
+use crate::work::Work;
+
+pub(crate) struct Builder {
+    folder: Folder,
+    space: Space,
+    options: IndexOptions,
+    work: Work,
+    spool: Spool,
+    /// The longest list that [`Builder::keep_edges`] was given, if it was called.
+    kept_degree: Option<usize>,
+}
+
+impl Builder {
+    pub fn new(folder: &Folder, space: Space, options: IndexOptions, work: Work) -> Result<Self> {
+        options.check(&space)?;
+        Ok(Self {
+            folder: folder.clone(),
+            space,
+            options,
+            work,
+            spool: Spool::new(folder, space),
+            kept_degree: None,
+        })
+    }
+
+    /// Adds a point, whose vector has been checked. It replaces any earlier one of the same id.
+    pub fn push(&mut self, point: &Point) -> Result<()> {
+        if point.vector.len() != self.space.vector_bytes() {
+            self.space.check_vector(&point.vector)?;
+        }
+        checked_slots(u64::from(self.spool.rows()) + 1)?;
+        self.spool.push(PointRef::of(point))
+    }
+
+    /// Gives the point just pushed these neighbours, by the order in which points are pushed. Once
+    /// this is used, no other edges are made.
+    pub fn keep_edges(&mut self, rows: &[u32]) -> Result<()> {
+        if rows.len() > MAX_DEGREE as usize {
+            return Err(Error::invalid(format_args!(
+                "{} neighbours are more than the limit of {MAX_DEGREE}",
+                rows.len()
+            )));
+        }
+        self.kept_degree = self.kept_degree.max(Some(rows.len().max(2)));
+        self.spool.set_edges(rows);
+        Ok(())
+    }
+
+    /// `None` if no point was pushed.
+    pub fn finish(mut self) -> Result<Option<Generation>> {
+        if self.spool.rows() == 0 {
+            return Ok(None);
+        }
+        let needs = estimate(self.space, self.options, self.spool.rows().into());
+        needs.check_memory(self.work.memory_bytes)?;
+        self.spool.seal()?;
+        let folder = self.folder.clone();
+        let mut output = Output::new(&folder);
+
+        let sorted_ids = self.sort_ids()?;
+        let model = self.train(&needs)?;
+        let sketcher = Sketcher::new(&model.codebook);
+        let Clustering { cells, rows, sizes } = self.cluster(&model, &sketcher)?;
+        let slots = rows.len() as u32;
+        let mut slot_of = vec![0; rows.len()];
+        rows.into_iter().zip(0..).for_each(|(row, slot)| slot_of[row as usize] = slot);
+
+        let [model_file, cells_file, ids, graph] =
+            [FileKind::Model, FileKind::Cells, FileKind::Ids, FileKind::Graph]
+                .map(|kind| output.allocate(kind));
+        model.write(&folder, model_file)?;
+        cells.write(&folder, cells_file)?;
+        self.write_ids(ids, sorted_ids, &slot_of)?;
+        let mut edges = Edges::new(&folder, slots, model.degree);
+        let writer = self.distribute(&model, &slot_of, &mut edges)?;
+        let Self { spool, work, kept_degree, .. } = self;
+        drop((spool, slot_of));
+        let segments = writer.finish(
+            &mut output,
+            &cells,
+            (0..).zip(sizes),
+            work.phase("compressing vectors", 0.29, 0.38),
+        )?;
+
+        let layout =
+            Layout::open(&folder, Arc::new(model), Arc::new(cells), Vec::new(), &segments)?;
+        if kept_degree.is_none() {
+            graph::link(
+                &layout,
+                &sketcher,
+                &Scope::default(),
+                0,
+                &mut edges,
+                work.phase("linking", 0.38, 0.9),
+            )?;
+        }
+        graph::write(
+            (&folder, graph),
+            (&layout, &sketcher),
+            &edges,
+            work.phase("writing the graph", 0.9, 1.0),
+            |_, _| Ok(()),
+        )?;
+        let files = GenerationFiles {
+            model: model_file,
+            cells: cells_file,
+            segments,
+            graph,
+            ids,
+            points_at_build: slots.into(),
+            points_merged_since_build: 0,
+        };
+        Generation::from_output(output, files, layout).map(Some)
+    }
+
+    /// Drops the points that a later one replaces. Gives the others' ids and rows, in id order.
+    fn sort_ids(&mut self) -> Result<Spill> {
+        let mut ids: Vec<(PointId, u32)> = Vec::with_capacity(self.spool.rows() as usize);
+        self.spool.for_each_batch(self.work.phase("sorting ids", 0.0, 0.01), |first, points| {
+            ids.extend(points.iter().map(|point| point.0.id).zip(first..));
+            Ok(())
+        })?;
+        ids.par_sort_unstable();
+        let earlier = ids.windows(2).filter(|pair| pair[0].0 == pair[1].0);
+        let replaced: RoaringBitmap = earlier.map(|pair| pair[0].1).collect();
+        if let (Some(row), Some(_)) = (replaced.min(), self.kept_degree) {
+            return Err(Error::invalid(format_args!(
+                "row {row} has the id of a later row, so the graph cannot be kept"
+            )));
+        }
+        let (mut sorted, mut entry) = (Spill::new(&self.folder, 1), Vec::new());
+        for (id, row) in ids.into_iter().filter(|(_, row)| !replaced.contains(*row)) {
+            entry.clear();
+            entry.put_id(id);
+            entry.put_varint(u64::from(row) - replaced.rank(row));
+            sorted.push(0, &entry)?;
+        }
+        self.spool.skip(replaced);
+        Ok(sorted)
+    }
+
+    fn train(&self, needs: &Estimate) -> Result<Model> {
+        let rows = u64::from(self.spool.rows());
+        let wanted = estimate::sample_vectors(self.space, self.work.memory_bytes).min(rows);
+        let mut sample = Sample::with_capacity(self.space, wanted as usize);
+        // One row from each of `wanted` equal stretches. The place varies, in case the rows repeat
+        // a pattern.
+        let pick = |taken: u64| {
+            (taken * rows + taken.wrapping_mul(0x9e37_79b9_7f4a_7c15) % (rows - wanted + 1))
+                .div_ceil(wanted)
+        };
+        self.spool.for_each_batch(
+            self.work.phase("training the codebook", 0.01, 0.02),
+            |first, points| {
+                for ((point, _), row) in points.iter().zip(u64::from(first)..) {
+                    if row >= pick(sample.len() as u64) {
+                        sample.push(point.vector);
+                    }
+                }
+                Ok(())
+            },
+        )?;
+        let degree = self.kept_degree.unwrap_or(needs.degree as usize);
+        Ok(Model::train(&sample, needs.code_bytes as usize, degree, self.options.codecs))
+    }
+
+    fn cluster(&self, model: &Model, sketcher: &Sketcher) -> Result<Clustering> {
+        let (rows, code_bytes) = (self.spool.rows(), model.codebook.code_bytes());
+        let mut bytes = vec![0; rows as usize * code_bytes + CODE_OVERREAD];
+        self.spool.for_each_batch(self.work.phase("quantizing", 0.08, 0.12), |first, points| {
+            let codes = bytes[first as usize * code_bytes..].par_chunks_mut(code_bytes);
+            codes.zip(points).with_min_len(16).for_each_init(
+                Vec::new,
+                |projected, (code, (point, _))| {
+                    code.copy_from_slice(&model.encode(point.vector, projected).0);
+                },
+            );
+            Ok(())
+        })?;
+        let points = Points {
+            codes: CodeRows { bytes: &bytes, code_bytes },
+            codebook: &model.codebook,
+            sketcher,
+        };
+        points.cluster(rows, self.work.phase("ordering by locality", 0.12, 0.27))
+    }
+
+    fn write_ids(&self, file: FileId, sorted: Spill, slot_of: &[u32]) -> Result<()> {
+        let mut writer = IdWriter::create(&self.folder, file, slot_of.len() as u32)?;
+        sorted.read(0, |block| {
+            let mut fields = Fields(block);
+            while let (Some(id), Some(row)) = (fields.id(), fields.varint::<usize>()) {
+                writer.push(id, Slot(slot_of[row]))?;
+            }
+            Ok(())
+        })?;
+        writer.finish(&RoaringBitmap::new())
+    }
+
+    /// Sends each point, and any edges that came with it, to its slot.
+    fn distribute<'a>(
+        &self,
+        model: &'a Model,
+        slot_of: &[u32],
+        edges: &mut Edges,
+    ) -> Result<SegmentsWriter<'a>> {
+        let mut writer = SegmentsWriter::new(
+            &self.folder,
+            model,
+            slot_of.len() as u32,
+            self.spool.size_bytes(),
+            &self.work,
+        );
+        self.spool.for_each_batch(
+            self.work.phase("sorting vectors", 0.27, 0.29),
+            |first, points| {
+                for ((point, neighbours), row) in points.iter().zip(first as usize..) {
+                    writer.put(slot_of[row], *point)?;
+                    let neighbours =
+                        neighbours.iter().map(|word| u32::from_le_bytes(*word) as usize);
+                    if let Some(missing) =
+                        neighbours.clone().find(|&neighbour| neighbour >= slot_of.len())
+                    {
+                        return Err(Error::invalid(format_args!(
+                            "row {row} links to row {missing}, which does not exist"
+                        )));
+                    }
+                    if self.kept_degree.is_some() {
+                        edges.add_list(
+                            slot_of[row],
+                            neighbours.map(|neighbour| slot_of[neighbour]),
+                        )?;
+                    }
+                }
+                Ok(())
+            },
+        )?;
+        Ok(writer)
+    }
+}

@@ -1,0 +1,91 @@
+//! Exact search: every vector against every query, in one pass over the disk.
+
+use dvs_shared::{Hit, Result, SearchCost};
+
+use super::{Generation, Scope, Slot};
+use crate::distance::Query;
+use crate::io::PAGE_BYTES;
+
+/// A filter's matches are fetched singly if they are fewer than one slot in this many.
+const SPARSE: u64 = 256;
+
+impl Generation {
+    /// The nearest `k` of `scope` to each query, and the cost of them all.
+    pub fn search_exact(
+        &self,
+        queries: &[&[f32]],
+        k: usize,
+        scope: &Scope,
+    ) -> Result<(Vec<Vec<Hit>>, SearchCost)> {
+        let space = self.layout.model.space;
+        let mut searches: Vec<_> =
+            queries.iter().map(|query| (Query::new(space, query), Best::new(k))).collect();
+        let mut offer = |id, stored: &[u8]| {
+            for (query, best) in &mut searches {
+                best.offer(Hit { id, distance: query.distance(stored) });
+            }
+        };
+        let is_live = |slot: &u32| !scope.deleted.contains(*slot) && !self.ids.dead.contains(*slot);
+        let mut cost = SearchCost::default();
+        match &scope.allowed {
+            Some(allowed) if allowed.len() < u64::from(self.slots()) / SPARSE => {
+                let slots: Vec<Slot> =
+                    allowed.range(..self.slots()).filter(is_live).map(Slot).collect();
+                let mut spans = Vec::new();
+                for slots in slots.chunks(1024) {
+                    self.read(slots, false)?
+                        .iter()
+                        .for_each(|point| offer(point.id, &point.vector));
+                    spans.clear();
+                    spans.extend(slots.iter().map(|slot| {
+                        let (first, segment) = self.layout.locate(slot.0);
+                        (first, segment.vectors.span(slot.0 - first))
+                    }));
+                    spans.dedup();
+                    cost.vector_pages +=
+                        spans.iter().map(|(_, span)| u64::from(span.pages)).sum::<u64>();
+                }
+            }
+            allowed => {
+                self.layout.for_each_vector(0, |slot, id, stored| {
+                    if is_live(&slot)
+                        && allowed.as_ref().is_none_or(|allowed| allowed.contains(slot))
+                    {
+                        offer(id, stored);
+                    }
+                    Ok(())
+                })?;
+                cost.vector_pages = self.bytes.vectors / PAGE_BYTES as u64;
+            }
+        }
+        Ok((searches.into_iter().map(|(_, best)| best.finish()).collect(), cost))
+    }
+}
+
+struct Best {
+    k: usize,
+    hits: Vec<Hit>,
+    bound: f32,
+}
+
+impl Best {
+    fn new(k: usize) -> Self {
+        Self { k, hits: Vec::new(), bound: f32::INFINITY }
+    }
+
+    fn offer(&mut self, hit: Hit) {
+        if hit.distance <= self.bound {
+            self.hits.push(hit);
+            if self.hits.len() > 2 * self.k + 16 {
+                self.bound = self.hits.select_nth_unstable_by(self.k, Hit::order).1.distance;
+                self.hits.truncate(self.k);
+            }
+        }
+    }
+
+    fn finish(mut self) -> Vec<Hit> {
+        self.hits.sort_unstable_by(Hit::order);
+        self.hits.truncate(self.k);
+        self.hits
+    }
+}

@@ -1,0 +1,135 @@
+//! Where each slot and each cell lies among the segments. This is all of a generation but its graph
+//! and id map, so it is what a new graph is linked from.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use dvs_shared::{Metric, PointId, Result};
+
+use crate::cells::Cells;
+use crate::graph::Coded;
+use crate::io::Folder;
+use crate::model::Model;
+use crate::segment::{Decoding, Segment, SegmentFiles};
+use crate::slot::checked_slots;
+
+pub(crate) struct Layout {
+    pub model: Arc<Model>,
+    pub cells: Arc<Cells>,
+    segments: Vec<Arc<Segment>>,
+    /// The slot after each segment's last.
+    ends: Vec<u32>,
+    /// A cell's runs of slots are `runs[run_starts[cell]..run_starts[cell + 1]]`.
+    run_starts: Vec<u32>,
+    runs: Vec<Range<u32>>,
+    /// The least and the greatest of the slots' lengths.
+    pub length_range: [f32; 2],
+}
+
+impl Layout {
+    /// The slots of `segments`, followed by those of `more`, which it opens.
+    pub fn open(
+        folder: &Folder,
+        model: Arc<Model>,
+        cells: Arc<Cells>,
+        mut segments: Vec<Arc<Segment>>,
+        more: &[SegmentFiles],
+    ) -> Result<Self> {
+        for &files in more {
+            segments.push(Arc::new(Segment::open(folder, files, &model, cells.len())?));
+        }
+        let (mut ends, mut end) = (Vec::new(), 0);
+        let (mut run_starts, mut length_range) = (vec![0u32; cells.len() + 1], [f32::MAX, 0.0]);
+        for segment in &segments {
+            end = checked_slots(u64::from(end) + u64::from(segment.slots()))?;
+            ends.push(end);
+            segment.codes.runs().for_each(|(cell, _)| run_starts[cell as usize] += 1);
+            let [least, most] = segment.codes.length_range();
+            length_range = [least.min(length_range[0]), most.max(length_range[1])];
+        }
+        // Each count becomes its cell's end, and then, as the runs are placed backwards, its start.
+        (1..run_starts.len()).for_each(|cell| run_starts[cell] += run_starts[cell - 1]);
+        let mut runs = vec![0..0; run_starts[cells.len()] as usize];
+        for (segment, end) in segments.iter().zip(&ends).rev() {
+            let first = end - segment.slots();
+            for (cell, run) in segment.codes.runs() {
+                run_starts[cell as usize] -= 1;
+                runs[run_starts[cell as usize] as usize] = first + run.start..first + run.end;
+            }
+        }
+        Ok(Self { model, cells, segments, ends, run_starts, runs, length_range })
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.ends.last().copied().unwrap_or(0)
+    }
+
+    pub fn ram_bytes(&self) -> usize {
+        let segments: usize = self.segments.iter().map(|segment| segment.ram_bytes()).sum();
+        let runs = size_of_val(&self.run_starts[..]) + size_of_val(&self.runs[..]);
+        self.model.ram_bytes() + self.cells.ram_bytes() + segments + runs
+    }
+
+    /// Each segment, with its first slot.
+    pub fn segments(&self) -> impl Iterator<Item = (u32, &Arc<Segment>)> {
+        self.segments.iter().zip(&self.ends).map(|(segment, end)| (end - segment.slots(), segment))
+    }
+
+    /// The segment that holds `slot`, with its first slot.
+    #[inline]
+    pub fn locate(&self, slot: u32) -> (u32, &Segment) {
+        // The first segment is the largest after a build, and often the only one.
+        if slot < self.ends[0] {
+            return (0, &self.segments[0]);
+        }
+        let index = self.ends.partition_point(|&end| end <= slot);
+        (self.ends[index - 1], &self.segments[index])
+    }
+
+    /// A cell's slots: at most one run in each segment.
+    #[inline]
+    pub fn runs(&self, cell: u32) -> &[Range<u32>] {
+        &self.runs
+            [self.run_starts[cell as usize] as usize..self.run_starts[cell as usize + 1] as usize]
+    }
+
+    /// What orders candidates, given a distance of code space: that distance under l2, and
+    /// otherwise the negated dot product with a query of unit length.
+    #[inline]
+    pub fn score(&self, slot: u32, distance: f32) -> f32 {
+        if self.model.space.metric == Metric::L2 {
+            return distance;
+        }
+        let (first, segment) = self.locate(slot);
+        segment.codes.length(slot - first) * (distance / 2.0 - 1.0)
+    }
+
+    /// Streams the ids and vectors of the segments from slot `from` on, dead slots included.
+    pub fn for_each_vector(
+        &self,
+        from: u32,
+        mut each: impl FnMut(u32, PointId, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut room = Decoding::default();
+        for (first, segment) in self.segments().filter(|(first, _)| *first >= from) {
+            segment.vectors.for_each(0..segment.slots(), |slot, record| {
+                let (id, stored) = segment.decode(&self.model, slot, record, &mut room)?;
+                each(first + slot, id, stored)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Coded for Layout {
+    #[inline]
+    fn code(&self, slot: u32) -> &[u8] {
+        let (first, segment) = self.locate(slot);
+        segment.codes.rows().code(slot - first)
+    }
+
+    #[inline]
+    fn rank(&self, slot: u32, distance: f32) -> f32 {
+        self.score(slot, distance)
+    }
+}

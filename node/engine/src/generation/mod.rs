@@ -1,0 +1,210 @@
+//! A generation: the immutable index that one manifest names.
+
+mod exact;
+mod layout;
+mod points;
+mod verify;
+
+use std::sync::Arc;
+
+use dvs_shared::{ComponentBytes, PointId, Result, Space};
+use roaring::RoaringBitmap;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use layout::Layout;
+
+use crate::cells::Cells;
+use crate::graph::{Graph, PageCache};
+use crate::ids::IdMap;
+use crate::io::{FileId, Folder, Handle, Output};
+use crate::model::Model;
+pub(crate) use crate::segment::Segment;
+use crate::segment::SegmentFiles;
+pub(crate) use crate::slot::Slot;
+
+/// The files of a generation, as the manifest records them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct GenerationFiles {
+    pub model: FileId,
+    pub cells: FileId,
+    /// In slot order.
+    pub segments: Vec<SegmentFiles>,
+    pub graph: FileId,
+    pub ids: FileId,
+    pub points_at_build: u64,
+    pub points_merged_since_build: u64,
+}
+
+impl GenerationFiles {
+    pub fn ids(&self) -> Vec<FileId> {
+        let mut ids = Vec::new();
+        self.renamed(|id| {
+            ids.push(id);
+            id
+        });
+        ids
+    }
+
+    /// The same generation, in files of other numbers.
+    pub fn renamed(&self, mut rename: impl FnMut(FileId) -> FileId) -> Self {
+        let mut copy = self.clone();
+        let of_segments = copy.segments.iter_mut().flat_map(|files| {
+            [&mut files.codes, &mut files.vectors].into_iter().chain(&mut files.payloads)
+        });
+        let own = [&mut copy.model, &mut copy.cells, &mut copy.graph, &mut copy.ids];
+        own.into_iter().chain(of_segments).for_each(|id| *id = rename(*id));
+        copy
+    }
+}
+
+/// The slots that a search may return.
+#[derive(Clone, Default)]
+pub(crate) struct Scope {
+    /// Deleted or replaced since the generation was written.
+    pub deleted: Arc<RoaringBitmap>,
+    /// A filter's matches.
+    pub allowed: Option<Arc<RoaringBitmap>>,
+}
+
+pub(crate) struct Generation {
+    files: GenerationFiles,
+    pub layout: Layout,
+    pub graph: Graph,
+    pub ids: IdMap,
+    pub cache: PageCache,
+    /// The model's and the cells' files, which stay open so that they can be verified.
+    blobs: [Handle; 2],
+    bytes: ComponentBytes,
+}
+
+/// The cache that a generation takes unless told otherwise: what DiskANN spends on 1% of its nodes.
+pub(crate) fn default_cache_bytes(space: Space, points: u64) -> u64 {
+    points / 100 * (space.vector_bytes() as u64 + 260)
+}
+
+impl Generation {
+    pub fn open(
+        folder: &Folder,
+        space: Space,
+        files: &GenerationFiles,
+        cache_bytes: Option<u64>,
+    ) -> Result<Self> {
+        let (model, model_file) = Model::open(folder, files.model, space)?;
+        let (cells, cells_file) = Cells::open(folder, files.cells, model.codebook.code_bytes())?;
+        let layout =
+            Layout::open(folder, Arc::new(model), Arc::new(cells), Vec::new(), &files.segments)?;
+        let generation = Self::assemble(folder, files.clone(), layout, [model_file, cells_file])?;
+        generation.reset_cache(cache_bytes)?;
+        Ok(generation)
+    }
+
+    /// Completes the job that wrote `files`, for which `layout` is in memory already.
+    pub fn from_output(output: Output, files: GenerationFiles, layout: Layout) -> Result<Self> {
+        let open = |id: FileId| output.folder.file(&id.name(), crate::io::Access::Read);
+        let blobs = [open(files.model)?, open(files.cells)?];
+        let generation = Self::assemble(output.folder, files, layout, blobs)?;
+        generation.reset_cache(None)?;
+        output.keep()?;
+        Ok(generation)
+    }
+
+    fn assemble(
+        folder: &Folder,
+        files: GenerationFiles,
+        layout: Layout,
+        blobs: [Handle; 2],
+    ) -> Result<Self> {
+        let graph = Graph::open(folder, files.graph, layout.slots())?;
+        let ids = IdMap::open(folder, files.ids, layout.slots())?;
+        let mut bytes = ComponentBytes {
+            graph: graph.file.size_bytes(),
+            ids: ids.file.size_bytes(),
+            codes: blobs[0].size_bytes()? + blobs[1].size_bytes()?,
+            ..ComponentBytes::default()
+        };
+        for (_, segment) in layout.segments() {
+            bytes.vectors += segment.vectors.size_bytes();
+            bytes.codes += segment.codes.file.size_bytes()?;
+            bytes.payloads +=
+                segment.payloads.as_ref().map_or(0, |payloads| payloads.file.size_bytes());
+        }
+        Ok(Self { files, layout, graph, ids, cache: PageCache::default(), blobs, bytes })
+    }
+
+    pub fn files(&self) -> &GenerationFiles {
+        &self.files
+    }
+
+    /// The slots that are not dead.
+    pub fn points(&self) -> u64 {
+        u64::from(self.slots()) - self.ids.dead.len()
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.layout.slots()
+    }
+
+    pub fn live(&self) -> RoaringBitmap {
+        let mut all = RoaringBitmap::new();
+        all.insert_range(0..self.slots());
+        all - &self.ids.dead
+    }
+
+    pub fn points_at_build(&self) -> u64 {
+        self.files.points_at_build
+    }
+
+    pub fn points_merged_since_build(&self) -> u64 {
+        self.files.points_merged_since_build
+    }
+
+    pub fn bytes(&self) -> ComponentBytes {
+        self.bytes
+    }
+
+    /// With what the cache holds now.
+    pub fn ram_bytes(&self) -> u64 {
+        (self.layout.ram_bytes() + self.graph.file.ram_bytes() + self.ids.ram_bytes()) as u64
+            + self.cache.ram_bytes()
+    }
+
+    pub fn describe(&self) -> String {
+        let mut codecs: Vec<String> =
+            self.segments().map(|(_, segment)| segment.decoder.name()).collect();
+        codecs.sort_unstable();
+        codecs.dedup();
+        let model = &self.layout.model;
+        format!(
+            "degree {}, {} code bytes, vectors as {}, neighbours as {}",
+            model.degree,
+            model.codebook.code_bytes(),
+            codecs.join(" or "),
+            self.graph.codec_name()
+        )
+    }
+
+    /// Empties the cache, and sets its size.
+    pub fn reset_cache(&self, cache_bytes: Option<u64>) -> Result<()> {
+        self.cache.reset(
+            cache_bytes.unwrap_or(default_cache_bytes(self.layout.model.space, self.points())),
+        );
+        Ok(())
+    }
+
+    pub fn lookup(&self, ids: &[PointId]) -> Result<Vec<Option<Slot>>> {
+        self.ids.lookup(ids)
+    }
+
+    /// The points in id order, from `first` on.
+    pub fn ids_from(
+        &self,
+        first: Option<PointId>,
+    ) -> impl Iterator<Item = Result<(PointId, Slot)>> + '_ {
+        self.ids.entries_from(first)
+    }
+
+    /// Each segment, with its first slot.
+    pub fn segments(&self) -> impl Iterator<Item = (Slot, &Arc<Segment>)> {
+        self.layout.segments().map(|(first, segment)| (Slot(first), segment))
+    }
+}

@@ -1,0 +1,105 @@
+//! The neighbour lists: one record for each slot, sorted and compressed.
+//!
+//! The file's tables are one byte that names the codec (0 Elias-Fano, 1 gaps), then its own. A list
+//! never crosses a page.
+
+mod cache;
+mod edges;
+mod link;
+mod prune;
+mod write;
+
+use std::ops::Range;
+
+use dvs_shared::Result;
+
+pub(crate) use cache::PageCache;
+pub(crate) use edges::Edges;
+pub(crate) use link::link;
+pub(crate) use prune::{Coded, Pruner};
+pub(crate) use write::write;
+
+use crate::codec::bytes::Fields;
+use crate::codec::elias_fano;
+use crate::codec::gaps::GapCodec;
+use crate::io::{Access, FileId, Folder, RecordFile};
+
+enum ListCodec {
+    EliasFano,
+    Gaps(GapCodec),
+}
+
+impl ListCodec {
+    fn tables(&self) -> Vec<u8> {
+        let mut tables = vec![u8::from(matches!(self, Self::Gaps(_)))];
+        if let Self::Gaps(codec) = self {
+            codec.write(&mut tables);
+        }
+        tables
+    }
+
+    fn read(fields: &mut Fields) -> Option<Self> {
+        let codec = match fields.value::<u8>()? {
+            0 => Self::EliasFano,
+            1 => Self::Gaps(GapCodec::read(fields)?),
+            _ => return None,
+        };
+        fields.end(codec)
+    }
+
+    fn encode(&self, slot: u32, sorted: &[u32], slots: u32) -> Vec<u8> {
+        let mut record = Vec::with_capacity(3 * sorted.len());
+        match self {
+            Self::EliasFano => elias_fano::encode(sorted, slots, &mut record),
+            Self::Gaps(codec) => codec.encode(slot, sorted, &mut record),
+        }
+        record
+    }
+}
+
+pub(crate) struct Graph {
+    pub file: RecordFile,
+    codec: ListCodec,
+}
+
+impl Graph {
+    pub fn open(folder: &Folder, id: FileId, slots: u32) -> Result<Self> {
+        let (file, tables) = RecordFile::open(folder, id, Access::Direct)?;
+        let fits = file.records() == slots && file.longest_span() == 1;
+        match ListCodec::read(&mut Fields(&tables)).filter(|_| fits) {
+            Some(codec) => Ok(Self { file, codec }),
+            None => Err(file.handle().damaged("it is not the graph of these segments")),
+        }
+    }
+
+    pub fn codec_name(&self) -> &'static str {
+        match self.codec {
+            ListCodec::EliasFano => "Elias-Fano",
+            ListCodec::Gaps(_) => "entropy-coded gaps",
+        }
+    }
+
+    /// Appends the neighbours in a slot's record to `out`.
+    #[inline]
+    pub fn decode(&self, slot: u32, record: &[u8], out: &mut Vec<u32>) -> Result<()> {
+        let decoded = match &self.codec {
+            ListCodec::EliasFano => elias_fano::decode(record, self.file.records(), out),
+            ListCodec::Gaps(codec) => codec.decode(slot, record, self.file.records(), out),
+        };
+        decoded.ok_or_else(|| self.file.malformed(slot))
+    }
+
+    /// Streams the lists of a range of slots.
+    pub fn for_each(
+        &self,
+        slots: Range<u32>,
+        mut each: impl FnMut(u32, &[u32]) -> Result<()>,
+    ) -> Result<()> {
+        let mut list = Vec::new();
+        self.file.for_each(slots, |slot, record| {
+            list.clear();
+            self.decode(slot, record, &mut list)?;
+            each(slot, &list)
+        })
+    }
+}

@@ -1,0 +1,42 @@
+//! A borrowed point, and the form in which it waits in scratch files.
+
+use dvs_shared::{Point, PointId, Space};
+
+use crate::codec::bytes::{Fields, Put};
+
+#[derive(Clone, Copy)]
+pub(crate) struct PointRef<'a> {
+    pub id: PointId,
+    pub vector: &'a [u8],
+    pub payload: Option<&'a [u8]>,
+}
+
+impl<'a> PointRef<'a> {
+    pub fn of(point: &'a Point) -> Self {
+        Self { id: point.id, vector: &point.vector, payload: point.payload.as_deref() }
+    }
+
+    pub fn to_point(self) -> Point {
+        Point { id: self.id, vector: self.vector.to_vec(), payload: self.payload.map(Vec::from) }
+    }
+
+    pub fn size_bytes(self) -> u64 {
+        (self.vector.len() + self.payload.map_or(0, <[u8]>::len)) as u64
+    }
+
+    pub fn write(self, out: &mut Vec<u8>) {
+        out.put_id(self.id);
+        out.extend(self.vector);
+        out.put_varint(self.payload.map_or(0, |payload| payload.len() as u64 + 1));
+        out.extend(self.payload.unwrap_or_default());
+    }
+
+    pub fn read(fields: &mut Fields<'a>, space: Space) -> Option<Self> {
+        let (id, vector) = (fields.id()?, fields.take(space.vector_bytes())?);
+        let payload = match fields.varint::<usize>()?.checked_sub(1) {
+            Some(size) => Some(fields.take(size)?),
+            None => None,
+        };
+        Some(Self { id, vector, payload })
+    }
+}

@@ -1,0 +1,197 @@
+//! The product quantizer: groups of dimensions, each with 256 centroids.
+//!
+//! ```text
+//! code bytes: varint | each group's size: u16 | the dimension at each position: u16
+//! | each position's middle and unit: 2 × f32 | each position's 256 levels: i16
+//! ```
+
+use std::ops::Range;
+
+use dvs_shared::{Metric, Space};
+use rayon::prelude::*;
+
+use super::{Centroids, Distances, Sample, grouping};
+use crate::codec::bytes::{Fields, Put};
+use crate::distance::normalize;
+use crate::simd::{self, COLUMNS, Column, Isa};
+
+const TRAINING_ROUNDS: usize = 16;
+
+/// One group's training points are thinned to stay within this.
+const GROUP_SAMPLE_BYTES: usize = 4 << 20;
+
+type Levels = [Column<i16>; 256 / COLUMNS];
+
+pub(crate) struct Codebook {
+    space: Space,
+    /// Where each group starts, and where the last ends.
+    bounds: Vec<usize>,
+    /// The dimension at each position of code space.
+    order: Vec<u16>,
+    /// At each position, a centroid's value is `middle + unit × level`. Sixteen bits halve the
+    /// memory that every query streams through.
+    scales: Vec<[f32; 2]>,
+    levels: Vec<Levels>,
+}
+
+impl Codebook {
+    pub fn train(sample: &Sample, code_bytes: usize) -> Self {
+        let groups = grouping::choose(sample, code_bytes);
+        let limits = limits(sample);
+        let trained = groups.par_iter().enumerate().flat_map_iter(|(seed, group)| {
+            let rows = sample.spread(GROUP_SAMPLE_BYTES / 4 / group.len());
+            let value = |row, &dimension: &u16| {
+                let [least, most] = limits[usize::from(dimension)];
+                sample.scaled(row, dimension.into()).clamp(least, most)
+            };
+            let points: Vec<f32> =
+                rows.flat_map(|row| group.iter().map(move |at| value(row, at))).collect();
+            let centroids =
+                Centroids::train(&points, group.len(), 256, TRAINING_ROUNDS, seed as u64);
+            let values: Vec<Vec<f32>> =
+                (0..256).map(|code| centroids.get(code).collect()).collect();
+            (0..group.len()).map(move |at| to_levels(std::array::from_fn(|code| values[code][at])))
+        });
+        let (scales, levels) = trained.unzip();
+        let bounds = bounds(groups.iter().map(Vec::len));
+        Self { space: sample.space, bounds, order: groups.concat(), scales, levels }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.put_varint(self.code_bytes() as u64);
+        self.groups().for_each(|group| out.put_array(&[group.len() as u16]));
+        out.put_array(&self.order);
+        out.put_array(&self.scales);
+        out.put_array(&self.levels);
+    }
+
+    pub fn read(fields: &mut Fields, space: Space) -> Option<Self> {
+        let code_bytes = fields.varint().filter(|bytes| (1..=256).contains(bytes))?;
+        let sizes = fields.array::<u16>(code_bytes).filter(|sizes| !sizes.contains(&0))?;
+        let bounds = bounds(sizes.into_iter().map(usize::from));
+        let order: Vec<u16> = fields.array(space.dimension)?;
+        let mut sorted = order.clone();
+        sorted.sort_unstable();
+        let whole = sorted.into_iter().eq(0..space.dimension as u16);
+        (whole && bounds[code_bytes] == space.dimension).then_some(())?;
+        let (scales, levels) = (fields.array(space.dimension)?, fields.array(space.dimension)?);
+        Some(Self { space, bounds, order, scales, levels })
+    }
+
+    pub fn code_bytes(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    pub fn ram_bytes(&self) -> usize {
+        size_of_val(&self.levels[..]) + size_of_val(&self.scales[..])
+    }
+
+    /// The positions that each code byte stands for.
+    pub fn groups(&self) -> impl Iterator<Item = Range<usize>> + Clone {
+        self.bounds.windows(2).map(|pair| pair[0]..pair[1])
+    }
+
+    pub fn order(&self) -> &[u16] {
+        &self.order
+    }
+
+    /// A centroid's value at one position.
+    #[inline]
+    pub fn value(&self, position: usize, code: u8) -> f32 {
+        let [middle, unit] = self.scales[position];
+        middle + unit * f32::from(self.levels[position].as_flattened()[usize::from(code)])
+    }
+
+    /// What a code stands for, in code space.
+    pub fn decode(&self, code: &[u8], out: &mut Vec<f32>) {
+        out.clear();
+        for (group, &byte) in self.groups().zip(code) {
+            out.extend(group.map(|position| self.value(position, byte)));
+        }
+    }
+
+    /// Takes a vector to code space, and gives the length that this divided it by.
+    pub fn project(&self, values: &[f32], out: &mut Vec<f32>) -> f32 {
+        out.clear();
+        out.extend(self.order.iter().map(|&dimension| values[usize::from(dimension)]));
+        if self.space.metric == Metric::L2 { 1.0 } else { normalize(out) }
+    }
+
+    pub fn encode(&self, projected: &[f32], code: &mut [u8]) {
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                let mut distances = [0.0; 256];
+                for (group, byte) in self.groups().zip(code) {
+                    self.measure_group(group, projected, &mut distances);
+                    *byte = simd::argmin(&distances) as u8;
+                }
+            },
+        );
+    }
+
+    /// The distance from a point of code space to every centroid.
+    pub fn measure(&self, projected: &[f32], distances: &mut Distances) {
+        distances.0.resize(self.code_bytes(), [0.0; 256]);
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                for (group, out) in self.groups().zip(&mut distances.0) {
+                    self.measure_group(group, projected, out);
+                }
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn measure_group(&self, group: Range<usize>, projected: &[f32], out: &mut [f32; 256]) {
+        let (values, scales) = (&projected[group.clone()], &self.scales[group.clone()]);
+        let levels = &self.levels[group];
+        for (block, out) in out.as_chunks_mut::<COLUMNS>().0.iter_mut().enumerate() {
+            let mut sums = [0.0; COLUMNS];
+            for ((value, [middle, unit]), levels) in values.iter().zip(scales).zip(levels) {
+                let (centred, column) = (value - middle, &levels[block]);
+                for lane in 0..COLUMNS {
+                    let difference = centred - unit * f32::from(column[lane]);
+                    sums[lane] += difference * difference;
+                }
+            }
+            *out = sums;
+        }
+    }
+}
+
+fn bounds(sizes: impl Iterator<Item = usize>) -> Vec<usize> {
+    let mut bounds = vec![0];
+    sizes.for_each(|size| bounds.push(bounds[bounds.len() - 1] + size));
+    bounds
+}
+
+fn to_levels(values: [f32; 256]) -> ([f32; 2], Levels) {
+    let least = values.into_iter().fold(f32::MAX, f32::min);
+    let most = values.into_iter().fold(f32::MIN, f32::max);
+    let (middle, unit) = (least.midpoint(most), (most - least) / 65_000.0);
+    let level = |value: f32| if unit > 0.0 { ((value - middle) / unit).round() as i16 } else { 0 };
+    ([middle, unit], bytemuck::cast(values.map(level)))
+}
+
+/// The range that training keeps each dimension within. Without it, one wild point would stretch
+/// the levels until all other centroids were equal.
+fn limits(sample: &Sample) -> Vec<[f32; 2]> {
+    let rows: Vec<usize> = sample.spread(1024).collect();
+    let quantile = |mut values: Vec<f32>, share: f32| {
+        let rank = ((values.len() - 1) as f32 * share) as usize;
+        *values.select_nth_unstable_by(rank, f32::total_cmp).1
+    };
+    let medians: Vec<f32> = (0..sample.space.dimension)
+        .map(|at| quantile(rows.iter().map(|&row| sample.scaled(row, at)).collect(), 0.5))
+        .collect();
+    let farthest = |&row: &usize| {
+        let offsets =
+            medians.iter().enumerate().map(|(at, median)| sample.scaled(row, at) - median);
+        offsets.map(f32::abs).fold(0.0, f32::max)
+    };
+    let reach = 16.0 * quantile(rows.iter().map(farthest).collect(), 0.99);
+    let reach = if reach > 0.0 { reach } else { f32::INFINITY };
+    medians.iter().map(|median| [median - reach, median + reach]).collect()
+}

@@ -1,0 +1,93 @@
+//! Codes expanded to small integers. Clustering and pruning compare points by these sketches, so
+//! neither reads a vector.
+
+use std::ops::Range;
+
+use super::Codebook;
+use crate::simd::{self, Isa};
+
+/// Centroids are copied in whole blocks of this many values, which needs as much room after each.
+const BLOCK: usize = 16;
+
+pub(crate) struct Sketcher {
+    groups: Vec<Range<usize>>,
+    /// By group, then code, then position.
+    values: Vec<i16>,
+    /// A position of code space is its middle + `unit` × the sketch's value.
+    middles: Vec<f32>,
+    unit: f32,
+}
+
+impl Sketcher {
+    pub fn new(codebook: &Codebook) -> Self {
+        let range = |position| {
+            let values = (0..=255).map(|code| codebook.value(position, code));
+            values.fold((f32::MAX, f32::MIN), |(least, most), value| {
+                (least.min(value), most.max(value))
+            })
+        };
+        let ranges: Vec<_> = (0..codebook.order().len()).map(range).collect();
+        let middles: Vec<f32> = ranges.iter().map(|(least, most)| least.midpoint(*most)).collect();
+        // The two farthest corners are 30,000 units apart, so a difference fits an i16, and a
+        // squared distance an i32.
+        let diagonal =
+            ranges.iter().map(|(least, most)| f64::from(most - least).powi(2)).sum::<f64>();
+        let unit = ((diagonal.sqrt() / 30_000.0) as f32).max(f32::MIN_POSITIVE);
+        let mut values = Vec::with_capacity(256 * middles.len() + BLOCK);
+        for group in codebook.groups() {
+            for code in 0..=255 {
+                let value = |at| ((codebook.value(at, code) - middles[at]) / unit).round() as i16;
+                values.extend(group.clone().map(value));
+            }
+        }
+        values.extend([0; BLOCK]);
+        Self { groups: codebook.groups().collect(), values, middles, unit }
+    }
+
+    pub fn dimension(&self) -> usize {
+        self.middles.len()
+    }
+
+    /// Appends a code's sketch.
+    #[inline]
+    pub fn push(&self, code: &[u8], sketches: &mut Vec<i16>) {
+        let start = sketches.len();
+        sketches.resize(start + self.dimension() + BLOCK, 0);
+        let out = &mut sketches[start..];
+        for (group, &byte) in self.groups.iter().zip(code) {
+            let size = group.end - group.start;
+            let (from, mut done) = (256 * group.start + usize::from(byte) * size, 0);
+            while done < size {
+                out[group.start + done..][..BLOCK]
+                    .copy_from_slice(&self.values[from + done..][..BLOCK]);
+                done += BLOCK;
+            }
+        }
+        sketches.truncate(start + self.dimension());
+    }
+
+    /// One of the sketches that lie back to back in `sketches`.
+    #[inline(always)]
+    pub fn nth<'a>(&self, sketches: &'a [i16], index: usize) -> &'a [i16] {
+        &sketches[index * self.dimension()..][..self.dimension()]
+    }
+
+    /// The squared distance of two sketches, in their own units.
+    #[inline]
+    pub fn distance(a: &[i16], b: &[i16]) -> f32 {
+        Isa::best().run(
+            #[inline(always)]
+            || simd::l2_i16(a, b) as f32,
+        )
+    }
+
+    /// A squared distance between sketches, as one of code space.
+    pub fn to_code_space(&self, distance: f32) -> f32 {
+        distance * self.unit * self.unit
+    }
+
+    /// A point among the sketches, such as their mean, as a point of code space.
+    pub fn project(&self, point: &[f32]) -> Vec<f32> {
+        point.iter().zip(&self.middles).map(|(value, middle)| middle + self.unit * value).collect()
+    }
+}

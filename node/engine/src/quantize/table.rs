@@ -1,0 +1,85 @@
+//! One query's distance to every centroid, exactly and in the eight bits that the scan takes.
+
+use crate::simd::{Isa, Lookup};
+
+/// By code byte and its value.
+#[derive(Default)]
+pub(crate) struct Distances(pub(super) Vec<[f32; 256]>);
+
+impl Distances {
+    pub fn code_bytes(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// A code's distance is `base + step × the sum of its lookups`.
+#[derive(Default)]
+pub(crate) struct Table {
+    lookups: Vec<Lookup>,
+    base: f32,
+    step: f32,
+}
+
+/// Non-negative floats order as their bits do, and integer minima vectorise.
+#[inline(always)]
+fn extremes(distances: &[f32; 256]) -> (f32, f32) {
+    let bits = distances.iter().map(|distance| distance.to_bits());
+    let (least, most) =
+        bits.fold((u32::MAX, 0), |(least, most), bits| (least.min(bits), most.max(bits)));
+    (f32::from_bits(least), f32::from_bits(most))
+}
+
+impl Table {
+    /// Rounds `distances` to multiples of `step`. Without one, it takes the finest step at which no
+    /// entry is cut off at 255.
+    pub fn fill(&mut self, distances: &Distances, step: Option<f32>) {
+        Lookup::resize(&mut self.lookups, distances.0.len());
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                let (mut floors, mut widest) = ([0.0; 256], 0f32);
+                for (distances, floor) in distances.0.iter().zip(&mut floors) {
+                    let (least, most) = extremes(distances);
+                    (*floor, widest) = (least, widest.max(most - least));
+                }
+                self.base = floors[..distances.0.len()].iter().sum();
+                self.step = step.unwrap_or(widest / 255.0).max(1e-36);
+                let per_step = self.step.recip();
+                for ((distances, floor), lookup) in
+                    distances.0.iter().zip(floors).zip(&mut self.lookups)
+                {
+                    for (entry, distance) in lookup.0.iter_mut().zip(distances) {
+                        // Adding 2²³ leaves the rounded value in the low bits.
+                        const SHIFT: f32 = 8_388_608.0;
+                        let shifted = ((distance - floor) * per_step + SHIFT).to_bits();
+                        *entry = shifted.min(SHIFT.to_bits() + 255) as u8;
+                    }
+                }
+            },
+        );
+    }
+
+    pub fn copy_from(&mut self, other: &Self) {
+        self.lookups.clone_from(&other.lookups);
+        (self.base, self.step) = (other.base, other.step);
+    }
+
+    pub fn lookups(&self) -> &[Lookup] {
+        &self.lookups
+    }
+
+    pub fn step(&self) -> f32 {
+        self.step
+    }
+
+    #[inline]
+    pub fn distance(&self, sum: u16) -> f32 {
+        self.base + self.step * f32::from(sum)
+    }
+
+    /// A sum that every code within `distance` stays within.
+    #[inline]
+    pub fn sum_within(&self, distance: f32) -> u16 {
+        ((distance * 1.00001 - self.base) / self.step + 1.0) as u16
+    }
+}

@@ -1,0 +1,282 @@
+//! The last step of a search: exact distances for the candidates that may be in the answer.
+//!
+//! Each candidate has an estimated distance with a known spread, so it has a chance of beating the
+//! k-th best. A page is read if the chances of its candidates add up to enough. Each round of reads
+//! sharpens the k-th distance, and shows how good the estimates are for this query.
+
+use dvs_shared::{Hit, Metric, Rerank, Result};
+
+use super::query::{Context, QUERY_PAGES};
+use super::walk::{BATCH, MOST_WIDTH};
+use crate::distance::Query;
+use crate::io::{PAGE_BYTES, Span};
+use crate::pool::Entry;
+use crate::segment::Decoding;
+use crate::simd;
+use crate::tune::tune;
+
+/// The paper's rule stops once a smaller share of a batch than this enters the top K.
+const LEAST_BENEFIT: f32 = 0.01;
+
+/// The build's calibration counts as this many exact distances.
+const PRIOR_WEIGHT: f32 = 8.0;
+
+struct Candidate {
+    slot: u32,
+    /// In the units of the answer. It is the exact distance once `is_exact`.
+    estimate: f32,
+    spread: f32,
+    /// Of being in the answer.
+    chance: f32,
+    is_exact: bool,
+    place: Option<Place>,
+}
+
+/// Pages of the segment that starts at slot `segment`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    segment: u32,
+    span: Span,
+}
+
+impl Place {
+    fn of(cx: &Context, slot: u32) -> Self {
+        let (first, segment) = cx.generation.layout.locate(slot);
+        Self { segment: first, span: segment.vectors.span(slot - first) }
+    }
+
+    fn covers(self, other: Self) -> bool {
+        self.segment == other.segment && self.span.covers(other.span)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Reranker {
+    candidates: Vec<Candidate>,
+    /// This round's reads, each with its first page of memory.
+    reads: Vec<(Place, usize)>,
+    taken_up: usize,
+    /// The estimates' errors so far, in spreads: their count, sum, and sum of squares.
+    errors: [f32; 3],
+    /// Under the paper's rule, the candidates of this round and the k-th distance before it.
+    batch: std::ops::Range<usize>,
+    bar: f32,
+    wanted: Vec<(Place, f32)>,
+    distances: Vec<f32>,
+    joined: Vec<u8>,
+    pub hits: Vec<Hit>,
+}
+
+impl Reranker {
+    pub fn reset(&mut self) {
+        self.candidates.clear();
+        self.reads.clear();
+        self.hits.clear();
+        (self.taken_up, self.errors, self.batch) = (0, [0.0; 3], 0..0);
+    }
+
+    /// The read that must end before [`Reranker::take_up`], or `None` if the round is over.
+    pub fn awaited(&self) -> Option<usize> {
+        self.reads.get(self.taken_up).map(|read| read.1)
+    }
+
+    /// Starts on the vectors of the best candidates while the walk goes on.
+    pub fn prefetch(&mut self, cx: &mut Context, entries: &[Entry]) -> Result<()> {
+        let count = if cx.effort.rerank == Rerank::Paper {
+            cx.effort.certain
+        } else {
+            cx.effort.certain / 2
+        };
+        self.wanted.clear();
+        self.wanted
+            .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.label()), 1.0)));
+        self.start_reads(cx, 0.0)
+    }
+
+    /// Takes over the walk's candidates. `length` is what code space divided the query by.
+    pub fn begin(&mut self, cx: &Context, entries: &[Entry], length: f32) {
+        let (layout, model) = (&cx.generation.layout, &cx.generation.layout.model);
+        for entry in entries {
+            let (first, segment) = layout.locate(entry.label());
+            simd::prefetch(segment.codes.fit_bytes(entry.label() - first));
+        }
+        self.candidates.extend(entries.iter().map(|entry| {
+            let slot = entry.label();
+            let (first, segment) = layout.locate(slot);
+            let (fit, own_length) =
+                (segment.codes.fit(slot - first, model), segment.codes.length(slot - first));
+            // A distance of code space is `origin + scale ×` itself in the answer's units.
+            let (distance, origin, scale) = match model.space.metric {
+                Metric::L2 => (entry.score(), 0.0, 1.0),
+                metric => {
+                    let lengths = own_length * length;
+                    let origin = if metric == Metric::Cosine { 1.0 - lengths } else { -lengths };
+                    (2.0 * (entry.score() / own_length + 1.0), origin, lengths / 2.0)
+                }
+            };
+            let spread = tune!("T_NOISE", 1.0)
+                * model.noise
+                * fit.error.sqrt()
+                * (distance.max(0.0) + fit.error).sqrt();
+            // Rounding to the table's steps, and of the lengths, adds to it.
+            let rounding = cx.step * (model.codebook.code_bytes() as f32 / 12.0).sqrt();
+            let spread = (scale * spread.hypot(rounding))
+                .max(origin.abs() * 1e-3 * f32::from(model.space.metric == Metric::Dot))
+                .max(f32::MIN_POSITIVE);
+            let estimate = origin + scale * (distance + tune!("T_BIAS", 1.0) * fit.bias);
+            Candidate { slot, estimate, spread, chance: 0.0, is_exact: false, place: None }
+        }));
+    }
+
+    /// Starts the next round's reads. With none to await afterwards, `hits` is the answer.
+    pub fn next_round(&mut self, cx: &mut Context) -> Result<()> {
+        if self.taken_up > 0 {
+            self.reads.clear();
+            self.taken_up = 0;
+        }
+        match cx.effort.rerank {
+            Rerank::Likely => self.weigh_chances(cx),
+            Rerank::Paper => self.pick_batch(cx),
+        }
+        self.wanted.clear();
+        for candidate in
+            self.candidates.iter_mut().filter(|it| it.chance > cx.effort.least_gain / 16.0)
+        {
+            self.wanted.push((
+                *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot)),
+                candidate.chance,
+            ));
+        }
+        self.start_reads(cx, cx.effort.least_gain)?;
+        if self.reads.is_empty() {
+            self.hits.sort_unstable_by(Hit::order);
+            self.hits.truncate(cx.effort.k);
+        }
+        Ok(())
+    }
+
+    fn weigh_chances(&mut self, cx: &Context) {
+        let [count, sum, squares] = self.errors;
+        let shift = tune!("T_SHIFT", 1.0) * sum / (count + PRIOR_WEIGHT);
+        let scale = ((squares - shift * sum + PRIOR_WEIGHT) / (count + PRIOR_WEIGHT)).sqrt();
+        let expected = |it: &Candidate| {
+            if it.is_exact { it.estimate } else { it.estimate + shift * it.spread }
+        };
+        self.distances.clear();
+        self.distances.extend(self.candidates.iter().map(expected));
+        self.distances.sort_unstable_by(f32::total_cmp);
+        let at = |rank: usize| self.distances.get(rank).copied().unwrap_or(f32::INFINITY);
+        let certain = at(cx.effort.certain - 1);
+        // The line between being in and out, for each share that this shard may have.
+        let bars = cx.effort.shares.map(|(share, weight)| match share {
+            0 => (f32::NEG_INFINITY, 0.0),
+            _ => (at(share - 1).midpoint(at(share)), weight),
+        });
+        let one_share = cx.effort.shares[0].0 == cx.effort.shares[5].0;
+        let bars = if one_share { &[(bars[0].0, 1.0)][..] } else { &bars[..] };
+        for candidate in &mut self.candidates {
+            let (distance, spread) = (expected(candidate), scale * candidate.spread);
+            // The logistic curve: close to the normal one, with the heavier tails that errors have.
+            let below = |bar: f32| 1.0 / (1.0 + (1.7 * (distance - bar) / spread).exp());
+            candidate.chance = match candidate.is_exact {
+                true => 0.0,
+                false if distance <= certain => 1.0,
+                false => bars.iter().map(|&(bar, weight)| weight * below(bar)).sum(),
+            };
+        }
+    }
+
+    fn pick_batch(&mut self, cx: &Context) {
+        if self.candidates[self.batch.clone()].iter().all(|candidate| candidate.is_exact) {
+            let batch = &self.candidates[self.batch.clone()];
+            let entered = batch.iter().filter(|candidate| candidate.estimate < self.bar).count();
+            let size = match self.batch.end {
+                0 => cx.effort.certain,
+                _ if (entered as f32) < LEAST_BENEFIT * batch.len() as f32 => 0,
+                _ => BATCH,
+            };
+            self.batch = self.batch.end..(self.batch.end + size).min(self.candidates.len());
+            self.hits.sort_unstable_by(Hit::order);
+            self.bar = self.hits.get(cx.effort.k - 1).map_or(f32::INFINITY, |hit| hit.distance);
+        }
+        for (rank, candidate) in self.candidates.iter_mut().enumerate() {
+            candidate.chance = f32::from(self.batch.contains(&rank) && !candidate.is_exact);
+        }
+    }
+
+    /// Reads the `wanted` places whose chances add up to `least_gain`, as far as memory allows.
+    fn start_reads(&mut self, cx: &mut Context, least_gain: f32) -> Result<()> {
+        self.wanted.sort_unstable_by_key(|wanted| wanted.0);
+        let earlier = self.reads.len();
+        let mut next = self
+            .reads
+            .last()
+            .map_or(cx.first_page + MOST_WIDTH, |(place, at)| at + place.span.pages as usize);
+        for same in self.wanted.chunk_by(|a, b| a.0 == b.0) {
+            let (place, gain) = (same[0].0, same.iter().map(|wanted| wanted.1).sum::<f32>());
+            if gain < least_gain || self.reads.iter().any(|read| read.0.covers(place)) {
+                continue;
+            }
+            // Pages that touch are one read.
+            let touching = self.reads[earlier..].last_mut().map(|read| &mut read.0);
+            let touching = touching.filter(|last| {
+                last.segment == place.segment && last.span.end() >= place.span.first
+            });
+            let pages = touching
+                .as_ref()
+                .map_or(place.span.pages, |last| place.span.end().0 - last.span.end().0);
+            if next + pages as usize > cx.first_page + QUERY_PAGES {
+                if self.reads.is_empty() {
+                    let file = cx.generation.layout.locate(place.segment).1.vectors.handle();
+                    return Err(file.damaged("a record is longer than any vector can be"));
+                }
+                break;
+            }
+            match touching {
+                Some(last) => last.span.pages += pages,
+                None => self.reads.push((place, next)),
+            }
+            next += pages as usize;
+        }
+        for &(place, at) in &self.reads[earlier..] {
+            cx.ring.start(
+                cx.generation.layout.locate(place.segment).1.vectors.handle(),
+                place.span,
+                at,
+            );
+            cx.cost.vector_pages += u64::from(place.span.pages);
+        }
+        Ok(())
+    }
+
+    /// Scores the candidates in the oldest read, which has ended.
+    pub fn take_up(&mut self, cx: &mut Context, query: &Query, room: &mut Decoding) -> Result<()> {
+        let (read, at) = self.reads[self.taken_up];
+        self.taken_up += 1;
+        let (first, segment) = cx.generation.layout.locate(read.segment);
+        let pages = cx.ring.finish(segment.vectors.handle(), read.span, at)?;
+        segment.vectors.check(read.span, pages)?;
+        for candidate in
+            self.candidates.iter_mut().filter(|it| it.chance > cx.effort.least_gain / 16.0)
+        {
+            let Some(Place { span, .. }) = candidate.place.filter(|&place| read.covers(place))
+            else {
+                continue;
+            };
+            let own = &pages[(span.first.0 - read.span.first.0) as usize * PAGE_BYTES..]
+                [..span.size_bytes()];
+            let slot = candidate.slot - first;
+            let record = segment.vectors.extract(slot, own, &mut self.joined)?;
+            let (id, stored) = segment.decode(&cx.generation.layout.model, slot, record, room)?;
+            let distance = query.distance(stored);
+            let error = ((distance - candidate.estimate) / candidate.spread).clamp(-8.0, 8.0);
+            if error.is_finite() {
+                self.errors =
+                    [self.errors[0] + 1.0, self.errors[1] + error, self.errors[2] + error * error];
+            }
+            (candidate.estimate, candidate.is_exact, candidate.chance) = (distance, true, 0.0);
+            self.hits.push(Hit { id, distance });
+        }
+        Ok(())
+    }
+}

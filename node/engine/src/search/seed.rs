@@ -1,0 +1,168 @@
+//! The first step of a search: fill the pool from the codes of the nearest cells.
+
+use std::ops::Range;
+
+use dvs_shared::Metric;
+use roaring::RoaringBitmap;
+
+use crate::cells::{CELL_POINTS, Router};
+use crate::generation::{Layout, Scope};
+use crate::pool::{Collector, Mark, Pool, Scoring};
+use crate::quantize::{Distances, Table};
+use crate::simd::{self, Scanner};
+
+/// The slots that may enter the pool, and how they score.
+#[derive(Clone, Copy)]
+pub(crate) struct Admitted<'a> {
+    layout: &'a Layout,
+    excluded: [Option<&'a RoaringBitmap>; 2],
+    allowed: Option<&'a RoaringBitmap>,
+}
+
+type SlotScanner<'a> = Scanner<'a, Collector<'a, Admitted<'a>>>;
+
+impl<'a> Admitted<'a> {
+    pub fn new(layout: &'a Layout, scope: &'a Scope, dead: Option<&'a RoaringBitmap>) -> Self {
+        let excluded =
+            [Some(&*scope.deleted), dead].map(|slots| slots.filter(|slots| !slots.is_empty()));
+        Self { layout, excluded, allowed: scope.allowed.as_deref() }
+    }
+
+    #[inline]
+    pub(super) fn push<'s>(self, scanner: &mut SlotScanner<'s>, slot: u32)
+    where
+        'a: 's,
+    {
+        if self.allowed.is_none_or(|allowed| allowed.contains(slot)) {
+            let (first, segment) = self.layout.locate(slot);
+            scanner.push(segment.codes.rows(), slot - first, slot);
+        }
+    }
+
+    /// Pushes slots that lie in one segment.
+    #[inline]
+    pub(super) fn push_run<'s>(self, scanner: &mut SlotScanner<'s>, slots: Range<u32>)
+    where
+        'a: 's,
+    {
+        let (first, segment) = self.layout.locate(slots.start);
+        let codes = segment.codes.rows();
+        match self.allowed {
+            None => scanner.push_run(codes, slots.start - first..slots.end - first, first),
+            Some(allowed) => {
+                allowed.range(slots).for_each(|slot| scanner.push(codes, slot - first, slot))
+            }
+        }
+    }
+
+    fn prefetch(self, cell: u32) {
+        for run in self.layout.runs(cell).iter().filter(|_| self.allowed.is_none()) {
+            let (first, segment) = self.layout.locate(run.start);
+            let codes = segment.codes.rows().run(run.start - first..run.end - first);
+            simd::prefetch(
+                &codes[..codes.len().min(crate::tune::tune!("T_PREFETCH", 2048) as usize)],
+            );
+        }
+    }
+}
+
+impl Scoring for Admitted<'_> {
+    #[inline]
+    fn score(self, slot: u32, distance: f32) -> Option<f32> {
+        let excluded = self.excluded.iter().flatten().any(|slots| slots.contains(slot));
+        (!excluded).then(|| self.layout.score(slot, distance))
+    }
+
+    #[inline]
+    fn reach(self, score: f32) -> f32 {
+        match self.layout.model.space.metric {
+            Metric::L2 => score,
+            _ => 2.000_01 + 2.0 * score / self.layout.length_range[usize::from(score < 0.0)],
+        }
+    }
+}
+
+/// What seeding did.
+pub(crate) struct Seeded {
+    pub codes_scored: u64,
+    /// Every admitted slot was scored, so the graph has nothing to add.
+    pub complete: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Seeder {
+    projected: Vec<f32>,
+    distances: Distances,
+    router: Router,
+}
+
+impl Seeder {
+    /// Fills `table` for a query, and gives the length that code space divides the query by.
+    pub fn aim(&mut self, layout: &Layout, query: &[f32], table: &mut Table) -> f32 {
+        let length = layout.model.codebook.project(query, &mut self.projected);
+        layout.model.codebook.measure(&self.projected, &mut self.distances);
+        table.fill(&self.distances, None);
+        length
+    }
+
+    /// The cell nearest to the query that was aimed at last.
+    pub fn nearest_cell(&mut self, layout: &Layout, table: &Table) -> u32 {
+        layout.cells.nearest((&self.distances, table), 1, &mut self.router).next().unwrap_or(0)
+    }
+
+    /// Scans `cells` cells, and more if deletes or a filter leave too few points in those. The pool
+    /// ends up full, or with every admitted slot.
+    pub fn seed(
+        &mut self,
+        admitted: Admitted,
+        cells: usize,
+        capacity: usize,
+        table: &mut Table,
+        pool: &mut Pool,
+    ) -> Seeded {
+        let layout = admitted.layout;
+        let budget = cells.saturating_mul(CELL_POINTS) as f32;
+        let (mut wanted, mut least_scored) = (cells, 0);
+        if let Some(matches) = admitted.allowed.map(|allowed| allowed.len() as f32) {
+            // The nearest matches lie about as far away as the nearest k / share points do.
+            let thinning = (matches / layout.slots() as f32).sqrt().min(1.0);
+            wanted = if matches <= 2.0 * budget {
+                usize::MAX
+            } else {
+                (cells as f32 / thinning) as usize
+            };
+            least_scored = (budget * thinning / 2.0) as u64;
+        }
+        let mut codes_scored = 0;
+        while wanted < layout.cells.len() / 2 {
+            let near = layout.cells.nearest((&self.distances, table), wanted, &mut self.router);
+            let mut scored = 0;
+            pool.fill_finely(capacity, (&self.distances, table), admitted, |pool, table| {
+                scored = pool.scan(table, admitted, Mark::Scanned, |scanner| {
+                    let mut next = near.clone().skip(1);
+                    for cell in near.clone() {
+                        next.next().into_iter().for_each(|cell| admitted.prefetch(cell));
+                        layout
+                            .runs(cell)
+                            .iter()
+                            .for_each(|run| admitted.push_run(scanner, run.clone()));
+                    }
+                });
+                codes_scored += scored;
+            });
+            if pool.is_full() && scored >= least_scored {
+                return Seeded { codes_scored, complete: false };
+            }
+            wanted *= 4;
+            table.fill(&self.distances, None);
+        }
+        pool.fill_finely(capacity, (&self.distances, table), admitted, |pool, table| {
+            codes_scored += pool.scan(table, admitted, Mark::Scanned, |scanner| {
+                for (first, segment) in layout.segments() {
+                    admitted.push_run(scanner, first..first + segment.slots());
+                }
+            });
+        });
+        Seeded { codes_scored, complete: true }
+    }
+}

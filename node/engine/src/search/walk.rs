@@ -1,0 +1,125 @@
+//! The second step of a search: Vamana's greedy walk, with pipelined reads.
+//!
+//! Only the best few candidates are worth a page. Once a page is here, every candidate with a list
+//! on it is expanded for free.
+
+use std::collections::VecDeque;
+
+use dvs_shared::Result;
+
+use super::query::Context;
+use crate::io::{RecordFile, Span};
+use crate::pool::{Mark, Pool};
+use crate::quantize::Table;
+
+/// The most graph reads under way for one query. They use the first pages of its memory.
+pub(super) const MOST_WIDTH: usize = 8;
+
+/// The paper's B: the top K + B have settled once B expansions in a row have left them alone.
+pub(super) const BATCH: usize = 10;
+
+struct Read {
+    span: Span,
+    at: usize,
+    cached: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Walk {
+    reads: VecDeque<Read>,
+    started: usize,
+    /// Expansions since the top K + B last changed.
+    quiet: usize,
+    neighbours: Vec<u32>,
+    outlying: Vec<u32>,
+}
+
+impl Walk {
+    pub fn reset(&mut self) {
+        self.reads.clear();
+        (self.started, self.quiet) = (0, 0);
+    }
+
+    /// The read that must end before [`Walk::take_up`], or `None` if the walk is over.
+    pub fn awaited(&self) -> Option<usize> {
+        self.reads.front().map(|read| read.at)
+    }
+
+    pub fn has_settled(&self) -> bool {
+        self.quiet >= BATCH
+    }
+
+    /// Fills the pipeline.
+    pub fn start_reads(&mut self, cx: &mut Context, pool: &mut Pool) {
+        let file = &cx.generation.graph.file;
+        for entry in pool.entries_mut().iter_mut().take(cx.effort.expanded) {
+            if self.reads.len() == cx.effort.width {
+                return;
+            }
+            if entry.is(Mark::Requested) || entry.is(Mark::Expanded) {
+                continue;
+            }
+            entry.mark(Mark::Requested);
+            let span = file.span(entry.label());
+            if self.reads.iter().any(|read| read.span == span) {
+                continue;
+            }
+            let at = cx.first_page + self.started % MOST_WIDTH;
+            let cached = cx.generation.cache.get(span.first, cx.ring.pages_mut(at..at + 1));
+            if cached {
+                cx.cost.cache_hits += 1;
+            } else {
+                cx.cost.graph_pages += 1;
+                cx.ring.start(file.handle(), span, at);
+            }
+            self.reads.push_back(Read { span, at, cached });
+            self.started += 1;
+        }
+    }
+
+    /// Expands the candidates on the oldest page, whose read has ended.
+    pub fn take_up(&mut self, cx: &mut Context, table: &Table, pool: &mut Pool) -> Result<()> {
+        let Some(Read { span, at, cached }) = self.reads.pop_front() else { return Ok(()) };
+        let (graph, admitted) = (&cx.generation.graph, cx.admitted());
+        let page = cx.ring.finish(graph.file.handle(), span, at)?;
+        if !cached {
+            graph.file.check(span, page)?;
+            cx.generation.cache.put(span.first, page);
+        }
+        let slots = RecordFile::records_in(page);
+        self.neighbours.clear();
+        self.outlying.clear();
+        for entry in pool.entries_mut() {
+            let slot = entry.label();
+            if slots.contains(&slot) && !entry.is(Mark::Expanded) {
+                entry.mark(Mark::Expanded);
+                graph.decode(
+                    slot,
+                    graph.file.extract(slot, page, &mut Vec::new())?,
+                    &mut self.neighbours,
+                )?;
+                self.outlying.extend(Some(slot).filter(|_| !entry.is(Mark::Scanned)));
+                self.quiet += 1;
+            }
+        }
+        let boundary =
+            |pool: &Pool| pool.entries().get(cx.effort.k + BATCH - 1).map(|entry| entry.label());
+        let before = boundary(pool);
+        cx.cost.codes_scored += pool.scan(table, admitted, Mark::Linked, |scanner| {
+            self.neighbours.iter().for_each(|&slot| admitted.push(scanner, slot));
+        });
+        // A good candidate outside the scanned cells is likely to lie among more of them.
+        if let Some(&slot) = self.outlying.first().filter(|_| cx.effort.surroundings > 0) {
+            let (first, segment) = cx.generation.layout.locate(slot);
+            let start = slot.saturating_sub(cx.effort.surroundings).max(first);
+            let end = (slot + cx.effort.surroundings).min(first + segment.slots());
+            cx.cost.codes_scored += pool.scan(table, admitted, Mark::Scanned, |scanner| {
+                admitted.push_run(scanner, start..end)
+            });
+        }
+        if boundary(pool) != before {
+            self.quiet = 0;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! A segment: the codes, vectors and payloads of a run of slots, sorted by cell. It never changes,
+//! and generations share it. Slots here count from the segment's start.
+
+mod codes;
+mod payloads;
+mod write;
+
+use dvs_shared::{PointId, Result};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use codes::Codes;
+pub(crate) use payloads::Payloads;
+pub(crate) use write::SegmentsWriter;
+
+use crate::codec::bytes::Fields;
+use crate::io::{Access, FileId, Folder, RecordFile};
+use crate::model::Model;
+use crate::vectors::{self, VectorDecoder};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SegmentFiles {
+    pub slots: u32,
+    pub codes: FileId,
+    pub vectors: FileId,
+    /// `None` if no point has a payload.
+    pub payloads: Option<FileId>,
+}
+
+pub(crate) struct Segment {
+    pub files: SegmentFiles,
+    pub codes: Codes,
+    pub vectors: RecordFile,
+    pub decoder: VectorDecoder,
+    pub payloads: Option<Payloads>,
+}
+
+/// Room to decode one vector after another.
+#[derive(Default)]
+pub(crate) struct Decoding {
+    scratch: vectors::Scratch,
+    stored: Vec<u8>,
+}
+
+impl Segment {
+    pub fn open(folder: &Folder, files: SegmentFiles, model: &Model, cells: usize) -> Result<Self> {
+        let (vectors, tables) = RecordFile::open(folder, files.vectors, Access::Direct)?;
+        let decoder = (vectors.records() == files.slots)
+            .then(|| VectorDecoder::read(&tables, model, files.slots));
+        let decoder = decoder
+            .flatten()
+            .ok_or_else(|| vectors.handle().damaged("it is not this segment's"))?;
+        let codes = Codes::open(folder, files.codes, files.slots, model, cells)?;
+        let payloads =
+            files.payloads.map(|id| Payloads::open(folder, id, files.slots)).transpose()?;
+        Ok(Self { files, codes, vectors, decoder, payloads })
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.files.slots
+    }
+
+    /// Tells this segment from every other in the folder.
+    pub fn key(&self) -> FileId {
+        self.files.vectors
+    }
+
+    pub fn ram_bytes(&self) -> usize {
+        let payloads = self.payloads.as_ref().map_or(0, Payloads::ram_bytes);
+        self.codes.ram_bytes() + self.vectors.ram_bytes() + self.decoder.ram_bytes() + payloads
+    }
+
+    /// The id and the stored vector in a slot's record.
+    #[inline]
+    pub fn decode<'a>(
+        &self,
+        model: &Model,
+        slot: u32,
+        record: &[u8],
+        room: &'a mut Decoding,
+    ) -> Result<(PointId, &'a [u8])> {
+        let (mut fields, code) = (Fields(record), self.codes.rows().code(slot));
+        room.stored.resize(model.space.vector_bytes(), 0);
+        let id = fields.id().filter(|_| {
+            self.decoder
+                .decode(model, (slot, code), fields.0, &mut room.scratch, &mut room.stored)
+                .is_some()
+        });
+        Ok((id.ok_or_else(|| self.vectors.malformed(slot))?, &room.stored))
+    }
+
+    /// Streams the payloads of the slots that have one, dead slots included.
+    pub fn for_each_payload(&self, each: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
+        self.payloads.as_ref().map_or(Ok(()), |payloads| payloads.for_each(each))
+    }
+}

@@ -1,0 +1,256 @@
+//! Takes points in any order, each with the slot that it is to have, and writes them as segments.
+//!
+//! The points wait on disk in buckets of consecutive slots. Each segment then reads its buckets
+//! twice: once to choose its codecs, and once to encode.
+
+use std::ops::Range;
+
+use dvs_shared::{Metric, Result};
+use rayon::prelude::*;
+
+use super::SegmentFiles;
+use super::codes::{CodesWriter, Fit};
+use super::payloads::PayloadEncoder;
+use crate::cells::Cells;
+use crate::codec::bytes::{Fields, Put};
+use crate::io::{FileKind, Folder, Output, RecordWriter, Spill};
+use crate::model::Model;
+use crate::point::PointRef;
+use crate::vectors::{self, Forms, Row, VectorEncoder};
+use crate::work::{Phase, Work};
+
+/// A vector starts a new page, so that one page holds it, if that wastes no more than this.
+const MOST_PADDING_BYTES: usize = 384;
+
+const SAMPLE_BYTES: usize = 4 << 20;
+
+/// Points that one task encodes.
+const PIECE: usize = 256;
+
+pub(crate) struct SegmentsWriter<'a> {
+    model: &'a Model,
+    slots: u32,
+    bucket_slots: u32,
+    segment_slots: u32,
+    spill: Spill,
+    entry: Vec<u8>,
+    payload_bytes: u64,
+}
+
+/// One point, encoded.
+struct Encoded {
+    cell: u32,
+    code: Vec<u8>,
+    fit: Fit,
+    length: f32,
+    record: Vec<u8>,
+}
+
+/// The cell of each slot.
+struct Membership<'a> {
+    cells: &'a Cells,
+    /// Each run's cell, and the slot at which the run ends.
+    ends: Vec<(u32, u32)>,
+}
+
+impl<'a> SegmentsWriter<'a> {
+    /// For slots `0..slots`, whose points take `total_bytes` in all.
+    pub fn new(
+        folder: &Folder,
+        model: &'a Model,
+        slots: u32,
+        total_bytes: u64,
+        work: &Work,
+    ) -> Self {
+        let (count, vector_bytes) = (u64::from(slots), model.space.vector_bytes() as u64);
+        // Segments are of one size, and a whole number of buckets.
+        let segments = count.div_ceil((work.segment_bytes / vector_bytes.max(32)).max(1));
+        let point_bytes = total_bytes / count + 128;
+        let per_segment = count.div_ceil(segments);
+        let buckets = (per_segment * point_bytes).div_ceil(Self::bucket_bytes(count * point_bytes));
+        let bucket_slots = per_segment.div_ceil(buckets) as u32;
+        let segment_slots = bucket_slots * per_segment.div_ceil(bucket_slots.into()) as u32;
+        let spill = Spill::new(folder, slots.div_ceil(bucket_slots) as usize);
+        Self {
+            model,
+            slots,
+            bucket_slots,
+            segment_slots,
+            spill,
+            entry: Vec::new(),
+            payload_bytes: 0,
+        }
+    }
+
+    /// The size at which one whole bucket and a block of every bucket take the same memory.
+    pub fn bucket_bytes(total_bytes: u64) -> u64 {
+        (u128::from(total_bytes) * Spill::BUCKET_RAM_BYTES as u128).isqrt().max(4 << 20) as u64
+    }
+
+    pub fn put(&mut self, slot: u32, point: PointRef) -> Result<()> {
+        self.entry.clear();
+        self.entry.put_varint(slot.into());
+        point.write(&mut self.entry);
+        self.payload_bytes += point.payload.map_or(0, <[u8]>::len) as u64;
+        self.spill.push((slot / self.bucket_slots) as usize, &self.entry)
+    }
+
+    /// Every slot must have been put. `runs` are the cells of the slots, in order: `(cell, slots)`.
+    pub fn finish(
+        self,
+        output: &mut Output,
+        cells: &Cells,
+        runs: impl Iterator<Item = (u32, u32)>,
+        phase: Phase,
+    ) -> Result<Vec<SegmentFiles>> {
+        let ends = runs.scan(0, |end, (cell, slots)| {
+            *end += slots;
+            Some((cell, *end))
+        });
+        let membership = Membership { cells, ends: ends.collect() };
+        let starts = (0..self.slots).step_by(self.segment_slots as usize);
+        let ranges =
+            starts.map(|start| start..self.slots.min(start.saturating_add(self.segment_slots)));
+        ranges.map(|slots| self.write_segment(output, &membership, slots, phase)).collect()
+    }
+
+    /// Calls `each` with the first slot and the points of each bucket in `slots`.
+    fn for_each_bucket(
+        &self,
+        slots: Range<u32>,
+        mut each: impl FnMut(u32, &[PointRef]) -> Result<()>,
+    ) -> Result<()> {
+        let mut bytes = Vec::new();
+        for first in slots.step_by(self.bucket_slots as usize) {
+            bytes.clear();
+            self.spill.read((first / self.bucket_slots) as usize, |block| {
+                bytes.extend(block);
+                Ok(())
+            })?;
+            let mut points = vec![None; self.bucket_slots.min(self.slots - first) as usize];
+            let mut fields = Fields(&bytes);
+            while let Some(slot) = fields.varint::<u32>() {
+                points[(slot - first) as usize] = PointRef::read(&mut fields, self.model.space);
+            }
+            let points: Option<Vec<PointRef>> = points.into_iter().collect();
+            each(first, &points.expect("every slot was put, and the blocks have checksums"))?;
+        }
+        Ok(())
+    }
+
+    fn choose_codecs(&self, slots: Range<u32>) -> Result<(VectorEncoder, Option<PayloadEncoder>)> {
+        let (model, space) = (self.model, self.model.space);
+        let vector_step = (slots.len() * space.vector_bytes()).div_ceil(SAMPLE_BYTES);
+        let payload_bytes = self.payload_bytes as f64 * slots.len() as f64 / f64::from(self.slots);
+        let payload_step = payload_bytes as usize / SAMPLE_BYTES + 1;
+        let (mut forms, mut vectors, mut payloads) =
+            (Forms::of(space.element), Vec::new(), Vec::new());
+        let mut payloads_seen = 0usize;
+        self.for_each_bucket(slots.clone(), |first, points| {
+            for (slot, point) in (first - slots.start..).zip(points) {
+                if !forms.is_settled() {
+                    forms.restrict(&space.widen(point.vector));
+                }
+                if (slot as usize).is_multiple_of(vector_step) {
+                    vectors.push((slot, point.vector.to_vec()));
+                }
+                if let Some(payload) = point.payload {
+                    if payloads_seen.is_multiple_of(payload_step) {
+                        payloads.push(payload[..payload.len().min(16 << 10)].to_vec());
+                    }
+                    payloads_seen += 1;
+                }
+            }
+            Ok(())
+        })?;
+        let code = |projected: &mut Vec<f32>, (_, stored): &(u32, Vec<u8>)| {
+            model.encode(stored, projected).0
+        };
+        let codes: Vec<Vec<u8>> = vectors.par_iter().map_init(Vec::new, code).collect();
+        let sample: Vec<Row> = vectors
+            .iter()
+            .zip(&codes)
+            .map(|((slot, stored), code)| Row { slot: *slot, code, stored })
+            .collect();
+        let encoder = VectorEncoder::choose(model, slots.len() as u32, forms, &sample);
+        Ok((encoder, (payloads_seen > 0).then(|| PayloadEncoder::train(&payloads))))
+    }
+
+    fn write_segment(
+        &self,
+        output: &mut Output,
+        membership: &Membership,
+        slots: Range<u32>,
+        phase: Phase,
+    ) -> Result<SegmentFiles> {
+        let (folder, model) = (output.folder, self.model);
+        let (encoder, payload_encoder) = self.choose_codecs(slots.clone())?;
+        let files = SegmentFiles {
+            slots: slots.len() as u32,
+            codes: output.allocate(FileKind::Codes),
+            vectors: output.allocate(FileKind::Vectors),
+            payloads: payload_encoder.is_some().then(|| output.allocate(FileKind::Payloads)),
+        };
+        let mut codes = CodesWriter::new(slots.len(), model.codebook.code_bytes());
+        let mut vectors = RecordWriter::create(folder, files.vectors, MOST_PADDING_BYTES)?;
+        let payload_file =
+            files.payloads.map(|id| RecordWriter::create(folder, id, 0)).transpose()?;
+        let mut payloads = payload_file.zip(payload_encoder);
+        self.for_each_bucket(slots.clone(), |first, points| {
+            phase.reached(first as usize, self.slots as usize)?;
+            let pieces = points.par_chunks(PIECE).enumerate().map(|(i, points)| {
+                self.encode(&encoder, membership, (slots.start, first + (i * PIECE) as u32), points)
+            });
+            for point in pieces.collect::<Vec<_>>().into_iter().flatten() {
+                codes.push(model, point.cell, &point.code, point.fit, point.length);
+                vectors.push(&point.record)?;
+            }
+            let Some((file, encoder)) = &mut payloads else { return Ok(()) };
+            let pieces = points
+                .par_chunks(PIECE)
+                .map(|points| encoder.encode(points.iter().map(|point| point.payload)));
+            pieces
+                .collect::<Result<Vec<_>>>()?
+                .iter()
+                .flatten()
+                .try_for_each(|record| file.push(record))
+        })?;
+        codes.finish(folder, files.codes)?;
+        vectors.finish(&encoder.tables())?;
+        payloads.map(|(file, encoder)| file.finish(&encoder.tables)).transpose()?;
+        Ok(files)
+    }
+
+    /// Encodes the points from slot `first` on, of the segment that begins at `start`.
+    fn encode(
+        &self,
+        encoder: &VectorEncoder,
+        membership: &Membership,
+        (start, first): (u32, u32),
+        points: &[PointRef],
+    ) -> Vec<Encoded> {
+        let model = self.model;
+        let (mut projected, mut decoded, mut centre) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut scratch, mut centre_of) = (vectors::Scratch::default(), None);
+        let encode = |(slot, point): (u32, &PointRef)| {
+            let cell = membership.ends[membership.ends.partition_point(|run| run.1 <= slot)].0;
+            if centre_of.replace(cell) != Some(cell) {
+                model.codebook.decode(membership.cells.centres().code(cell), &mut centre);
+            }
+            let (code, length) = model.encode(point.vector, &mut projected);
+            model.codebook.decode(&code, &mut decoded);
+            let mut record = Vec::with_capacity(point.vector.len());
+            record.put_id(point.id);
+            encoder.encode(
+                model,
+                Row { slot: slot - start, code: &code, stored: point.vector },
+                &mut scratch,
+                &mut record,
+            );
+            let length =
+                if model.space.metric == Metric::Cosine && length > 0.0 { 1.0 } else { length };
+            Encoded { cell, code, fit: Fit::measure(&projected, &decoded, &centre), length, record }
+        };
+        (first..).zip(points).map(encode).collect()
+    }
+}

@@ -1,0 +1,163 @@
+//! What a code byte says of each value that it stands for.
+//!
+//! Every (position, code byte) pair has one of 64 classes, and the values of one class are alike,
+//! so they share an entropy table. The classes are stored integers. Deriving them from the
+//! codebook when reading would tie the data to one CPU's floating point.
+
+use rayon::prelude::*;
+
+use super::Forms;
+use super::form::Form;
+use crate::codec::ans::CLASSES;
+use crate::codec::bytes::Fields;
+use crate::quantize::{Codebook, Sample};
+use crate::simd::{self, Isa};
+
+const ROUNDS: usize = 6;
+
+/// Classes are copied in whole blocks of this many, which needs as much room after each.
+const BLOCK: usize = 16;
+
+/// By group, then code, then position.
+pub(crate) struct Classes(Vec<u8>);
+
+impl Classes {
+    /// Starts from classes by mean value. Then, in turn, it measures each class's distribution and
+    /// moves each pair to the class that would code its values in the fewest bits.
+    pub fn train(sample: &Sample, codebook: &Codebook, codes: &[u8]) -> Self {
+        let mut forms = Forms::of(sample.space.element);
+        sample.spread(1024).for_each(|row| forms.restrict(&sample.space.widen(sample.stored(row))));
+        let byte_of =
+            codebook.groups().enumerate().flat_map(|(byte, group)| group.map(move |_| byte));
+        let trainer = Trainer {
+            sample,
+            codebook,
+            codes,
+            byte_of: byte_of.collect(),
+            form: forms.narrowest(),
+        };
+        let mut classes = trainer.by_mean();
+        for _ in 0..ROUNDS {
+            let costs = trainer.costs(&classes);
+            let positions = classes.par_iter_mut().enumerate();
+            positions.for_each(|(position, classes)| trainer.reassign(position, &costs, classes));
+        }
+        let mut table = Vec::new();
+        for group in codebook.groups() {
+            (0..256)
+                .for_each(|code| table.extend(classes[group.clone()].iter().map(|of| of[code])));
+        }
+        table.extend([0; BLOCK]);
+        Self(table)
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.extend(&self.0[..self.0.len() - BLOCK]);
+    }
+
+    pub fn read(fields: &mut Fields, dimension: usize) -> Option<Self> {
+        let table = [fields.take(256 * dimension)?, &[0; BLOCK]].concat();
+        table.iter().all(|&class| usize::from(class) < CLASSES).then_some(Self(table))
+    }
+
+    /// The class of each position under `code`.
+    #[inline]
+    pub(super) fn of<'a>(
+        &self,
+        codebook: &Codebook,
+        code: &[u8],
+        out: &'a mut Vec<u8>,
+    ) -> &'a [u8] {
+        let dimension = codebook.order().len();
+        out.resize(dimension + BLOCK, 0);
+        for (group, &byte) in codebook.groups().zip(code) {
+            let size = group.end - group.start;
+            let (from, mut done) = (256 * group.start + usize::from(byte) * size, 0);
+            while done < size {
+                out[group.start + done..][..BLOCK].copy_from_slice(&self.0[from + done..][..BLOCK]);
+                done += BLOCK;
+            }
+        }
+        &out[..dimension]
+    }
+}
+
+struct Trainer<'a> {
+    sample: &'a Sample,
+    codebook: &'a Codebook,
+    codes: &'a [u8],
+    /// The code byte that each position belongs to.
+    byte_of: Vec<usize>,
+    form: Form,
+}
+
+impl Trainer<'_> {
+    /// The code byte and the value at one position, for each of `rows`.
+    #[inline(always)]
+    fn column(
+        &self,
+        position: usize,
+        rows: impl Iterator<Item = usize>,
+    ) -> impl Iterator<Item = (usize, f32)> {
+        let (byte, code_bytes) = (self.byte_of[position], self.codebook.code_bytes());
+        let dimension = usize::from(self.codebook.order()[position]);
+        rows.map(move |row| {
+            (self.codes[row * code_bytes + byte].into(), self.sample.raw(row, dimension))
+        })
+    }
+
+    fn by_mean(&self) -> Vec<[u8; 256]> {
+        let means = (0..self.byte_of.len()).into_par_iter().map(|position| {
+            let mut sums = [(0.0, 0.0); 256];
+            for (code, value) in self.column(position, 0..self.sample.len()) {
+                sums[code] = (sums[code].0 + value, sums[code].1 + 1.0);
+            }
+            sums.map(|(sum, count): (f32, f32)| sum / count.max(1.0))
+        });
+        let means: Vec<[f32; 256]> = means.collect();
+        let mut sorted: Vec<f32> =
+            means.as_flattened().iter().step_by(means.len() / 128 * 2 + 1).copied().collect();
+        sorted.sort_unstable_by(f32::total_cmp);
+        let edges: Vec<f32> =
+            (1..CLASSES).map(|class| sorted[class * sorted.len() / CLASSES]).collect();
+        means
+            .iter()
+            .map(|means| means.map(|mean| edges.partition_point(|&edge| edge < mean) as u8))
+            .collect()
+    }
+
+    /// The bits that each symbol would take in each class.
+    fn costs(&self, classes: &[[u8; 256]]) -> Vec<[f32; CLASSES]> {
+        let mut counts = vec![[0f32; CLASSES]; self.form.alphabet()];
+        let rows = self.sample.spread(((2 << 20) / classes.len()).max(256));
+        for (position, classes) in classes.iter().enumerate() {
+            for (code, value) in self.column(position, rows.clone()) {
+                counts[usize::from(self.form.symbol(value))][usize::from(classes[code])] += 1.0;
+            }
+        }
+        // The prior keeps unseen symbols at a finite cost.
+        const PRIOR: f32 = 0.1;
+        let totals: [f32; CLASSES] =
+            std::array::from_fn(|class| counts.iter().map(|of| of[class] + PRIOR).sum());
+        let cost = |of: &[f32; CLASSES]| {
+            std::array::from_fn(|class| (totals[class] / (of[class] + PRIOR)).log2())
+        };
+        counts.iter().map(cost).collect()
+    }
+
+    fn reassign(&self, position: usize, costs: &[[f32; CLASSES]], classes: &mut [u8; 256]) {
+        let mut bits = vec![[0f32; CLASSES]; 256];
+        Isa::best().run(
+            #[inline(always)]
+            || {
+                for (code, value) in self.column(position, 0..self.sample.len()) {
+                    let costs = &costs[usize::from(self.form.symbol(value))];
+                    bits[code].iter_mut().zip(costs).for_each(|(bits, cost)| *bits += cost);
+                }
+            },
+        );
+        for (class, bits) in classes.iter_mut().zip(&bits).filter(|(_, bits)| bits[0] > 0.0) {
+            *class = simd::argmin(bits) as u8;
+        }
+    }
+}

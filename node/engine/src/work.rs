@@ -1,0 +1,54 @@
+//! The limits of a long job, and its line to whoever started it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use dvs_shared::{Error, Progress, Result};
+
+/// What a build, merge or GC may use, and where it reports.
+#[derive(Clone)]
+pub(crate) struct Work {
+    pub memory_bytes: u64,
+    /// The uncompressed vectors of one segment.
+    pub segment_bytes: u64,
+    pub progress: Arc<dyn Fn(Progress) + Send + Sync>,
+    pub cancel: Arc<AtomicBool>,
+}
+
+impl Default for Work {
+    fn default() -> Self {
+        Self {
+            memory_bytes: u64::MAX,
+            segment_bytes: 512 << 20,
+            progress: Arc::new(|_| {}),
+            cancel: Arc::default(),
+        }
+    }
+}
+
+impl Work {
+    /// A part of the job that runs from one share of the whole to another.
+    pub fn phase(&self, name: &'static str, from: f32, to: f32) -> Phase<'_> {
+        Phase { work: self, name, from, to }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Phase<'a> {
+    work: &'a Work,
+    name: &'static str,
+    from: f32,
+    to: f32,
+}
+
+impl Phase<'_> {
+    /// Reports progress, and fails if the job was cancelled.
+    pub fn reached(&self, done: usize, total: usize) -> Result<()> {
+        if self.work.cancel.load(Ordering::Relaxed) {
+            return Err(Error::unavailable(format_args!("cancelled while {}", self.name)));
+        }
+        let fraction = self.from + (self.to - self.from) * done as f32 / total.max(1) as f32;
+        (self.work.progress)(Progress { phase: self.name.to_owned(), fraction });
+        Ok(())
+    }
+}

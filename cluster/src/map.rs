@@ -55,11 +55,17 @@ impl ClusterMap {
         let name = self.aliases.get(name).map_or(name, String::as_str);
         match self.collections.get_key_value(name) {
             Some((name, collection)) if !collection.loading => Ok((name, collection)),
-            _ => Err(match self.unreadable.get(&format!("{}{name}", record::COLLECTIONS)) {
-                Some(error) => error.clone(),
-                None => Error::not_found(format_args!("collection {name:?} does not exist")),
-            }),
+            _ => {
+                self.check_readable(name)?;
+                Err(Error::not_found(format_args!("collection {name:?} does not exist")))
+            }
         }
+    }
+
+    /// Refuses a collection whose record is there but cannot be read.
+    pub fn check_readable(&self, name: &str) -> Result<()> {
+        let key = format!("{}{name}", record::COLLECTIONS);
+        self.unreadable.get(&key).cloned().map_or(Ok(()), Err)
     }
 
     /// Takes in a key's new value, or its removal.

@@ -25,8 +25,8 @@ pub trait NodeService {
     /// Answers the snapshot's number and size.
     async fn open_snapshot(replica: ReplicaId) -> Reply<(u64, u64)>;
     async fn read_snapshot(replica: ReplicaId, snapshot: u64, piece: u64) -> Reply<Option<Piece>>;
-    /// Holds writes back until every in-sync replica has summed up the same log, and compares.
-    async fn compare_replicas(replica: ReplicaId) -> Reply<Digest>;
+    /// Checks that the in-sync replicas hold the same points, and answers how many.
+    async fn compare_replicas(replica: ReplicaId) -> Reply<u64>;
 
     // Upkeep of one replica.
     async fn compact(replica: ReplicaId) -> Reply<()>;

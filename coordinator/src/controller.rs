@@ -1,0 +1,92 @@
+//! The loop that the elected coordinator runs: look at the map, and commit the planner's steps.
+//!
+//! All its progress is in the store. A successor loses only the time for which it has seen nodes
+//! missing, and so errs towards waiting.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use dvs_cluster::{Catalog, Changes, ClusterMap, Outlook, Planner, Tenure};
+use futures::{StreamExt, stream};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+/// How long a node may be gone before its replicas are made again elsewhere.
+pub const DEFAULT_GRACE: Duration = Duration::from_secs(30);
+
+/// After the store was away all leases may have ended. Nodes get this long to register again.
+const REGISTRATION_TIME: Duration = Duration::from_secs(3);
+
+const TICK: Duration = Duration::from_millis(250);
+
+const MAX_COMMITS_IN_FLIGHT: usize = 16;
+
+pub(crate) struct Controller {
+    catalog: Catalog,
+    grace: Duration,
+    absent_since: HashMap<String, Instant>,
+    random: StdRng,
+}
+
+impl Controller {
+    pub fn new(catalog: Catalog, grace: Duration) -> Self {
+        Self { catalog, grace, absent_since: HashMap::new(), random: StdRng::from_os_rng() }
+    }
+
+    pub async fn run(mut self, mut tenures: watch::Receiver<Option<Tenure>>) {
+        let mut maps = self.catalog.subscribe();
+        loop {
+            let (map, tenure) = (maps.borrow_and_update().clone(), *tenures.borrow_and_update());
+            match tenure {
+                Some(tenure) => self.act(&map, &tenure).await,
+                None => self.absent_since.clear(),
+            }
+            tokio::select! {
+                Ok(()) = maps.changed() => {}
+                Ok(()) = tenures.changed() => {}
+                () = sleep(TICK) => {}
+            }
+        }
+    }
+
+    async fn act(&mut self, map: &ClusterMap, tenure: &Tenure) {
+        let outlook = self.observe(map, tenure, Instant::now());
+        let mut planner = Planner::new(map, &outlook, &mut self.random);
+        let mut steps = Vec::new();
+        for (name, collection) in &map.collections {
+            let next = planner.step(collection);
+            if next.is_some() || planner.is_abandoned(collection) {
+                tracing::debug!(collection = name, ?next, "the controller takes a step");
+                let mut changes = Changes::default();
+                changes.rely_on_election(tenure);
+                changes.set_collection(map, name, next.as_ref());
+                steps.push(self.catalog.commit(changes));
+            }
+        }
+        let outcomes: Vec<_> =
+            stream::iter(steps).buffer_unordered(MAX_COMMITS_IN_FLIGHT).collect().await;
+        if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+            tracing::warn!(%error, "the controller cannot change the map");
+            sleep(TICK).await;
+        }
+    }
+
+    fn observe(&mut self, map: &ClusterMap, tenure: &Tenure, now: Instant) -> Outlook {
+        let trusts_absence = now >= tenure.steady_since + REGISTRATION_TIME;
+        let shards = map.collections.values().flat_map(|collection| &collection.shards);
+        let holders = shards.flat_map(|shard| &shard.replicas).map(|replica| &replica.node);
+        let absent: BTreeSet<_> =
+            holders.filter(|node| trusts_absence && !map.nodes.contains_key(*node)).collect();
+        self.absent_since.retain(|node, _| absent.contains(node));
+        for node in absent {
+            self.absent_since.entry(node.clone()).or_insert_with(|| {
+                tracing::warn!(node, grace = ?self.grace, "a node with replicas is gone");
+                now
+            });
+        }
+        let lost = self.absent_since.iter().filter(|(_, since)| now - **since >= self.grace);
+        Outlook { trusts_absence, lost: lost.map(|(node, _)| node.clone()).collect() }
+    }
+}

@@ -1,0 +1,50 @@
+//! A running coordinator. It holds no state of its own, so any number can run.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dvs_cluster::{Catalog, Peers, Presence, Task};
+use dvs_shared::Client;
+use dvs_shared::service::{CoordinatorLink, CoordinatorService};
+use tarpc::server::Serve;
+
+use crate::controller::Controller;
+use crate::routing::Router;
+use crate::service::Service;
+
+/// Answers clients, and acts as the controller whenever it is elected.
+pub struct Coordinator {
+    service: Service,
+    candidacy: Presence,
+    controller: Task,
+}
+
+impl Coordinator {
+    /// `address` names it in the cluster's status. As the controller it replaces the replicas of
+    /// a node that has been gone for `grace`.
+    pub fn start(catalog: Catalog, peers: Peers, address: &str, grace: Duration) -> Self {
+        let candidacy = Presence::of_controller(&catalog, address);
+        let controller =
+            Task::spawn(Controller::new(catalog.clone(), grace).run(candidacy.tenure()));
+        Self { service: Service(Arc::new(Router::new(catalog, peers))), candidacy, controller }
+    }
+
+    /// Its service, for a [`Listener`](dvs_shared::transport::Listener) to offer.
+    pub fn link(&self) -> CoordinatorLink {
+        let service = self.service.clone();
+        CoordinatorLink::in_process(move |context, call| {
+            service.clone().serve().serve(context, call)
+        })
+    }
+
+    /// A client within this process.
+    pub fn client(&self) -> Client {
+        Client::over(self.link())
+    }
+
+    /// Resigns, so that another coordinator need not wait for the lease to end.
+    pub async fn stop(self) {
+        self.controller.stop().await;
+        self.candidacy.leave().await;
+    }
+}

@@ -1,0 +1,169 @@
+//! The coordinator's RPC service: each call finds its collection, and goes to the module for it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use dvs_shared::service::{CoordinatorService, LoadCargo, LoadId, SnapshotId};
+use dvs_shared::{
+    AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
+    Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
+    ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified, Write, metrics,
+};
+use tarpc::context::Context;
+
+use crate::routing::Router;
+use crate::{collections, load, read, rebuild, search, status, upkeep, write};
+
+#[derive(Clone)]
+pub(crate) struct Service(pub Arc<Router>);
+
+impl CoordinatorService for Service {
+    async fn collections(self, _: Context) -> Result<Vec<String>> {
+        let map = self.0.latest_map().await;
+        Ok(map.collections.iter().filter(|it| !it.1.loading).map(|it| it.0.clone()).collect())
+    }
+
+    async fn describe(self, cx: Context, name: String) -> Result<Collection> {
+        let route = self.0.route(&cx, &name).await?;
+        Ok(Collection::new(route.name.clone(), route.config().clone()))
+    }
+
+    async fn configure(self, cx: Context, name: String, change: ConfigChange) -> Result<()> {
+        collections::configure(self.0.route(&cx, &name).await?, change).await
+    }
+
+    async fn drop_collection(self, _: Context, name: String) -> Result<bool> {
+        collections::remove(&self.0, &name, None).await
+    }
+
+    async fn aliases(self, _: Context) -> Result<BTreeMap<String, String>> {
+        Ok(self.0.latest_map().await.aliases.record.clone())
+    }
+
+    async fn change_aliases(self, _: Context, changes: Vec<AliasChange>) -> Result<()> {
+        collections::change_aliases(&self.0, &changes).await
+    }
+
+    async fn begin_load(
+        self,
+        cx: Context,
+        name: String,
+        config: CollectionConfig,
+        source: Source,
+    ) -> Result<LoadId> {
+        load::begin(&self.0, &cx, name, config, source).await
+    }
+
+    async fn push_load(self, cx: Context, load: LoadId, cargo: LoadCargo) -> Result<()> {
+        load::push(&self.0, &cx, &load, cargo).await
+    }
+
+    async fn finish_load(self, cx: Context, load: LoadId) -> Result<Option<Progress>> {
+        load::finish(&self.0, &cx, &load).await
+    }
+
+    async fn abort_load(self, _: Context, load: LoadId) -> Result<()> {
+        load::abort(&self.0, &load).await
+    }
+
+    async fn upsert(self, cx: Context, name: String, points: Vec<Point>) -> Result<()> {
+        write::write(self.0.route(&cx, &name).await?, Write::Upsert(points)).await
+    }
+
+    async fn delete(self, cx: Context, name: String, selection: Selection) -> Result<()> {
+        write::write(self.0.route(&cx, &name).await?, Write::Delete(selection)).await
+    }
+
+    async fn edit_payloads(
+        self,
+        cx: Context,
+        name: String,
+        selection: Selection,
+        edit: PayloadEdit,
+    ) -> Result<()> {
+        write::write(self.0.route(&cx, &name).await?, Write::EditPayloads(selection, edit)).await
+    }
+
+    async fn search(
+        self,
+        cx: Context,
+        name: String,
+        search: SearchRequest,
+    ) -> Result<SearchResponse> {
+        let response = search::search(self.0.route(&cx, &name).await?, search).await?;
+        metrics::observe_queries("coordinator", response.hits.len(), &response.cost);
+        Ok(response)
+    }
+
+    async fn get(
+        self,
+        cx: Context,
+        name: String,
+        ids: Vec<PointId>,
+        fields: Fields,
+    ) -> Result<Vec<Point>> {
+        read::get(self.0.route(&cx, &name).await?, ids, fields).await
+    }
+
+    async fn scroll(self, cx: Context, name: String, scroll: ScrollRequest) -> Result<ScrollPage> {
+        read::scroll(self.0.route(&cx, &name).await?, scroll).await
+    }
+
+    async fn count(self, cx: Context, name: String, filter: Option<Filter>) -> Result<u64> {
+        read::count(self.0.route(&cx, &name).await?, filter).await
+    }
+
+    async fn info(self, cx: Context, name: String) -> Result<CollectionInfo> {
+        upkeep::info(self.0.route(&cx, &name).await?).await
+    }
+
+    async fn compact(self, cx: Context, name: String) -> Result<()> {
+        upkeep::compact(self.0.route(&cx, &name).await?).await
+    }
+
+    async fn verify(self, cx: Context, name: String) -> Result<Verified> {
+        upkeep::verify(self.0.route(&cx, &name).await?).await
+    }
+
+    async fn reset_cache(self, cx: Context, name: String, cache_bytes: Option<u64>) -> Result<()> {
+        upkeep::reset_cache(self.0.route(&cx, &name).await?, cache_bytes).await
+    }
+
+    async fn start_rebuild(self, cx: Context, name: String, shards_at_once: u32) -> Result<u64> {
+        rebuild::start(self.0.route(&cx, &name).await?, shards_at_once).await
+    }
+
+    async fn rebuild_status(self, cx: Context, name: String) -> Result<Option<RebuildStatus>> {
+        rebuild::poll(self.0.route(&cx, &name).await?).await
+    }
+
+    async fn cancel_rebuild(self, cx: Context, name: String) -> Result<bool> {
+        rebuild::cancel(self.0.route(&cx, &name).await?).await
+    }
+
+    async fn open_snapshot(
+        self,
+        cx: Context,
+        name: String,
+        shard: u32,
+    ) -> Result<(SnapshotId, u64)> {
+        upkeep::open_snapshot(self.0.route(&cx, &name).await?, shard).await
+    }
+
+    async fn read_snapshot(
+        self,
+        cx: Context,
+        snapshot: SnapshotId,
+        piece: u64,
+    ) -> Result<Option<Piece>> {
+        upkeep::read_snapshot(&self.0, cx, snapshot, piece).await
+    }
+
+    async fn status(self, _: Context) -> Result<ClusterStatus> {
+        Ok(status::status(&self.0).await)
+    }
+
+    async fn set_draining(self, _: Context, node: String, draining: bool) -> Result<String> {
+        status::set_draining(&self.0, &node, draining).await
+    }
+}

@@ -1,0 +1,180 @@
+//! The cluster's status: the map, with what each node says of its replicas.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
+
+use dvs_cluster::{
+    ClusterMap, CollectionRecord, Fate, Outlook, Planner, ReplicaRecord, ShardRecord,
+};
+use dvs_shared::service::{ReplicaId, ReplicaReport};
+use dvs_shared::transport::{flatten, within};
+use dvs_shared::{
+    ClusterStatus, CollectionStatus, Error, NodeStatus, ReplicaStatus, Result, ShardStatus,
+};
+use futures::future::join_all;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use crate::rebuild;
+use crate::routing::Router;
+
+const REPORT_TIME: Duration = Duration::from_secs(2);
+
+/// How long a node may take to open or remove replicas before the caller goes on without it.
+const ACTION_TIME: Duration = Duration::from_secs(10);
+
+/// What the nodes that answered say of their replicas.
+pub(crate) struct Reports(HashMap<ReplicaId, ReplicaReport>);
+
+impl Reports {
+    /// From these nodes, as things stand.
+    pub async fn now(router: &Router, map: &ClusterMap, nodes: BTreeSet<&str>) -> Self {
+        Self::gather(router, map, nodes, 0, REPORT_TIME).await
+    }
+
+    /// From the nodes of a collection, once they have acted on `map`.
+    pub async fn after(router: &Router, map: &ClusterMap, collection: &CollectionRecord) -> Self {
+        let replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
+        let nodes = replicas.map(|replica| replica.node.as_str()).collect();
+        Self::gather(router, map, nodes, map.revision, ACTION_TIME).await
+    }
+
+    async fn gather(
+        router: &Router,
+        map: &ClusterMap,
+        nodes: BTreeSet<&str>,
+        revision: i64,
+        time: Duration,
+    ) -> Self {
+        let mut calls = Vec::new();
+        for node in nodes.into_iter().filter(|node| map.nodes.contains_key(*node)) {
+            calls.push(async move {
+                flatten(router.peers.client(map, node)?.report(within(time), revision).await)
+            });
+        }
+        let reports = join_all(calls).await.into_iter().flatten().flatten();
+        Self(reports.map(|report| (report.replica, report)).collect())
+    }
+
+    pub fn of(&self, replica: ReplicaId) -> Option<&ReplicaReport> {
+        self.0.get(&replica)
+    }
+}
+
+pub(crate) async fn status(router: &Router) -> ClusterStatus {
+    let map = router.latest_map().await;
+    let reports = Reports::now(router, &map, map.nodes.keys().map(String::as_str).collect()).await;
+    let serves = |replica: &ReplicaRecord| {
+        let open = reports.of(replica.id).is_some_and(|report| report.log.is_some());
+        replica.in_sync && replica.fault.is_none() && open
+    };
+    let whole = |collection: &CollectionRecord, shard: &ShardRecord| {
+        let nodes: BTreeSet<_> =
+            shard.replicas.iter().filter(|it| serves(it)).map(|it| &it.node).collect();
+        serves(shard.primary()) && nodes.len() >= collection.config.replicas as usize
+    };
+    let mut published = map.collections.values().filter(|collection| !collection.loading);
+    let healthy = map.unreadable.is_empty()
+        && published.all(|it| it.shards.iter().all(|shard| whole(it, shard)));
+    let collections = map.collections.iter().map(|(name, collection)| CollectionStatus {
+        name: name.clone(),
+        replicas: collection.config.replicas,
+        loading: collection.loading,
+        rebuild: rebuild::status(collection, &reports),
+        shards: collection.shards.iter().map(|shard| shard_status(&map, shard, &reports)).collect(),
+    });
+    ClusterStatus {
+        healthy,
+        settled: healthy && is_settled(&map),
+        controller: map.controller.clone(),
+        nodes: nodes(&map),
+        collections: collections.collect(),
+    }
+}
+
+/// Whether the controller has nothing under way, and nothing that it would start.
+fn is_settled(map: &ClusterMap) -> bool {
+    let (outlook, mut random) = (Outlook::default(), StdRng::seed_from_u64(0));
+    let mut planner = Planner::new(map, &outlook, &mut random);
+    map.collections.values().all(|collection| {
+        let wanted = collection.config.replicas as usize;
+        !collection.loading
+            && collection.running_rebuild().is_none()
+            && collection.shards.iter().all(|shard| shard.replicas.len() == wanted)
+            && planner.step(collection).is_none()
+    })
+}
+
+fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> ShardStatus {
+    let replicas = shard.replicas.iter().map(|replica| {
+        let report = reports.of(replica.id);
+        let info = report.and_then(|report| report.info.as_ref());
+        let reported = report.and_then(|report| report.error.as_ref()).map(Error::to_string);
+        ReplicaStatus {
+            id: replica.id.to_string(),
+            node: replica.node.clone(),
+            primary: replica.id == shard.primary,
+            in_sync: replica.in_sync,
+            leaving: replica.fate != Fate::Stay || map.draining.contains(&replica.node),
+            seq: report.and_then(|report| report.log).map(|log| log.last.seq.0),
+            points: info.map(|info| info.points),
+            work: report.and_then(|report| report.work.clone()),
+            error: replica.fault.clone().or(reported).or_else(|| info?.error.clone()),
+        }
+    });
+    ShardStatus { epoch: shard.epoch.0, replicas: replicas.collect() }
+}
+
+fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
+    let mut counts: BTreeMap<_, _> = map.nodes.keys().map(|name| (name, 0)).collect();
+    let shards = map.collections.values().flat_map(|collection| &collection.shards);
+    for replica in shards.flat_map(|shard| &shard.replicas) {
+        *counts.entry(&replica.node).or_default() += 1;
+    }
+    let status = |(name, replicas): (&String, usize)| {
+        let record = map.nodes.get(name);
+        NodeStatus {
+            name: name.clone(),
+            alive: record.is_some(),
+            address: record.map(|node| node.address.clone()),
+            zone: record.and_then(|node| node.zone.clone()),
+            draining: map.draining.contains(name),
+            replicas,
+        }
+    };
+    counts.into_iter().map(status).collect()
+}
+
+/// Marks a node, given by name or address, as being emptied or as not. Answers its name.
+pub(crate) async fn set_draining(router: &Router, node: &str, draining: bool) -> Result<String> {
+    let marked = router.catalog.update(|map, changes| {
+        let known = nodes(map)
+            .into_iter()
+            .find(|it| it.name == node || it.address.as_deref() == Some(node));
+        let name = known.map(|it| it.name).or_else(|| map.draining.get(node).cloned());
+        let name =
+            name.ok_or_else(|| Error::not_found(format_args!("there is no node {node:?}")))?;
+        if draining {
+            check_drainable(map, &name)?;
+        }
+        changes.set_draining(&name, draining);
+        Ok(name)
+    });
+    marked.await
+}
+
+/// Refuses a drain that could never finish.
+fn check_drainable(map: &ClusterMap, node: &str) -> Result<()> {
+    let others = map.nodes.keys().filter(|it| *it != node && !map.draining.contains(*it)).count();
+    for (name, collection) in &map.collections {
+        let wanted = collection.config.replicas as usize;
+        let mut replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
+        if others < wanted && replicas.any(|replica| replica.node == node) {
+            return Err(Error::conflict(format_args!(
+                "collection {name:?} needs {wanted} nodes, and without {node} there would be \
+                 {others}: add a node first"
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,7 +1,7 @@
 //! The query and search routes: what they ask for, and the shape of their answers.
 
 use dvs_shared::{
-    CollectionConfig, Filter, MAX_BATCH_HITS, MAX_BATCH_QUERIES, MAX_K, MAX_LIST, PointId,
+    CollectionConfig, Filter, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, MAX_K, MAX_LIST, PointId,
     SearchParams,
 };
 use serde::Serialize;
@@ -88,9 +88,9 @@ fn batch(body: &mut Object<'_>, config: &CollectionConfig, read: Reader) -> Outc
         all.list(MAX_BATCH_QUERIES, |one| one.object(|keys| read(keys, config)))
     })?;
     match queries.iter().map(|query| query.params.k as usize).sum::<usize>() {
-        ..=MAX_BATCH_HITS => Ok(queries),
+        ..=MAX_BATCH_POINTS => Ok(queries),
         hits => Err(Refusal::beyond(format_args!(
-            "the searches ask for {hits} points together; the limit is {MAX_BATCH_HITS}"
+            "the searches ask for {hits} points together; the limit is {MAX_BATCH_POINTS}"
         ))),
     }
 }

@@ -1,0 +1,179 @@
+//! One entry as it is stored in a log file. Integers are little-endian.
+//!
+//! ```text
+//! record  = body size u32 | CRC-32C of the body u32 | body
+//! body    = epoch u64 | seq u64 | committed seq u64 | request | change
+//! request = 0 | 1, id u128
+//! change  = 0, count u32, count x point | 1, count u32, count x id
+//! point   = id | vector | payload size u32 (0: none) | payload
+//! id      = 0, u64 | 1, UUID
+//! ```
+
+use dvs_shared::{Change, Entry, Epoch, Point, PointId, Position, RequestId, Seq};
+
+use crate::io::header::checksum;
+
+/// The size and the checksum.
+pub(super) const PREFIX_BYTES: usize = 8;
+
+/// Appends `entry` to `out`. `committed` is the commit point once the entry is durable.
+pub(super) fn encode(entry: &Entry, committed: Seq, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.extend([0; PREFIX_BYTES]);
+    for number in [entry.position.epoch.0, entry.position.seq.0, committed.0] {
+        out.extend(number.to_le_bytes());
+    }
+    out.push(entry.request.is_some().into());
+    if let Some(request) = entry.request {
+        out.extend(request.0.to_le_bytes());
+    }
+    match &entry.change {
+        Change::Upsert(points) => {
+            out.push(0);
+            out.extend((points.len() as u32).to_le_bytes());
+            for point in points {
+                let payload = point.payload.as_deref().unwrap_or_default();
+                encode_id(point.id, out);
+                out.extend(&point.vector);
+                out.extend((payload.len() as u32).to_le_bytes());
+                out.extend(payload);
+            }
+        }
+        Change::Delete(ids) => {
+            out.push(1);
+            out.extend((ids.len() as u32).to_le_bytes());
+            ids.iter().for_each(|&id| encode_id(id, out));
+        }
+    }
+    let (prefix, body) = out[start..].split_at_mut(PREFIX_BYTES);
+    prefix[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+    prefix[4..].copy_from_slice(&checksum(body).to_le_bytes());
+}
+
+fn encode_id(id: PointId, out: &mut Vec<u8>) {
+    out.push(matches!(id, PointId::Uuid(_)).into());
+    match id {
+        PointId::Number(number) => out.extend(number.to_le_bytes()),
+        PointId::Uuid(bytes) => out.extend(bytes),
+    }
+}
+
+/// The size that the record at the start of `bytes` claims to have.
+pub(super) fn size_bytes(bytes: &[u8]) -> Option<usize> {
+    Some(PREFIX_BYTES + Reader(bytes).u32()? as usize)
+}
+
+/// A record whose checksum matches.
+pub(super) struct Record<'a> {
+    pub position: Position,
+    pub committed: Seq,
+    rest: Reader<'a>,
+}
+
+impl<'a> Record<'a> {
+    /// The record at the start of `bytes`, if it is whole and intact.
+    pub fn check(bytes: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        let (size_bytes, sum) = (reader.u32()?, reader.u32()?);
+        let body = reader.take(size_bytes as usize).filter(|body| checksum(body) == sum)?;
+        let mut rest = Reader(body);
+        let position = Position { epoch: Epoch(rest.u64()?), seq: Seq(rest.u64()?) };
+        Some(Self { position, committed: Seq(rest.u64()?), rest })
+    }
+
+    pub fn entry(self, vector_bytes: usize) -> Option<Entry> {
+        let Self { position, mut rest, .. } = self;
+        let request = match rest.flag()? {
+            true => Some(RequestId(u128::from_le_bytes(rest.array()?))),
+            false => None,
+        };
+        let (deletes, items) = (rest.flag()?, 0..rest.u32()?);
+        let change = match deletes {
+            true => Change::Delete(items.map(|_| rest.id()).collect::<Option<_>>()?),
+            false => {
+                Change::Upsert(items.map(|_| rest.point(vector_bytes)).collect::<Option<_>>()?)
+            }
+        };
+        rest.0.is_empty().then_some(Entry { position, request, change })
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn take(&mut self, size_bytes: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..size_bytes)
+    }
+
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.take(N)?.try_into().ok()
+    }
+
+    fn flag(&mut self) -> Option<bool> {
+        self.array().and_then(|[byte]| (byte <= 1).then_some(byte == 1))
+    }
+
+    fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    fn id(&mut self) -> Option<PointId> {
+        match self.flag()? {
+            true => self.array().map(PointId::Uuid),
+            false => self.u64().map(PointId::Number),
+        }
+    }
+
+    fn point(&mut self, vector_bytes: usize) -> Option<Point> {
+        let (id, vector) = (self.id()?, self.take(vector_bytes)?.to_vec());
+        let payload = match self.u32()? {
+            0 => None,
+            size_bytes => Some(self.take(size_bytes as usize)?.to_vec()),
+        };
+        Some(Point { id, vector, payload })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entries() -> [Entry; 2] {
+        let ids = [PointId::Number(u64::MAX), PointId::Uuid([7; 16])];
+        let points = vec![
+            Point { id: ids[0], vector: vec![1, 2, 3], payload: None },
+            Point { id: ids[1], vector: vec![4, 5, 6], payload: Some(b"{}".to_vec()) },
+        ];
+        let position = Position { epoch: Epoch(3), seq: Seq(1 << 40) };
+        [
+            Entry { position, request: Some(RequestId(u128::MAX)), change: Change::Upsert(points) },
+            Entry { position, request: None, change: Change::Delete(ids.to_vec()) },
+        ]
+    }
+
+    #[test]
+    fn entries_come_back_whole_and_any_cut_or_flipped_bit_is_noticed() {
+        for entry in entries() {
+            let mut bytes = Vec::new();
+            encode(&entry, Seq(9), &mut bytes);
+            let record = Record::check(&bytes).unwrap();
+            assert_eq!((record.committed, size_bytes(&bytes)), (Seq(9), Some(bytes.len())));
+            assert_eq!(record.entry(3), Some(entry));
+            for bit in 0..bytes.len() * 8 {
+                let mut flipped = bytes.clone();
+                flipped[bit / 8] ^= 1 << (bit % 8);
+                assert!(Record::check(&flipped).is_none());
+                assert!(Record::check(&bytes[..bit / 8]).is_none());
+            }
+        }
+    }
+
+    #[test]
+    fn zeros_are_no_record() {
+        assert!(Record::check(&[0; 64]).is_none());
+    }
+}

@@ -1,0 +1,45 @@
+//! What a partition reports about itself, and the check of its files.
+
+use dvs_shared::{PartitionInfo, Result};
+
+use super::chores::Churn;
+use super::manifest::Manifest;
+use super::{Chore, Partition};
+
+impl Partition {
+    /// Counts, sizes and work in progress. It reads no file.
+    pub fn info(&self) -> PartitionInfo {
+        let published = self.0.published.load_full();
+        let (view, progress) = (&published.latest, self.0.jobs.progress());
+        let mut info = PartitionInfo {
+            points: view.points(),
+            buffered_points: view.buffer.points(),
+            buffer_bytes: view.weight_bytes,
+            ram_bytes: view.weight_bytes + self.0.filters.ram_bytes(),
+            layout: "no index yet".to_owned(),
+            rebuild_would_pay: Churn::of(view).rebuild_would_pay(),
+            busy: progress.is_some() || Chore::ALL.into_iter().any(|chore| self.is_due(chore)),
+            progress,
+            upkeep: published.upkeep,
+            ..PartitionInfo::default()
+        };
+        if let Some(generation) = &view.generation {
+            let merged_garbage = u64::from(generation.slots()) - generation.points();
+            info.garbage_points = merged_garbage + view.deleted.len();
+            info.bytes = generation.bytes();
+            info.ram_bytes += generation.ram_bytes();
+            info.layout = generation.describe();
+        }
+        info.bytes.log += published.log_bytes;
+        info.bytes.other += published.manifest_bytes;
+        info
+    }
+
+    /// Reads every file and checks every checksum, and that every indexed point is reachable.
+    /// Merges wait meanwhile.
+    pub fn verify(&self) -> Result<()> {
+        let _merging = self.0.merging.lock();
+        self.write(|writer| Manifest::load(&self.0.folder).and_then(|_| writer.log.verify()))?;
+        self.view().generation.iter().try_for_each(|generation| generation.verify())
+    }
+}

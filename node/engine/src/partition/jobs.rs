@@ -1,0 +1,99 @@
+//! The long jobs that run on a partition: where they compute, their progress, and cancelling them.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use dvs_shared::{Error, Progress, Result};
+use parking_lot::Mutex;
+use rayon::ThreadPool;
+
+use super::{Chore, Settings};
+use crate::work::Work;
+
+pub(super) struct Jobs {
+    pool: Option<Arc<ThreadPool>>,
+    /// The limits that each job starts from.
+    pub limits: Work,
+    /// Oldest first.
+    running: Mutex<Vec<Weak<Job>>>,
+    all_cancelled: AtomicBool,
+}
+
+/// A job counts as running while this lives.
+pub(super) struct Job {
+    chore: Chore,
+    pool: Option<Arc<ThreadPool>>,
+    pub work: Work,
+    progress: Arc<Mutex<Progress>>,
+}
+
+impl Jobs {
+    pub fn new(settings: &Settings) -> Self {
+        let limits = Work {
+            memory_bytes: settings.memory_budget_bytes(),
+            segment_bytes: settings.segment_bytes.max(1),
+            ..Work::default()
+        };
+        let (running, all_cancelled) = Default::default();
+        Self { pool: settings.pool.clone(), limits, running, all_cancelled }
+    }
+
+    pub fn start(&self, chore: Chore, memory_bytes: Option<u64>) -> Result<Arc<Job>> {
+        let progress =
+            Arc::new(Mutex::new(Progress { phase: "reading points".into(), fraction: 0.0 }));
+        let shown = progress.clone();
+        let work = Work {
+            memory_bytes: memory_bytes.unwrap_or(self.limits.memory_bytes),
+            progress: Arc::new(move |now| *shown.lock() = now),
+            cancel: Arc::default(),
+            ..self.limits.clone()
+        };
+        let mut running = self.running.lock();
+        work.cancel.store(self.all_cancelled(), Ordering::Relaxed);
+        let job = Arc::new(Job { chore, pool: self.pool.clone(), work, progress });
+        running.retain(|job| job.strong_count() > 0);
+        running.push(Arc::downgrade(&job));
+        job.check().map(|()| job)
+    }
+
+    /// That of the oldest running job.
+    pub fn progress(&self) -> Option<Progress> {
+        self.running.lock().iter().find_map(Weak::upgrade).map(|job| job.progress.lock().clone())
+    }
+
+    pub fn cancel(&self, which: impl Fn(Chore) -> bool) {
+        for job in self.running.lock().iter().filter_map(Weak::upgrade) {
+            job.work.cancel.fetch_or(which(job.chore), Ordering::Relaxed);
+        }
+    }
+
+    /// Also cancels those that start later.
+    pub fn cancel_all(&self) {
+        self.all_cancelled.store(true, Ordering::Relaxed);
+        self.cancel(|_| true);
+    }
+
+    pub fn all_cancelled(&self) -> bool {
+        self.all_cancelled.load(Ordering::Relaxed)
+    }
+}
+
+impl Job {
+    /// Runs heavy work on the pool. It must take no lock that a writer waits for, since the
+    /// pool's threads may have a low priority.
+    pub fn compute<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        self.check()?;
+        match &self.pool {
+            Some(pool) => pool.install(work),
+            None => work(),
+        }
+    }
+
+    /// Fails if the job was cancelled.
+    pub fn check(&self) -> Result<()> {
+        if self.work.cancel.load(Ordering::Relaxed) {
+            return Err(Error::unavailable(format_args!("the {} was cancelled", self.chore)));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! Fills an empty partition by one build, without the log.
+
+use std::sync::Arc;
+
+use dvs_shared::{Epoch, Error, Point, Position, Result, Upkeep};
+
+use super::jobs::Job;
+use super::upkeep::Draft;
+use super::write::check_points;
+use super::{Chore, Partition};
+use crate::build::Builder;
+use crate::io::Folder;
+
+/// A bulk load under way. Nothing is stored until [`Loader::finish`] returns; dropping it aborts.
+pub struct Loader {
+    partition: Partition,
+    job: Arc<Job>,
+    folder: Folder,
+    builder: Builder,
+    rows: u64,
+    /// A push failed midway, so the builder has only some of its points.
+    failure: Option<Error>,
+    /// The log's last entry when the load began.
+    after: Position,
+    epoch: Epoch,
+}
+
+impl Partition {
+    /// Starts to fill an empty partition, which is much faster than upserts. The points go to
+    /// scratch files, so there may be more than fit in memory. [`Partition::info`] shows progress.
+    pub fn load(&self) -> Result<Loader> {
+        self.load_as(self.log_state().epoch, None)
+    }
+
+    /// A bulk load counts as one committed entry of `epoch`, which the log does not hold.
+    #[doc(hidden)]
+    pub fn load_as(&self, epoch: Epoch, memory_bytes: Option<u64>) -> Result<Loader> {
+        self.fence(epoch)?;
+        let view = self.latest_view();
+        if view.points() > 0 {
+            return Err(Error::conflict(format_args!(
+                "a bulk load needs an empty partition, and {} has {} points",
+                self.0.folder.path().display(),
+                view.points()
+            )));
+        }
+        let (job, folder) =
+            (self.0.jobs.start(Chore::Rebuild, memory_bytes)?, self.0.folder.metered());
+        let builder = Builder::new(&folder, self.space(), self.options(), job.work.clone())?;
+        let (partition, after) = (self.clone(), view.position);
+        Ok(Loader { partition, job, folder, builder, rows: 0, failure: None, after, epoch })
+    }
+}
+
+impl Loader {
+    /// Adds points. The last of equal ids wins. A batch with a bad point adds nothing.
+    pub fn push(&mut self, points: &[Point]) -> Result<()> {
+        self.push_linked(points, &[])
+    }
+
+    /// Adds points of a graph that is to be kept. `edges` lists each one's neighbours, as rows
+    /// counted from the start of the load. Either all of a load's points have edges, or none.
+    pub fn push_linked(&mut self, points: &[Point], edges: &[Vec<u32>]) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        if !edges.is_empty() && edges.len() != points.len() {
+            let (points, lists) = (points.len(), edges.len());
+            return Err(Error::invalid(format_args!(
+                "{points} points have {lists} neighbour lists"
+            )));
+        }
+        check_points(self.partition.space(), points, self.rows)?;
+        self.rows += points.len() as u64;
+        let builder = &mut self.builder;
+        let pushed = self.job.compute(|| {
+            points.iter().enumerate().try_for_each(|(at, point)| {
+                builder.push(point)?;
+                edges.get(at).map_or(Ok(()), |rows| builder.keep_edges(rows))
+            })
+        });
+        pushed.inspect_err(|error| self.failure = Some(error.clone()))
+    }
+
+    /// Builds the index, and makes it durable and visible. Fails if the partition was written to
+    /// since the load began.
+    pub fn finish(self) -> Result<()> {
+        let Self { partition, job, folder, builder, failure, after, epoch, .. } = self;
+        failure.map_or(Ok(()), Err)?;
+        let _building = partition.0.building.lock();
+        let position = Position { epoch, seq: after.seq.next() };
+        let mut draft = Draft::new(&partition, position);
+        draft.set(job.compute(|| builder.finish())?.map(Arc::new), position);
+        let (view, _merging) = (draft.view()?, partition.0.merging.lock());
+        job.check()?;
+        partition.write(|writer| {
+            writer.fence(epoch)?;
+            if writer.log.last() != after {
+                return Err(Error::conflict("the partition was written to during its bulk load"));
+            }
+            let build_bytes = folder.written_bytes();
+            writer.restart(view, Upkeep { builds: 1, build_bytes, ..Upkeep::default() })
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! The engine's public face: one partition, which takes durable writes while it is searched.
+//!
+//! A partition is an immutable generation on disk, plus the log's later entries, which are held
+//! in memory as a buffer of new points and a set of deleted slots. Readers take a [`View`] of the
+//! three without a lock. Writers, and the switch to a new generation, take the one [`Writer`].
+
+mod catalog;
+mod chores;
+mod info;
+mod jobs;
+mod load;
+mod manifest;
+mod replica;
+mod requests;
+mod retention;
+mod search;
+mod settings;
+mod snapshot;
+mod timeline;
+mod upkeep;
+mod view;
+mod write;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use dvs_shared::{
+    Epoch, Error, IndexOptions, PayloadIndex, Point, PointId, Position, Result, Space, Upkeep,
+};
+use parking_lot::Mutex;
+
+use crate::filter::Filters;
+use crate::generation::Generation;
+use crate::io::{FileKind, Folder};
+use crate::log::{Log, LogName};
+use crate::search::SearchThreads;
+use catalog::Catalog;
+pub use chores::Chore;
+use jobs::Jobs;
+pub use load::Loader;
+use manifest::Manifest;
+pub use replica::Proposal;
+use retention::Retention;
+pub use search::MAX_QUERIES;
+pub use settings::Settings;
+pub use snapshot::Snapshot;
+pub use view::View;
+pub use write::MAX_WRITE_BYTES;
+use writer::{Published, Writer};
+
+/// One vector index in one folder.
+///
+/// Every method blocks, and may be called from any thread. Clones are the same partition; the
+/// folder stays locked until the last is dropped, or [`Partition::close`] is called.
+#[derive(Clone)]
+pub struct Partition(Arc<Shared>);
+
+/// Locks are taken in the order `building`, `merging`, `writer`.
+struct Shared {
+    folder: Folder,
+    space: Space,
+    options: IndexOptions,
+    search_threads: SearchThreads,
+    filters: Arc<Filters>,
+    buffer_limit_bytes: u64,
+    cache_bytes: Mutex<Option<u64>>,
+    jobs: Jobs,
+    /// Held through a bulk load's or a rebuild's build.
+    building: Mutex<()>,
+    /// Held by whoever is making the generation that is to follow the live one.
+    merging: Mutex<()>,
+    /// `None` once closed.
+    writer: Mutex<Option<Writer>>,
+    waiting_writes: Mutex<Vec<write::Waiting>>,
+    retention: Arc<Mutex<Retention>>,
+    published: ArcSwap<Published>,
+}
+
+impl Partition {
+    /// Makes an empty partition in `path`, and the folder if it is missing.
+    pub fn create(
+        path: impl AsRef<Path>,
+        space: Space,
+        options: IndexOptions,
+        settings: Settings,
+    ) -> Result<Self> {
+        let path = path.as_ref();
+        options.check(&space)?;
+        settings.file_system.create_dir(path).map_err(|cause| Error::io(path, cause))?;
+        let folder = Folder::open(settings.file_system.clone(), path)?;
+        let (catalog, log) = Catalog::create(&folder, || {
+            let name = LogName { id: folder.allocate(FileKind::Log), after: Position::default() };
+            let manifest = Manifest {
+                space,
+                options,
+                copy: rand::random(),
+                epoch: Epoch::default(),
+                generation: None,
+                covered: name.after,
+                logs: vec![name],
+                requests: Vec::new(),
+                upkeep: Upkeep::default(),
+            };
+            Ok((manifest, Log::create(&folder, space.vector_bytes(), name)?))
+        })?;
+        Self::start(folder, catalog, log, settings)
+    }
+
+    /// Opens the partition in `path`, with every write that was acknowledged before it was closed
+    /// or crashed.
+    pub fn open(path: impl AsRef<Path>, settings: Settings) -> Result<Self> {
+        let open_folder = || Folder::open(settings.file_system.clone(), path.as_ref());
+        let catalog = Catalog::open(&open_folder()?)?;
+        // Only under the lock is it certain which file numbers are free.
+        let folder = open_folder()?;
+        let manifest = catalog.manifest();
+        let log = Log::open(&folder, manifest.space.vector_bytes(), &manifest.logs)?;
+        Self::start(folder, catalog, log, settings)
+    }
+
+    fn start(folder: Folder, catalog: Catalog, log: Log, settings: Settings) -> Result<Self> {
+        let &Manifest { space, options, covered, ref generation, .. } = catalog.manifest();
+        let open = |files| Generation::open(&folder, space, files, settings.cache_bytes);
+        let generation = generation.as_ref().map(open).transpose()?.map(Arc::new);
+        let filters = Arc::<Filters>::default();
+        let start = View::of(space, generation, covered, filters.clone());
+        let mut writer = Writer::new(folder.clone(), catalog, log, start)?;
+        // Last, so that a damaged partition is left as it was found.
+        writer.catalog.remove_debris()?;
+        let search_threads = match &settings.search_threads {
+            Some(threads) => threads.clone(),
+            None => {
+                SearchThreads::new(std::thread::available_parallelism().map_or(1, usize::from))?
+            }
+        };
+        Ok(Self(Arc::new(Shared {
+            folder,
+            space,
+            options,
+            search_threads,
+            filters,
+            buffer_limit_bytes: settings.buffer_limit_bytes(),
+            cache_bytes: Mutex::new(settings.cache_bytes),
+            jobs: Jobs::new(&settings),
+            building: Mutex::default(),
+            merging: Mutex::default(),
+            waiting_writes: Mutex::default(),
+            retention: writer.retention.clone(),
+            published: ArcSwap::from_pointee(writer.published()),
+            writer: Mutex::new(Some(writer)),
+        })))
+    }
+
+    /// Cancels any merge or build, waits for it to end, and unlocks the folder. Writes fail from
+    /// then on. Dropping the partition without this loses nothing.
+    pub fn close(&self) {
+        self.interrupt();
+        let _idle = (self.0.building.lock(), self.0.merging.lock());
+        if let Some(mut writer) = self.0.writer.lock().take()
+            && let Err(error) = writer.log.sync()
+        {
+            tracing::warn!(%error, "the log's commit point was not saved");
+        }
+    }
+
+    /// The part of [`Partition::close`] that does not block: cancels all jobs, now and later.
+    #[doc(hidden)]
+    pub fn interrupt(&self) {
+        self.0.jobs.cancel_all();
+    }
+
+    /// What all its vectors have in common.
+    pub fn space(&self) -> Space {
+        self.0.space
+    }
+
+    /// The options that it was created with.
+    pub fn options(&self) -> IndexOptions {
+        self.0.options
+    }
+
+    /// The points as of the last acknowledged write, for reads that must agree with each other.
+    pub fn view(&self) -> Arc<View> {
+        self.0.published.load().committed.clone()
+    }
+
+    /// The whole point with this id.
+    pub fn get(&self, id: impl Into<PointId>) -> Result<Option<Point>> {
+        Ok(self.view().get(&[id.into()], true, true)?.pop())
+    }
+
+    /// The payload fields to index for filters. The choice is not stored.
+    pub fn set_payload_indexes(&self, indexes: Vec<PayloadIndex>) {
+        self.0.filters.set_indexes(indexes);
+    }
+
+    /// Gives the cache a size, and the contents that it has in a freshly opened partition.
+    pub fn reset_cache(&self, cache_bytes: Option<u64>) -> Result<()> {
+        *self.0.cache_bytes.lock() = cache_bytes;
+        self.view().generation.iter().try_for_each(|generation| generation.reset_cache(cache_bytes))
+    }
+
+    /// Runs `change` under the writer's lock, and shows readers the outcome.
+    fn write<T>(&self, change: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+        let mut locked = self.0.writer.lock();
+        let writer = locked.as_mut().ok_or_else(|| self.closed())?;
+        let result = writer.repair().and_then(|()| change(writer));
+        let old = self.0.published.swap(Arc::new(writer.published()));
+        // Freeing an old buffer takes a while, and no writer should wait for that.
+        drop((locked, old));
+        result
+    }
+
+    fn closed(&self) -> Error {
+        Error::unavailable(format_args!("{} is closed", self.0.folder.path().display()))
+    }
+}

@@ -1,0 +1,84 @@
+//! A consistent copy of a live partition's files, read in pieces.
+
+use dvs_shared::{Error, Position, Result, SnapshotFile};
+
+use super::Partition;
+use super::manifest::{self, Manifest};
+use super::retention::Hold;
+use crate::io::{Access, Handle};
+
+/// The most that one read returns.
+const MAX_PIECE_BYTES: usize = 16 << 20;
+
+/// A partition's files as they were at one moment, whatever is written or merged afterwards.
+///
+/// Written into an empty folder, they are a partition. The manifest comes last: make the others
+/// durable before it, and an interrupted copy can never be opened.
+pub struct Snapshot {
+    position: Position,
+    files: Vec<SnapshotFile>,
+    sources: Vec<Source>,
+    /// The copy can catch up from the log for as long as the snapshot lives.
+    _hold: Hold,
+}
+
+/// The bytes of `file`, with `head` in place of the first.
+struct Source {
+    head: Vec<u8>,
+    file: Option<Handle>,
+}
+
+impl Partition {
+    /// Pins the files of all acknowledged writes. Their room is not freed while it lives.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        self.write(|writer| {
+            let (manifest, folder) = (writer.catalog.manifest(), &self.0.folder);
+            let (mut files, mut sources) = (Vec::new(), Vec::new());
+            let mut add = |name: String, size_bytes, head, file| {
+                files.push(SnapshotFile { name, size_bytes });
+                sources.push(Source { head, file });
+            };
+            for name in manifest.index_files().into_iter().map(|id| id.name()) {
+                let file = folder.file(&name, Access::Read)?;
+                add(name, file.size_bytes()?, Vec::new(), Some(file));
+            }
+            let mut logs = Vec::new();
+            for prefix in writer.log.prefixes(manifest.covered.seq) {
+                let file = folder.file(&prefix.name.id.name(), Access::Read)?;
+                add(prefix.name.id.name(), prefix.size_bytes, prefix.head, Some(file));
+                logs.push(prefix.name);
+            }
+            let copied = Manifest { copy: rand::random(), logs, ..manifest.clone() }.encode()?;
+            add(manifest::NAME.to_owned(), copied.len() as u64, copied, None);
+            let position = writer.timeline.committed().position;
+            let _hold = writer.retention.lock().hold(position.seq);
+            Ok(Snapshot { position, files, sources, _hold })
+        })
+    }
+}
+
+impl Snapshot {
+    /// The last entry that it holds.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Its files, in the order in which to write them.
+    pub fn files(&self) -> &[SnapshotFile] {
+        &self.files
+    }
+
+    /// Up to `max_bytes`, and at most 16 MiB, of the file with this index. Nothing at its end.
+    pub fn read(&self, file: usize, offset: u64, max_bytes: usize) -> Result<Vec<u8>> {
+        let (listed, source) = (self.files.get(file).zip(self.sources.get(file)))
+            .ok_or_else(|| Error::invalid(format_args!("the snapshot has no file {file}")))?;
+        let left_bytes = listed.size_bytes.saturating_sub(offset);
+        let mut bytes = vec![0; left_bytes.min(max_bytes.min(MAX_PIECE_BYTES) as u64) as usize];
+        if let Some(file) = source.file.as_ref().filter(|_| !bytes.is_empty()) {
+            file.read_at(&mut bytes, offset)?;
+        }
+        let head = source.head.get(offset as usize..).unwrap_or_default();
+        bytes.iter_mut().zip(head).for_each(|(byte, new)| *byte = *new);
+        Ok(bytes)
+    }
+}

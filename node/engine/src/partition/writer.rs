@@ -1,0 +1,241 @@
+//! Everything that changes in a partition, behind one lock: the log, the manifest and the views.
+//!
+//! The views are always the manifest's generation plus a replay of the log. Opening, truncating
+//! and switching generations all make them that way.
+
+use std::sync::Arc;
+
+use dvs_shared::{Entry, Epoch, Error, LogState, Position, Result, Seq, Upkeep};
+use parking_lot::Mutex;
+
+use super::catalog::Catalog;
+use super::manifest::Manifest;
+use super::requests::Requests;
+use super::retention::Retention;
+use super::timeline::Timeline;
+use super::view::View;
+use crate::io::{FileKind, Folder};
+use crate::log::{Log, LogName};
+
+/// The log is replayed in pieces of this size.
+pub(super) const REPLAY_BYTES: u64 = 4 << 20;
+
+pub(super) struct Writer {
+    folder: Folder,
+    pub catalog: Catalog,
+    pub log: Log,
+    pub timeline: Timeline,
+    pub requests: Requests,
+    pub retention: Arc<Mutex<Retention>>,
+    /// The timeline may not match the log: it was truncated, or a panic came between the two.
+    stale: bool,
+}
+
+/// What readers see of the writer, without its lock.
+pub(super) struct Published {
+    pub committed: Arc<View>,
+    pub latest: Arc<View>,
+    pub log: LogState,
+    pub covered: Seq,
+    /// See [`Log::epochs`].
+    pub epochs: Vec<Position>,
+    /// See [`Log::sealed`].
+    pub sealed_logs: Vec<(Seq, u64)>,
+    pub log_bytes: u64,
+    pub manifest_bytes: u64,
+    pub upkeep: Upkeep,
+}
+
+impl Writer {
+    /// `start` holds the manifest's generation.
+    pub fn new(folder: Folder, catalog: Catalog, log: Log, start: View) -> Result<Self> {
+        let mut requests = Requests::default();
+        catalog.manifest().requests.iter().for_each(|&(request, at)| requests.note(request, at));
+        let (timeline, retention) = (Timeline::new(start), Arc::default());
+        let mut writer = Self { folder, catalog, log, timeline, requests, retention, stale: true };
+        writer.repair()?;
+        Ok(writer)
+    }
+
+    pub fn published(&self) -> Published {
+        let manifest = self.catalog.manifest();
+        let (committed, latest) = (self.timeline.committed(), self.timeline.latest());
+        let mut upkeep = manifest.upkeep;
+        upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
+        Published {
+            committed: committed.clone(),
+            latest: latest.clone(),
+            log: LogState {
+                copy: manifest.copy,
+                epoch: manifest.epoch,
+                start: self.log.start(),
+                committed: committed.position,
+                last: latest.position,
+            },
+            covered: manifest.covered.seq,
+            epochs: self.log.epochs(),
+            sealed_logs: self.log.sealed(),
+            log_bytes: self.log.size_bytes(),
+            manifest_bytes: self.catalog.manifest_bytes(),
+            upkeep,
+        }
+    }
+
+    /// Recovers from whatever an earlier failure left half done.
+    pub fn repair(&mut self) -> Result<()> {
+        self.catalog.resolve_doubt()?;
+        if self.stale {
+            let (old, covered) = (self.timeline.committed(), self.catalog.manifest().covered);
+            let start = View::of(old.space, old.generation.clone(), covered, old.filters.clone());
+            let mut timeline = Timeline::new(start);
+            self.catch_up(&mut timeline)?;
+            (self.timeline, self.stale) = (timeline, false);
+        }
+        Ok(())
+    }
+
+    /// The next entries after `after`, which the log must reach back to.
+    pub fn entries(&self, after: Seq, through: Seq) -> Result<Vec<Entry>> {
+        self.log.read(after, through, REPLAY_BYTES)?.ok_or_else(|| {
+            Error::damaged(self.folder.path(), format_args!("its log lacks entry {}", after.0 + 1))
+        })
+    }
+
+    fn catch_up(&mut self, timeline: &mut Timeline) -> Result<()> {
+        let committed = self.log.committed();
+        timeline.commit(committed);
+        loop {
+            let entries = self.entries(timeline.latest().position.seq, self.log.last().seq)?;
+            if entries.is_empty() {
+                return Ok(());
+            }
+            let slots = timeline.locate(&entries)?;
+            self.note_requests(&entries);
+            timeline.apply(entries, &slots, committed);
+        }
+    }
+
+    fn note_requests(&mut self, entries: &[Entry]) {
+        let requests = entries.iter().filter_map(|entry| Some((entry.request?, entry.position)));
+        requests.for_each(|(request, position)| self.requests.note(request, position));
+    }
+
+    /// Logs and applies the entries that follow the last, and commits up to `committed`.
+    pub fn append(&mut self, entries: Vec<Entry>, committed: Seq) -> Result<()> {
+        if entries.is_empty() {
+            self.commit(committed);
+            return Ok(());
+        }
+        let slots = self.timeline.locate(&entries)?;
+        self.log.append(&entries, committed)?;
+        self.stale = true;
+        self.note_requests(&entries);
+        self.timeline.apply(entries, &slots, self.log.committed());
+        self.stale = false;
+        Ok(())
+    }
+
+    pub fn commit(&mut self, seq: Seq) {
+        if seq > self.log.committed() {
+            self.log.commit(seq);
+            self.timeline.commit(self.log.committed());
+        }
+    }
+
+    /// Refuses an older epoch, and makes a newer one durable.
+    pub fn fence(&mut self, epoch: Epoch) -> Result<()> {
+        let manifest = self.catalog.manifest();
+        match epoch.cmp(&manifest.epoch) {
+            std::cmp::Ordering::Equal => Ok(()),
+            std::cmp::Ordering::Greater => {
+                self.catalog.store(Manifest { epoch, ..manifest.clone() })
+            }
+            std::cmp::Ordering::Less => Err(Error::conflict(format_args!(
+                "epoch {} is over: this replica has seen epoch {}",
+                epoch.0, manifest.epoch.0
+            ))),
+        }
+    }
+
+    pub fn truncate(&mut self, keep: Seq) -> Result<()> {
+        if keep < self.log.committed() {
+            return Err(Error::conflict(format_args!(
+                "the log cannot be cut after entry {}: it is committed up to entry {}",
+                keep.0,
+                self.log.committed().0
+            )));
+        }
+        self.stale |= keep < self.log.last().seq;
+        self.timeline.hide_after(keep);
+        self.requests.forget_after(keep);
+        self.log.truncate(keep)?;
+        self.repair()
+    }
+
+    /// Starts a new log file at the commit point, so that the old ones can go once it is covered.
+    pub fn seal_log(&mut self) -> Result<()> {
+        if !self.log.can_seal() {
+            return Ok(());
+        }
+        let id = self.folder.allocate(FileKind::Log);
+        let sealed = self.log.successor(id, self.timeline.committed().position).and_then(|next| {
+            let mut manifest = self.catalog.manifest().clone();
+            manifest.logs.push(next.name());
+            self.catalog.store(manifest).map(|()| self.log.seal(next))
+        });
+        self.catalog.discard([id]);
+        sealed
+    }
+
+    /// Removes the log files that nobody needs.
+    pub fn trim_log(&mut self) -> Result<()> {
+        let manifest = self.catalog.manifest();
+        let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered.seq);
+        if spare == 0 { Ok(()) } else { self.store_trimmed(manifest.clone()) }
+    }
+
+    fn store_trimmed(&mut self, mut manifest: Manifest) -> Result<()> {
+        let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered.seq);
+        manifest.logs.drain(..spare);
+        self.catalog.store(manifest)?;
+        self.log.forget_oldest(spare);
+        Ok(())
+    }
+
+    /// Makes `timeline` live. Its generation covers the log up to `covered`, and took `work`.
+    pub fn switch(
+        &mut self,
+        mut timeline: Timeline,
+        covered: Position,
+        work: Upkeep,
+    ) -> Result<()> {
+        self.catch_up(&mut timeline)?;
+        let mut manifest = self.next_manifest(timeline.committed(), covered, work);
+        manifest.upkeep.log_bytes -= self.log.bytes_after(covered.seq);
+        self.store_trimmed(manifest)?;
+        self.timeline = timeline;
+        Ok(())
+    }
+
+    /// Makes `view` live, with a log that starts at its position.
+    pub fn restart(&mut self, view: View, work: Upkeep) -> Result<()> {
+        let name = LogName { id: self.folder.allocate(FileKind::Log), after: view.position };
+        let manifest = Manifest { logs: vec![name], ..self.next_manifest(&view, name.after, work) };
+        let log = Log::create(&self.folder, view.space.vector_bytes(), name)
+            .and_then(|log| self.catalog.store(manifest).map(|()| log));
+        self.catalog.discard([name.id]);
+        (self.log, self.timeline) = (log?, Timeline::new(view));
+        Ok(())
+    }
+
+    /// Its count of log bytes includes the whole log.
+    fn next_manifest(&self, view: &View, covered: Position, work: Upkeep) -> Manifest {
+        let mut manifest = self.catalog.manifest().clone();
+        manifest.upkeep += work;
+        manifest.upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
+        manifest.generation = view.generation.as_ref().map(|generation| generation.files().clone());
+        manifest.covered = covered;
+        manifest.requests = self.requests.to_store(covered.seq);
+        manifest
+    }
+}

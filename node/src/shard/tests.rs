@@ -1,0 +1,276 @@
+//! The actors, on a real partition whose graph files can be made to fail.
+
+use std::any::Any;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+
+use dvs_engine::{Access, Disk, File, FileSystem};
+use dvs_shared::{
+    Element, Epoch, ErrorKind, Metric, PayloadEdit, RequestId, SearchParams, Selection, Write,
+};
+use parking_lot::Mutex;
+
+use super::retries::MAX_ATTEMPTS;
+use super::*;
+
+const SPACE: Space = Space { dimension: 2, element: Element::F32, metric: Metric::L2 };
+
+#[derive(Clone, Copy, Default)]
+enum Fault {
+    #[default]
+    None,
+    FullDisk,
+    Panic,
+}
+
+#[derive(Default)]
+struct FaultyGraphs {
+    fault: Mutex<Fault>,
+    failed: AtomicU32,
+}
+
+impl FileSystem for FaultyGraphs {
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
+        let new_graph = access == Access::Create && path.extension() == Some("graph".as_ref());
+        let fault = if new_graph { *self.fault.lock() } else { Fault::None };
+        self.failed.fetch_add(!matches!(fault, Fault::None) as u32, Ordering::SeqCst);
+        match fault {
+            Fault::None => Disk.open(path, access),
+            Fault::FullDisk => Err(io::ErrorKind::StorageFull.into()),
+            Fault::Panic => panic!("a fault in the graph's writer"),
+        }
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        Disk.rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        Disk.remove(path)
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        Disk.create_dir(path)
+    }
+
+    fn list(&self, path: &Path) -> io::Result<Vec<String>> {
+        Disk.list(path)
+    }
+
+    fn sync_dir(&self, path: &Path) -> io::Result<()> {
+        Disk.sync_dir(path)
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        Disk.lock(path)
+    }
+
+    fn free_bytes(&self, path: &Path) -> io::Result<u64> {
+        Disk.free_bytes(path)
+    }
+}
+
+/// A shard whose buffer holds about 280 points.
+struct Rig {
+    shard: Shard,
+    context: ShardContext,
+    graphs: Arc<FaultyGraphs>,
+    folder: tempfile::TempDir,
+}
+
+impl Rig {
+    async fn new() -> Self {
+        let (folder, graphs) = (tempfile::tempdir().unwrap(), Arc::<FaultyGraphs>::default());
+        let settings = ShardSettings { buffer_bytes: Some(100_000), ..ShardSettings::default() };
+        let mut context = ShardContext::new(settings).unwrap();
+        context.settings.file_system = graphs.clone();
+        let shard = Shard::create(&context, folder.path(), SPACE, IndexOptions::default());
+        Self { shard: shard.await.unwrap(), context, graphs, folder }
+    }
+
+    async fn write_as(&self, request: Option<RequestId>, write: Write) -> Result<()> {
+        self.shard.commit(self.shard.append(Epoch(1), request, write).await?.seq).await
+    }
+
+    /// Point `id` lies at (id, 0), and its payload says whether it is odd.
+    async fn upsert(&self, ids: Range<u64>) -> Result<()> {
+        let point = |id: u64| Point {
+            id: id.into(),
+            vector: SPACE.element.narrow(&[id as f32, 0.0]).unwrap(),
+            payload: Some(format!(r#"{{"odd":{}}}"#, id % 2 == 1).into_bytes()),
+        };
+        self.write_as(None, Write::Upsert(ids.map(point).collect())).await
+    }
+
+    async fn nearest(&self, x: f32) -> Result<PointId> {
+        let answers =
+            self.shard.search(Search::new(vec![vec![x, 0.0]], SearchParams::top(1))).await?;
+        Ok(answers[0].hits[0].id)
+    }
+
+    async fn reopen(&mut self) {
+        self.shard.close().await;
+        self.shard = Shard::open(&self.context, self.folder.path()).await.unwrap();
+    }
+}
+
+fn odd() -> Filter {
+    Filter::from_json(r#"{"must":[{"key":"odd","match":{"value":true}}]}"#).unwrap()
+}
+
+#[tokio::test]
+async fn merges_and_collections_start_by_themselves_and_keep_the_buffer_bounded() {
+    let mut rig = Rig::new().await;
+    for round in 0..40 {
+        let first = round % 20 * 50;
+        rig.upsert(first..first + 50).await.unwrap();
+        assert!(rig.shard.info().buffer_bytes < 120_000);
+        assert_eq!(rig.nearest(first as f32).await.unwrap(), first.into());
+    }
+    rig.shard.settle().await.unwrap();
+    let info = rig.shard.info();
+    assert!(info.upkeep.merges > 5 && info.upkeep.collections > 0 && !info.busy, "{info:?}");
+    rig.shard.compact().await.unwrap();
+    rig.reopen().await;
+    let info = rig.shard.info();
+    assert_eq!((info.points, info.buffered_points, info.garbage_points), (1000, 0, 0));
+}
+
+#[tokio::test]
+async fn a_merge_that_always_fails_is_given_up_and_shown_while_the_old_index_serves() {
+    for (fault, words) in
+        [(Fault::FullDisk, ".graph"), (Fault::Panic, "a fault in the graph's writer")]
+    {
+        let mut rig = Rig::new().await;
+        rig.upsert(0..100).await.unwrap();
+        rig.shard.compact().await.unwrap();
+        *rig.graphs.fault.lock() = fault;
+        rig.upsert(100..400).await.unwrap();
+
+        assert!(rig.shard.settle().await.unwrap_err().to_string().contains(words));
+        let shown = rig.shard.info().error.unwrap();
+        assert!(
+            shown.contains(words) && shown.contains(&format!("attempt {MAX_ATTEMPTS}")),
+            "{shown}"
+        );
+        let attempts = rig.graphs.failed.load(Ordering::SeqCst);
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        assert_eq!(rig.graphs.failed.load(Ordering::SeqCst), attempts);
+        assert_eq!(rig.nearest(5.0).await.unwrap(), 5.into());
+        let refusal = rig.upsert(400..401).await.unwrap_err().to_string();
+        assert!(refusal.contains("the buffer is full") && refusal.contains(words), "{refusal}");
+
+        *rig.graphs.fault.lock() = Fault::None;
+        rig.upsert(400..401).await.unwrap();
+        rig.shard.settle().await.unwrap();
+        assert_eq!(rig.shard.info().error, None);
+        rig.reopen().await;
+        assert_eq!(rig.shard.count(None).await.unwrap(), 401);
+    }
+}
+
+#[tokio::test]
+async fn a_failed_rebuild_is_shown_until_one_succeeds() {
+    let rig = Rig::new().await;
+    rig.upsert(0..100).await.unwrap();
+    *rig.graphs.fault.lock() = Fault::FullDisk;
+    assert_eq!(rig.shard.rebuild().await.unwrap_err().kind(), ErrorKind::OutOfSpace);
+    assert!(rig.shard.info().error.is_some());
+    *rig.graphs.fault.lock() = Fault::None;
+    rig.shard.cancel_rebuild();
+    rig.shard.rebuild().await.unwrap();
+    assert_eq!(rig.shard.info().error, None);
+}
+
+#[tokio::test]
+async fn a_search_waits_for_a_killed_search_actor_to_be_restarted() {
+    let rig = Rig::new().await;
+    rig.upsert(0..10).await.unwrap();
+    for _ in 0..3 {
+        rig.shard.core().searches.mailbox.actor().unwrap().kill_and_wait(None).await.unwrap();
+        assert_eq!(rig.nearest(3.0).await.unwrap(), 3.into());
+    }
+}
+
+#[tokio::test]
+async fn searches_beyond_the_limit_are_refused_and_later_ones_admitted() {
+    let rig = Rig::new().await;
+    rig.upsert(0..1).await.unwrap();
+    let largest = Search::new(vec![vec![0.0; 2]; dvs_engine::MAX_QUERIES], SearchParams::top(1));
+    let search = || rig.shard.search(largest.clone());
+    let (a, b, c, d, e) = tokio::join!(search(), search(), search(), search(), search());
+    let refusals: Vec<_> = [a, b, c, d, e].into_iter().filter_map(Result::err).collect();
+    assert!(
+        matches!(&refusals[..], [one] if one.to_string().contains("overloaded")),
+        "{refusals:?}"
+    );
+    search().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_delete_by_filter_spares_later_points_also_when_retried_or_replayed() {
+    let mut rig = Rig::new().await;
+    rig.upsert(0..100).await.unwrap();
+    rig.shard.compact().await.unwrap();
+    rig.upsert(100..110).await.unwrap();
+    for _ in 0..2 {
+        rig.write_as(Some(RequestId(7)), Write::Delete(Selection::Filter(odd()))).await.unwrap();
+        rig.upsert(201..202).await.unwrap();
+        rig.reopen().await;
+    }
+    assert_eq!(rig.shard.count(Some(odd())).await.unwrap(), 1);
+    assert_eq!(rig.shard.count(None).await.unwrap(), 56);
+}
+
+#[tokio::test]
+async fn concurrent_payload_edits_all_take_effect_and_a_bad_write_fails_alone() {
+    let rig = Rig::new().await;
+    rig.upsert(0..2).await.unwrap();
+    let set = |id: u64, key: &str| {
+        let edit = PayloadEdit::Set { values: format!(r#"{{"{key}":1}}"#), under: None };
+        rig.write_as(None, Write::EditPayloads(Selection::Ids(vec![1.into(), id.into()]), edit))
+    };
+    let short = Write::Upsert(vec![Point { id: 5.into(), vector: vec![0; 4], payload: None }]);
+    let (a, missing, short, b, good) = tokio::join!(
+        set(0, "a"),
+        set(9, "x"),
+        rig.write_as(None, short),
+        set(0, "b"),
+        rig.upsert(2..3)
+    );
+    assert_eq!((a, b, good), (Ok(()), Ok(()), Ok(())));
+    assert_eq!(missing.unwrap_err(), Error::not_found("there is no point with id 9"));
+    assert_eq!(short.unwrap_err().kind(), ErrorKind::Invalid);
+    let payload =
+        rig.shard.get(vec![1.into()], true, false).await.unwrap().remove(0).payload.unwrap();
+    let payload = String::from_utf8(payload).unwrap();
+    assert_eq!(
+        ["odd", "\"a\"", "\"b\"", "\"x\""].map(|key| payload.contains(key)),
+        [true, true, true, false]
+    );
+}
+
+#[tokio::test]
+async fn an_edit_of_more_than_the_buffer_holds_changes_nothing() {
+    let rig = Rig::new().await;
+    for first in (0..1000).step_by(200) {
+        rig.upsert(first..first + 200).await.unwrap();
+    }
+    let clear = Write::EditPayloads(Selection::Filter(odd()), PayloadEdit::Clear);
+    assert!(rig.write_as(None, clear).await.unwrap_err().to_string().contains("select fewer"));
+    assert_eq!(rig.shard.count(Some(odd())).await.unwrap(), 500);
+}
+
+#[tokio::test]
+async fn a_closed_shard_refuses_searches_and_writes() {
+    let rig = Rig::new().await;
+    rig.upsert(0..1).await.unwrap();
+    rig.shard.close().await;
+    let errors = [
+        rig.nearest(0.0).await.err(),
+        rig.upsert(1..2).await.err(),
+        rig.shard.compact().await.err(),
+    ];
+    assert_eq!(errors.map(|error| error.unwrap().kind()), [ErrorKind::Unavailable; 3]);
+}

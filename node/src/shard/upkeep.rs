@@ -1,0 +1,152 @@
+//! The merge, GC and rebuild actors: one of a kind for each chore.
+//!
+//! What is due follows from the partition alone, so an actor that is restarted forgets nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use dvs_engine::{Chore, Partition};
+use dvs_shared::{Error, Result};
+use parking_lot::Mutex;
+use ractor::{Actor, ActorProcessingErr, ActorRef};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::mailbox::{Mailbox, closed};
+use super::retries::{Failures, back_off};
+use super::{Core, blocking};
+
+/// A write after this long gives a chore that was given up one more attempt.
+const PAUSE_AFTER_GIVING_UP: Duration = Duration::from_secs(60);
+
+pub(super) enum Order {
+    /// Do the chore if a threshold calls for it.
+    Check,
+    /// Do it now, thoroughly.
+    Run(oneshot::Sender<Result<()>>),
+}
+
+/// What is known of one chore outside its actor.
+#[derive(Default)]
+pub(super) struct Desk {
+    pub mailbox: Mailbox<Order>,
+    /// An [`Order::Check`] is on its way or being done, so that a stream of writes sends just one.
+    checking: AtomicBool,
+    /// The user cancelled the chore, so only the user starts it again.
+    pub cancelled: AtomicBool,
+    failures: Mutex<Option<Failures>>,
+}
+
+impl Desk {
+    pub fn failures(&self) -> Option<Failures> {
+        self.failures.lock().clone()
+    }
+
+    pub fn is_checking(&self) -> bool {
+        self.checking.load(Ordering::SeqCst)
+    }
+
+    /// Asks for a check, unless one is coming, or the chore was given up less than `pause` ago.
+    pub fn prompt(&self, pause: Duration) {
+        let resting = |failures: Failures| failures.gave_up() && failures.at.elapsed() < pause;
+        if !self.failures().is_some_and(resting) && !self.checking.swap(true, Ordering::SeqCst) {
+            self.mailbox.tell(Order::Check);
+        }
+    }
+
+    pub async fn run(&self) -> Result<()> {
+        let (reply, outcome) = oneshot::channel();
+        self.cancelled.store(false, Ordering::SeqCst);
+        self.mailbox.send(Order::Run(reply)).await?;
+        outcome.await.map_err(|_| closed())?
+    }
+
+    fn note(&self, outcome: &Result<()>) {
+        let mut failures = self.failures.lock();
+        let error = outcome.clone().err().filter(|_| !self.cancelled.load(Ordering::SeqCst));
+        *failures = error.map(|error| Failures::after(failures.as_ref(), error, Instant::now()));
+    }
+}
+
+impl Core {
+    pub(super) fn desk(&self, chore: Chore) -> &Desk {
+        &self.desks[chore as usize]
+    }
+
+    pub(super) fn is_due(&self, chore: Chore) -> bool {
+        !self.desk(chore).cancelled.load(Ordering::SeqCst) && self.partition.is_due(chore)
+    }
+
+    /// Prompts the actors whose thresholds are reached.
+    pub(super) fn prompt_upkeep(&self) {
+        let due = Chore::ALL.into_iter().filter(|&chore| self.is_due(chore));
+        due.for_each(|chore| self.desk(chore).prompt(PAUSE_AFTER_GIVING_UP));
+    }
+}
+
+pub(super) struct UpkeepActor {
+    pub core: Arc<Core>,
+    pub chore: Chore,
+}
+
+impl Actor for UpkeepActor {
+    type Msg = Order;
+    type State = ();
+    type Arguments = ();
+
+    async fn pre_start(&self, myself: ActorRef<Order>, (): ()) -> Result<(), ActorProcessingErr> {
+        let desk = self.core.desk(self.chore);
+        desk.mailbox.open(myself);
+        // A check may have been lost with the actor before this one.
+        desk.checking.store(false, Ordering::SeqCst);
+        self.core.prompt_upkeep();
+        self.core.changed.notify_waiters();
+        Ok(())
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Order>,
+        order: Order,
+        (): &mut (),
+    ) -> Result<(), ActorProcessingErr> {
+        let (core, chore, desk) = (&self.core, self.chore, self.core.desk(self.chore));
+        let (partition, ordered) = (core.partition.clone(), matches!(order, Order::Run(_)));
+        let cancelled = desk.cancelled.load(Ordering::SeqCst);
+        let work = move || match cancelled {
+            true => Err(Error::unavailable(format_args!("the {chore} was cancelled"))),
+            false => perform(&partition, chore, ordered),
+        };
+        let span = tracing::info_span!(parent: &core.span, "upkeep", %chore);
+        let ended = blocking::spawn(work).instrument(span).await.map_err(blocking::interrupted);
+        let outcome = ended.clone().flatten();
+        desk.note(&outcome);
+
+        let failures = desk.failures().filter(|_| !core.is_closed());
+        if let Some(Failures { count, error, .. }) = &failures {
+            tracing::warn!(parent: &core.span, %error, attempt = count, "the {chore} failed");
+        }
+        match (order, failures.filter(|failures| !failures.gave_up())) {
+            (Order::Run(reply), _) => drop(reply.send(outcome)),
+            (Order::Check, Some(failures)) => {
+                myself.send_after(back_off(failures.count), || Order::Check);
+            }
+            (Order::Check, None) => desk.checking.store(false, Ordering::SeqCst),
+        }
+        // After a panic, the supervisor starts a fresh actor.
+        drop(ended?);
+        core.announce_change();
+        Ok(())
+    }
+}
+
+fn perform(partition: &Partition, chore: Chore, ordered: bool) -> Result<()> {
+    match chore {
+        _ if !ordered => partition.do_if_due(chore),
+        Chore::Merge => partition.merge(),
+        Chore::Collect => partition.collect_garbage(),
+        Chore::Rebuild => partition.rebuild(),
+    }
+}

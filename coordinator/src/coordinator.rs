@@ -9,8 +9,10 @@ use dvs_shared::service::{CoordinatorLink, CoordinatorService};
 use tarpc::server::Serve;
 
 use crate::controller::Controller;
+use crate::http::ReplicaSource;
 use crate::routing::Router;
 use crate::service::Service;
+use crate::status;
 
 /// Answers clients, and acts as the controller whenever it is elected.
 pub struct Coordinator {
@@ -40,6 +42,15 @@ impl Coordinator {
     /// A client within this process.
     pub fn client(&self) -> Client {
         Client::over(self.link())
+    }
+
+    /// Asks every node about its replicas, for `/metrics`.
+    pub fn replica_source(&self) -> ReplicaSource {
+        let router = Arc::clone(&self.service.0);
+        Arc::new(move || {
+            let router = Arc::clone(&router);
+            Box::pin(async move { status::metrics(&router).await })
+        })
     }
 
     /// Resigns, so that another coordinator need not wait for the lease to end.

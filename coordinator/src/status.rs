@@ -6,6 +6,7 @@ use std::time::Duration;
 use dvs_cluster::{
     ClusterMap, CollectionRecord, Fate, Outlook, Planner, ReplicaRecord, ShardRecord,
 };
+use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{ReplicaId, ReplicaReport};
 use dvs_shared::transport::{flatten, within};
 use dvs_shared::{
@@ -90,6 +91,29 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
         nodes: nodes(&map),
         collections: collections.collect(),
     }
+}
+
+/// The figures of every replica that is open on a node that answers.
+pub(crate) async fn metrics(router: &Router) -> Vec<ReplicaMetrics> {
+    let map = router.latest_map().await;
+    let reports = Reports::now(router, &map, map.nodes.keys().map(String::as_str).collect()).await;
+    let last = |replica| Some(reports.of(replica)?.log?.last.seq.0);
+    let mut all = Vec::new();
+    for (name, collection) in &map.collections {
+        for (number, shard) in (0..).zip(&collection.shards) {
+            all.extend(shard.replicas.iter().filter_map(|replica| {
+                Some(ReplicaMetrics {
+                    collection: name.clone(),
+                    shard: number,
+                    replica: replica.id.to_string(),
+                    primary: replica.id == shard.primary,
+                    info: reports.of(replica.id)?.info.clone()?,
+                    lag: last(shard.primary).unwrap_or(0).saturating_sub(last(replica.id)?),
+                })
+            }));
+        }
+    }
+    all
 }
 
 /// Whether the controller has nothing under way, and nothing that it would start.

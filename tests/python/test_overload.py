@@ -44,7 +44,7 @@ def test_bodies_beyond_the_budget_take_no_memory(folder: Path) -> None:
 
 
 def test_abandoned_requests_give_their_places_back(folder: Path) -> None:
-    with one_process(folder, "--http-max-requests=4") as server:
+    with one_process(folder, "--max-requests=4") as server:
         http = server.http()
         http.put("/collections/c", json=CONFIG).raise_for_status()
         with ExitStack() as stack:
@@ -60,7 +60,7 @@ def test_abandoned_requests_give_their_places_back(folder: Path) -> None:
 def test_searches_beyond_the_limit_are_refused_and_the_rest_are_right(folder: Path) -> None:
     vectors = np.random.default_rng(1).normal(size=(3000, 32)).round(3).tolist()
     searches = [{"query": vector, "params": {"exact": True}, "limit": 1} for vector in vectors[:50]]
-    with one_process(folder, "--http-max-requests=4") as server:
+    with one_process(folder, "--max-requests=4") as server:
         http = server.http()
         http.put("/collections/c", json=CONFIG).raise_for_status()
         batch = {"ids": list(range(len(vectors))), "vectors": vectors}

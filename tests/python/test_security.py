@@ -20,7 +20,7 @@ WRITES += [f"POST C/points/payload{rest}" for rest in ("", "/delete", "/clear")]
 
 
 def test_each_key_opens_its_routes_only(folder: Path) -> None:
-    with one_process(folder, "--api-key=secret", "--read-only-api-key=look") as server:
+    with one_process(folder, "--api-key=secret", "--read-only-key=look") as server:
         http = server.http()
 
         def status(route: str, headers: dict[str, str]) -> int:
@@ -40,7 +40,7 @@ def test_each_key_opens_its_routes_only(folder: Path) -> None:
 
 
 def test_a_read_only_key_alone_is_refused(folder: Path) -> None:
-    flags = ["--http=127.0.0.1:0", "--listen=127.0.0.1:0", "--read-only-api-key=look"]
+    flags = ["--http=127.0.0.1:0", "--listen=127.0.0.1:0", "--read-only-key=look"]
     command = [str(BINARY), "serve", f"--data={folder}", *flags]
     ended = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=60)
     assert ended.returncode == 1

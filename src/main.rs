@@ -2,6 +2,9 @@
 
 mod commands;
 mod logging;
+mod server;
+mod standalone;
+mod target;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

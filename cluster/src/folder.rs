@@ -218,6 +218,11 @@ pub fn missing_collection(folder: &Path) -> Error {
     }
 }
 
+/// The size of the one file in a collection folder that belongs to no shard.
+pub fn settings_bytes(folder: &Path) -> u64 {
+    folder.join(SETTINGS).metadata().map_or(0, |metadata| metadata.len())
+}
+
 /// Keeps other processes out of a folder until the answer is dropped.
 pub fn lock_folder(folder: &Path) -> Result<File> {
     let file = File::open(folder).map_err(|cause| Error::io(folder, cause))?;

@@ -12,7 +12,9 @@ mod store;
 mod task;
 
 pub use catalog::{Catalog, Changes};
-pub use folder::{check_vacant, lock_folder, missing_collection, remove_unfinished, write_durably};
+pub use folder::{
+    check_vacant, lock_folder, missing_collection, remove_unfinished, settings_bytes, write_durably,
+};
 pub use layout::Layout;
 pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};

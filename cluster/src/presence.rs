@@ -12,7 +12,7 @@ use crate::store::{Backend, Lease, Operation, Revision};
 use crate::{Catalog, Task};
 
 /// A process that dies is noticed after this long. It is most of the time that a failover takes.
-const LEASE_TIME: Duration = Duration::from_secs(5);
+const LEASE_TIME: Duration = Duration::from_secs(4);
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -24,7 +24,7 @@ pub(crate) async fn get(route: Route<'_>, ids: Vec<PointId>, fields: Fields) -> 
     Ok(ids.iter().filter_map(|id| found.get(id).cloned()).collect())
 }
 
-pub(crate) async fn from_shard(
+async fn from_shard(
     route: &Route<'_>,
     shard: usize,
     ids: &[PointId],

@@ -1,6 +1,6 @@
 //! Fans queries out to the shards, and merges their hits into one top K.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use dvs_shared::transport::flatten;
 use dvs_shared::{
@@ -9,14 +9,10 @@ use dvs_shared::{
 };
 use futures::future::{join_all, try_join_all};
 
-use crate::read;
 use crate::routing::Route;
 
 /// How long a search that allows partial results waits for a shard that refuses.
 const PARTIAL_PATIENCE: Duration = Duration::from_secs(1);
-
-/// How long the points behind the hits may take to come from the primaries.
-const FETCH_TIME: Duration = Duration::from_secs(2);
 
 /// Each shard that answered, with its answer to each query.
 type ShardAnswers = Vec<(usize, Vec<Answer>)>;
@@ -37,8 +33,7 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
             response.points = points;
             return Ok(response);
         }
-        // A primary is away, or a hit has just been deleted. Points that are read in one go with
-        // their hits depend on neither.
+        // A hit has just been deleted. Points that are read in one go with their hits cannot be.
     }
     (search.with_vector, search.with_payload) = (fields.vector, fields.payload);
     gather(&route, &search, allow_partial).await
@@ -169,19 +164,17 @@ fn merge(answers: &ShardAnswers, query: usize, k: usize) -> Vec<Hit> {
     hits
 }
 
-/// The points of all the hits in id order, if the primaries give them all without delay.
+/// The points of all the hits in id order, if they are all still there.
 async fn fetch(route: &Route<'_>, hits: &[Vec<Hit>], fields: Fields) -> Option<Vec<Point>> {
     let mut ids: Vec<_> = hits.iter().flatten().map(|hit| hit.id).collect();
     ids.sort_unstable();
     ids.dedup();
-    let deadline = route.deadline.min(Instant::now() + FETCH_TIME);
-    let (route, wanted) =
-        (Route { deadline, patience: Duration::ZERO, ..route.clone() }, ids.len());
-    let parts = route.split(ids, |id| *id);
-    if !parts.iter().all(|(shard, _)| route.primary_seems_well(*shard)) {
-        return None;
-    }
-    let reads = parts.iter().map(|(shard, ids)| read::from_shard(&route, *shard, ids, fields));
+    let (wanted, parts) = (ids.len(), route.split(ids, |id| *id));
+    let reads = parts.iter().map(|(shard, ids)| {
+        route.on_any(*shard, hits.len(), move |to| async move {
+            flatten(to.node.fetch(to.context, to.replica, ids.clone(), fields).await)
+        })
+    });
     let mut points: Vec<_> = try_join_all(reads).await.ok()?.into_iter().flatten().collect();
     points.sort_unstable_by_key(|point| point.id);
     (points.len() == wanted).then_some(points)

@@ -57,11 +57,6 @@ impl Route<'_> {
         }
     }
 
-    /// Whether a shard's primary is likely to answer at once.
-    pub fn primary_seems_well(&self, shard: usize) -> bool {
-        !self.router.gauges.read(&self.collection.shards[shard].primary().node).0
-    }
-
     /// The in-sync replicas, best first.
     fn rank<'m>(
         &self,

@@ -15,6 +15,8 @@ use crate::{
 pub trait NodeService {
     // Any in-sync replica answers these, while it holds a lease.
     async fn search(replica: ReplicaId, search: Search) -> Reply<Vec<Answer>>;
+    /// Reads the points behind hits, as a search sees them.
+    async fn fetch(replica: ReplicaId, ids: Vec<PointId>, fields: Fields) -> Reply<Vec<Point>>;
     async fn info(replica: ReplicaId) -> Reply<PartitionInfo>;
 
     // Only the primary answers these.

@@ -1,0 +1,175 @@
+//! Keeps one backup supplied with the primary's log, and with heartbeats.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dvs_cluster::NodeClient;
+use dvs_shared::service::{Append, Heartbeat, Refusal, ReplicaId, Reply};
+use dvs_shared::transport::{flatten, within};
+use dvs_shared::{ErrorKind, LogState, Position, Seq};
+use tokio::time::{sleep, timeout};
+
+use super::ledger::Backup;
+use super::{HEARTBEAT_INTERVAL, Primary};
+
+const HEARTBEAT_TIME: Duration = Duration::from_secs(1);
+
+/// Longer than a shard waits for room in a full buffer.
+const APPEND_TIME: Duration = Duration::from_secs(30);
+
+const BATCH_BYTES: u64 = 4 << 20;
+
+/// The least time between two tries, and between two heartbeats that bring news of commits.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+
+const TOO_FAR_BEHIND: &str = "it is further behind than the primary's log reaches";
+
+pub(super) struct Feed {
+    pub primary: Arc<Primary>,
+    pub id: ReplicaId,
+    pub node: String,
+}
+
+impl Feed {
+    /// Heartbeats do not wait for appends: a backup that is busy is not a backup that is gone.
+    pub async fn run(self) {
+        tokio::join!(self.beat(), self.supply());
+    }
+
+    fn client(&self) -> Reply<NodeClient> {
+        let site = &self.primary.site;
+        site.peers.client(&site.catalog.map(), &self.node)
+    }
+
+    fn note<T>(&self, change: impl FnOnce(&mut Backup) -> T) -> Option<T> {
+        self.primary.update(|ledger| ledger.backups.get_mut(&self.id).map(change))
+    }
+
+    async fn beat(&self) {
+        let mut stamp = None;
+        loop {
+            let (sent, retain) = (Instant::now(), self.primary.retain_log());
+            let (committed, beat) = {
+                let ledger = self.primary.ledger.borrow();
+                let Some(backup) = ledger.backups.get(&self.id) else { return };
+                let lease =
+                    stamp.filter(|_| backup.in_sync).map(|it| (it, ledger.lease_left(sent)));
+                let committed = ledger.committed.min(backup.matched.unwrap_or_default());
+                (
+                    ledger.committed,
+                    Heartbeat { epoch: self.primary.epoch, committed, lease, retain },
+                )
+            };
+            let call = async {
+                flatten(self.client()?.heartbeat(within(HEARTBEAT_TIME), self.id, beat).await)
+            };
+            let (had_stamp, answer) = (stamp.is_some(), call.await);
+            stamp = answer.ok();
+            self.note(|backup| match stamp {
+                Some(_) => (backup.answered, backup.silent_since) = (Some(sent), None),
+                None => backup.silent_since = backup.silent_since.or(Some(Instant::now())),
+            });
+            sleep(SHORTEST_PAUSE).await;
+            if had_stamp || stamp.is_none() {
+                let leased = beat.lease.is_some();
+                let news = self.primary.wait_for(|ledger| {
+                    let joined = !leased && ledger.backups.get(&self.id)?.in_sync;
+                    (stamp.is_some() && (joined || ledger.committed > committed)).then_some(())
+                });
+                let _ = timeout(HEARTBEAT_INTERVAL - SHORTEST_PAUSE, news).await;
+            }
+        }
+    }
+
+    async fn supply(&self) {
+        let Ok(inherited) = self.primary.wait_for(|ledger| ledger.inherited).await else { return };
+        let mut pause = SHORTEST_PAUSE;
+        loop {
+            let Err(refusal) = self.stream(inherited).await;
+            tracing::debug!(backup = self.node, ?refusal, "replication was interrupted");
+            self.note(|backup| backup.stuck_since = backup.stuck_since.or(Some(Instant::now())));
+            sleep(pause).await;
+            pause = (pause * 2).min(HEARTBEAT_INTERVAL);
+        }
+    }
+
+    async fn stream(&self, inherited: Seq) -> Reply<Infallible> {
+        let (client, shard, epoch) = (self.client()?, &self.primary.shard, self.primary.epoch);
+        // 1. Fence the backup, and find an entry that both logs hold.
+        let theirs = flatten(client.align(within(APPEND_TIME), self.id, epoch, None).await)?;
+        let mut common = self.common_position(&theirs)?;
+        let mut may_have_stale_tail = common != theirs.last;
+        let mut guessed = may_have_stale_tail && common != theirs.committed;
+        loop {
+            // 2. Send what follows. The backup replaces entries of other epochs as it meets them.
+            let last = self.primary.ledger.borrow().last;
+            if common.seq < last || guessed {
+                let Some(entries) = shard.read_log(common.seq, BATCH_BYTES).await? else {
+                    return Err(self.give_up(TOO_FAR_BEHIND));
+                };
+                let committed = self.primary.ledger.borrow().committed;
+                let append = Append { epoch, previous: common, entries, committed };
+                common = match flatten(client.append(within(APPEND_TIME), self.id, append).await) {
+                    // It lacks even the entry at which the primary's log starts.
+                    Err(Refusal::Failed(error))
+                        if guessed && error.kind() == ErrorKind::Conflict =>
+                    {
+                        return Err(self.give_up(TOO_FAR_BEHIND));
+                    }
+                    outcome => outcome?,
+                };
+                guessed = false;
+            }
+            // 3. Once it has all that this primary inherited, whatever else it has was never
+            //    acknowledged.
+            if may_have_stale_tail && common.seq >= inherited {
+                flatten(client.align(within(APPEND_TIME), self.id, epoch, Some(common.seq)).await)?;
+                may_have_stale_tail = false;
+            }
+            // 4. Count it, and let it into the set once it is no more than one batch behind.
+            self.record(common.seq, !may_have_stale_tail, common.seq >= last);
+            let more = self.primary.wait_for(|ledger| (ledger.last > common.seq).then_some(()));
+            timeout(HEARTBEAT_INTERVAL, more).await.unwrap_or(Ok(()))?;
+        }
+    }
+
+    fn record(&self, reached: Seq, aligned: bool, caught_up: bool) {
+        let site = &self.primary.site;
+        let staying = site.catalog.map().nodes.get(&self.node).is_some_and(|node| !node.stopping);
+        let joining = self.note(|backup| {
+            (backup.needs, backup.stuck_since) = (reached, None);
+            backup.matched = backup.matched.max(aligned.then_some(reached));
+            aligned && caught_up && staying && backup.start_joining()
+        });
+        if joining == Some(true) {
+            site.announce();
+        }
+    }
+
+    /// The backup's last entry if the primary has it too. Otherwise its last committed one, which
+    /// every primary has, or the start of the primary's log if that is later.
+    fn common_position(&self, theirs: &LogState) -> Reply<Position> {
+        let (shard, ours) = (&self.primary.shard, self.primary.shard.log_state());
+        let holds = |position: Position| shard.epoch_at(position.seq) == Some(position.epoch);
+        if theirs.last == ours.start || holds(theirs.last) {
+            Ok(theirs.last)
+        } else if theirs.committed == ours.start || holds(theirs.committed) {
+            Ok(theirs.committed)
+        } else if theirs.committed.seq >= ours.start.seq {
+            // Only a primary whose disk went back in time can lack a committed entry.
+            self.primary.update(|ledger| ledger.outdated = true);
+            Err(Refusal::misdirected("the backup has committed writes that the primary lacks"))
+        } else if theirs.last.seq >= ours.start.seq {
+            Ok(ours.start)
+        } else {
+            Err(self.give_up(TOO_FAR_BEHIND))
+        }
+    }
+
+    fn give_up(&self, verdict: &'static str) -> Refusal {
+        self.note(|backup| backup.verdict = Some(verdict));
+        self.primary.site.announce();
+        Refusal::misdirected(verdict)
+    }
+}

@@ -1,0 +1,314 @@
+//! A primary's account of its backups, and the decisions that follow from it. It does no I/O, and
+//! is told the time.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use dvs_cluster::{Fate, ReplicaRecord, Revision, ShardRecord};
+use dvs_shared::Seq;
+use dvs_shared::service::ReplicaId;
+
+use super::{EVICTION_WAIT, FAILURE_LIMIT, READ_LEASE};
+
+pub(super) struct Ledger {
+    pub backups: BTreeMap<ReplicaId, Backup>,
+    /// The end of the primary's own log when it took office, once that is known.
+    pub inherited: Option<Seq>,
+    /// The end of the primary's own log.
+    pub last: Seq,
+    /// Every replica that counts has the log up to here.
+    pub committed: Seq,
+    /// The primary's own shard knows that much to be committed.
+    pub applied: Seq,
+    /// Every in-sync backup has accepted this epoch, and earlier leases have ended.
+    established: bool,
+    pub lacks_copies: bool,
+    evictions: u64,
+    /// Nothing is committed before then.
+    pub held_until: Option<Instant>,
+    /// A backup has committed writes that the primary lacks.
+    pub outdated: bool,
+    pub deposed: bool,
+}
+
+pub(super) struct Backup {
+    pub node: String,
+    pub in_sync: bool,
+    /// It counts for commits before it is in the set, so that it misses none on its way in.
+    joining: bool,
+    /// It was proposed for the set on this revision. Until a later one is seen, it may be in.
+    proposed_on: Option<Revision>,
+    /// Its log is the primary's up to here, with nothing from an older epoch after that.
+    pub matched: Option<Seq>,
+    /// It may yet ask for the log after here.
+    pub needs: Seq,
+    /// When the last heartbeat that it answered was sent.
+    pub answered: Option<Instant>,
+    pub silent_since: Option<Instant>,
+    pub stuck_since: Option<Instant>,
+    /// Why the log cannot bring it up to date.
+    pub verdict: Option<&'static str>,
+}
+
+impl Backup {
+    fn counts(&self) -> bool {
+        self.in_sync || self.joining
+    }
+
+    fn is_failing(&self, now: Instant) -> bool {
+        let long = |since: Instant| now >= since + FAILURE_LIMIT;
+        self.verdict.is_some()
+            || self.silent_since.is_some_and(long)
+            || self.stuck_since.is_some_and(long)
+    }
+
+    /// It has caught up, and commits wait for it from now on.
+    pub fn start_joining(&mut self) -> bool {
+        let starts = !self.counts() && self.answered.is_some() && self.silent_since.is_none();
+        self.joining |= starts;
+        starts
+    }
+}
+
+impl Ledger {
+    pub fn new(record: &ShardRecord, committed: Seq) -> Self {
+        Self {
+            backups: BTreeMap::new(),
+            inherited: None,
+            last: committed,
+            committed,
+            applied: committed,
+            established: false,
+            lacks_copies: true,
+            evictions: record.evictions_waited,
+            held_until: None,
+            outdated: false,
+            deposed: false,
+        }
+    }
+
+    /// Takes in the shard's record as of `revision`. `log_start` is where the primary's log begins.
+    pub fn adopt(
+        &mut self,
+        record: &ShardRecord,
+        revision: Revision,
+        min_in_sync: u32,
+        log_start: Seq,
+        now: Instant,
+    ) {
+        let wanted =
+            |it: &&ReplicaRecord| it.in_sync || (it.fate == Fate::Stay && it.fault.is_none());
+        self.backups.retain(|id, _| record.replica(*id).as_ref().is_some_and(wanted));
+        for replica in record.replicas.iter().filter(wanted).filter(|it| it.id != record.primary) {
+            let backup = self.backups.entry(replica.id).or_insert_with(|| Backup {
+                node: replica.node.clone(),
+                in_sync: false,
+                joining: false,
+                proposed_on: None,
+                matched: None,
+                needs: log_start,
+                answered: None,
+                silent_since: None,
+                stuck_since: None,
+                verdict: None,
+            });
+            backup.proposed_on.take_if(|proposed_on| *proposed_on < revision);
+            backup.in_sync = replica.in_sync;
+            backup.joining &= !replica.in_sync;
+        }
+        self.lacks_copies = record.copies(None) < min_in_sync;
+        if record.evictions > self.evictions {
+            (self.evictions, self.held_until) = (record.evictions, Some(now + EVICTION_WAIT));
+        }
+    }
+
+    fn counted(&self) -> impl Iterator<Item = &Backup> {
+        self.backups.values().filter(|backup| backup.counts())
+    }
+
+    /// Commits all that can be committed.
+    pub fn advance(&mut self, now: Instant) {
+        self.held_until.take_if(|until| *until <= now);
+        if self.deposed || self.held_until.is_some() || self.inherited.is_none() {
+            return;
+        }
+        let everywhere =
+            self.counted().try_fold(self.last, |least, it| Some(least.min(it.matched?)));
+        if let Some(everywhere) = everywhere {
+            self.established = true;
+            if !self.lacks_copies {
+                self.committed = self.committed.max(everywhere);
+            }
+        }
+    }
+
+    /// Whether the primary's shard shows every write that any primary has acknowledged.
+    pub fn is_ready(&self) -> bool {
+        self.established && self.inherited.is_some_and(|inherited| self.applied >= inherited)
+    }
+
+    /// Whether a new write could be committed without a change to the set.
+    pub fn can_commit(&self, now: Instant) -> bool {
+        !self.lacks_copies && !self.counted().any(|backup| backup.is_failing(now))
+    }
+
+    /// How much of the primary's lease is left at `when`. With no backup there can be no rival.
+    pub fn lease_left(&self, when: Instant) -> Duration {
+        let left = |backup: &Backup| match backup.answered {
+            Some(sent) => (sent + READ_LEASE).saturating_duration_since(when),
+            None => Duration::ZERO,
+        };
+        self.counted().map(left).min().unwrap_or(READ_LEASE)
+    }
+
+    /// The log after here is still needed by some backup that has been heard from lately.
+    pub fn retain(&self, retention: Duration, now: Instant) -> Option<Seq> {
+        let given_up =
+            |backup: &Backup| backup.silent_since.is_some_and(|since| now >= since + retention);
+        let waited_for = self.backups.values().filter(|it| it.counts() || !given_up(it));
+        waited_for.map(|backup| backup.needs).min()
+    }
+
+    /// Makes the primary's changes to `next`, a copy of the record that was adopted on `revision`.
+    /// `is_staying` tells whether a node is registered and not about to stop.
+    pub fn propose(
+        &mut self,
+        next: &mut ShardRecord,
+        revision: Revision,
+        min_in_sync: u32,
+        is_staying: impl Fn(&str) -> bool,
+        now: Instant,
+    ) {
+        if let (true, Some(own)) = (self.outdated, next.replica_mut(next.primary)) {
+            own.fault = Some("it has lost writes that it once held".into());
+            return;
+        }
+        if self.held_until.is_none() {
+            next.evictions_waited = self.evictions;
+        }
+        for (&id, backup) in &mut self.backups {
+            // A proposal whose outcome is unknown is repeated until it has one.
+            if backup.joining && backup.proposed_on.is_none() {
+                backup.joining = !backup.is_failing(now) && is_staying(&backup.node);
+                backup.proposed_on =
+                    (backup.joining && backup.matched >= Some(self.committed)).then_some(revision);
+            }
+            if backup.proposed_on.is_some() {
+                next.set_in_sync(id, true);
+            }
+        }
+        for (&id, backup) in &self.backups {
+            if backup.in_sync && backup.is_failing(now) {
+                next.evict(id, min_in_sync);
+            }
+            if let (Some(verdict), Some(replica)) = (backup.verdict, next.replica_mut(id)) {
+                replica.fault.get_or_insert_with(|| verdict.into());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dvs_shared::Epoch;
+
+    use super::*;
+
+    const BACKUP: ReplicaId = ReplicaId(2);
+
+    /// A primary with five entries, none committed, and one backup.
+    fn pair(in_sync: bool, min_in_sync: u32, now: Instant) -> (Ledger, ShardRecord) {
+        let replica = |id: u64, in_sync| {
+            let (node, fate) = (id.to_string(), Fate::Stay);
+            ReplicaRecord { id: ReplicaId(id), node, in_sync, fate, fault: None, build: 0 }
+        };
+        let record = ShardRecord {
+            epoch: Epoch(1),
+            primary: ReplicaId(1),
+            replicas: vec![replica(1, true), replica(2, in_sync)],
+            evictions: 0,
+            evictions_waited: 0,
+            build: 0,
+        };
+        let mut ledger = Ledger::new(&record, Seq(0));
+        ledger.adopt(&record, 1, min_in_sync, Seq(0), now);
+        (ledger.inherited, ledger.last) = (Some(Seq(5)), Seq(5));
+        (ledger, record)
+    }
+
+    fn backup(ledger: &mut Ledger) -> &mut Backup {
+        ledger.backups.get_mut(&BACKUP).unwrap()
+    }
+
+    fn committed(ledger: &mut Ledger, now: Instant) -> u64 {
+        ledger.advance(now);
+        ledger.committed.0
+    }
+
+    #[test]
+    fn a_write_is_committed_only_when_every_in_sync_replica_has_it() {
+        let now = Instant::now();
+        let (mut ledger, _) = pair(true, 1, now);
+        assert_eq!(committed(&mut ledger, now), 0);
+        backup(&mut ledger).matched = Some(Seq(3));
+        assert_eq!(committed(&mut ledger, now), 3);
+    }
+
+    #[test]
+    fn nothing_is_committed_without_an_evicted_backup_until_its_lease_has_ended() {
+        let start = Instant::now();
+        let (mut ledger, mut record) = pair(true, 1, start);
+        backup(&mut ledger).silent_since = Some(start);
+        let now = start + FAILURE_LIMIT;
+        ledger.propose(&mut record, 1, 1, |_| true, now);
+        assert_eq!((record.in_sync().count(), committed(&mut ledger, now)), (1, 0));
+        ledger.adopt(&record, 2, 1, Seq(0), now);
+        assert_eq!(committed(&mut ledger, now + READ_LEASE), 0);
+        assert_eq!(committed(&mut ledger, now + EVICTION_WAIT), 5);
+    }
+
+    #[test]
+    fn a_new_primary_waits_out_an_eviction_that_the_last_one_did_not() {
+        let now = Instant::now();
+        let (_, mut record) = pair(true, 1, now);
+        record.evict(BACKUP, 1);
+        let mut heir = Ledger::new(&record, Seq(0));
+        heir.adopt(&record, 2, 1, Seq(0), now);
+        assert_eq!(heir.held_until, Some(now + EVICTION_WAIT));
+    }
+
+    #[test]
+    fn a_backup_that_may_have_joined_counts_until_the_store_says_otherwise() {
+        let now = Instant::now();
+        let (mut ledger, record) = pair(false, 1, now);
+        (backup(&mut ledger).matched, backup(&mut ledger).answered) = (Some(Seq(5)), Some(now));
+        assert!(backup(&mut ledger).start_joining());
+        ledger.propose(&mut record.clone(), 1, 1, |_| true, now);
+
+        (ledger.last, backup(&mut ledger).silent_since) = (Seq(6), Some(now));
+        let later = now + FAILURE_LIMIT;
+        ledger.propose(&mut record.clone(), 1, 1, |_| true, later);
+        assert_eq!(committed(&mut ledger, later), 5);
+        ledger.adopt(&record, 2, 1, Seq(0), later);
+        ledger.propose(&mut record.clone(), 2, 1, |_| true, later);
+        assert_eq!(committed(&mut ledger, later), 6);
+    }
+
+    #[test]
+    fn nothing_is_committed_on_fewer_copies_than_the_minimum() {
+        let now = Instant::now();
+        let (mut ledger, _) = pair(false, 2, now);
+        assert_eq!(committed(&mut ledger, now), 0);
+        assert!(!ledger.can_commit(now));
+    }
+
+    #[test]
+    fn the_lease_runs_from_the_sending_of_an_answered_heartbeat() {
+        let now = Instant::now();
+        let (mut ledger, _) = pair(true, 1, now);
+        assert_eq!(ledger.lease_left(now), Duration::ZERO);
+        backup(&mut ledger).answered = Some(now);
+        assert_eq!(ledger.lease_left(now + READ_LEASE / 2), READ_LEASE / 2);
+        assert_eq!(ledger.lease_left(now + READ_LEASE), Duration::ZERO);
+    }
+}

@@ -1,0 +1,167 @@
+//! `dvs cluster`: shows a cluster's state, and empties nodes.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use dvs_shared::{Client, ClusterStatus, CollectionStatus, Progress, RebuildState, ReplicaStatus};
+
+use crate::target::{Access, parse_coordinator};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Show nodes, shards, replicas and work in progress
+    Status {
+        #[command(flatten)]
+        coordinator: Coordinator,
+        /// Print one JSON object
+        #[arg(long, env = "DVS_JSON", help_heading = None)]
+        json: bool,
+    },
+    /// Move every replica off a node, and wait for that
+    Drain {
+        #[command(flatten)]
+        coordinator: Coordinator,
+        /// The node's name or address, as `dvs cluster status` shows them
+        #[arg(help_heading = None)]
+        node: String,
+        /// Return at once; the cluster carries on
+        #[arg(long, help_heading = None)]
+        no_wait: bool,
+        /// Let the node take replicas again
+        #[arg(long, help_heading = None)]
+        cancel: bool,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+struct Coordinator {
+    /// A coordinator's RPC address
+    #[arg(value_name = "dvs://HOST:PORT", value_parser = parse_coordinator)]
+    address: String,
+    #[command(flatten)]
+    access: Access,
+}
+
+impl Coordinator {
+    async fn connect(&self) -> dvs_shared::Result<Client> {
+        Client::connect(&self.address, self.access.security()?).await
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    match args.action {
+        Action::Status { coordinator, json } => {
+            let status = coordinator.connect().await?.status().await?;
+            let text =
+                if json { serde_json::to_string(&status)? + "\n" } else { describe(&status) };
+            Ok(io::stdout().write_all(text.as_bytes())?)
+        }
+        Action::Drain { coordinator, node, no_wait, cancel } => {
+            let client = coordinator.connect().await?;
+            let node = client.set_draining(&node, !cancel).await?;
+            if no_wait || cancel { Ok(()) } else { await_drain(&client, &node).await }
+        }
+    }
+}
+
+async fn await_drain(client: &Client, name: &str) -> anyhow::Result<()> {
+    let mut shown = None;
+    loop {
+        let nodes = client.status().await?.nodes;
+        let Some(node) = nodes.iter().find(|node| node.name == name && node.replicas > 0) else {
+            return Ok(writeln!(io::stdout(), "{name} holds no replica, and can be stopped")?);
+        };
+        anyhow::ensure!(node.draining, "the drain of {name} was cancelled");
+        if shown.replace(node.replicas) != Some(node.replicas) {
+            let _ = writeln!(io::stderr(), "replicas left on {name}: {}", node.replicas);
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+fn describe(status: &ClusterStatus) -> String {
+    let health = match (status.healthy, status.settled) {
+        (true, true) => "healthy",
+        (true, false) => "healthy, with work in progress",
+        (false, _) => "NOT healthy",
+    };
+    let controller = status.controller.as_deref().unwrap_or("none");
+    let mut rows = vec![["node", "state", "address", "zone", "replicas"].map(String::from)];
+    for node in &status.nodes {
+        let state = if node.alive { "up" } else { "DOWN" };
+        let or_dash = |text: &Option<String>| text.clone().unwrap_or_else(|| "-".into());
+        let state = if node.draining { format!("{state}, draining") } else { state.into() };
+        rows.push([
+            node.name.clone(),
+            state,
+            or_dash(&node.address),
+            or_dash(&node.zone),
+            node.replicas.to_string(),
+        ]);
+    }
+    let collections: String = status.collections.iter().map(describe_collection).collect();
+    format!("{health}; controller: {controller}\n\n{}{collections}", columns(&rows))
+}
+
+fn describe_collection(collection: &CollectionStatus) -> String {
+    let rebuild = collection.rebuild.as_ref();
+    let state = match rebuild.map(|rebuild| (&rebuild.state, &rebuild.progress)) {
+        _ if collection.loading => "; loading".into(),
+        Some((RebuildState::Running, progress)) => format!("; rebuilding, {}", percent(progress)),
+        Some((RebuildState::Failed(error), _)) => format!("; the last rebuild failed: {error}"),
+        Some((RebuildState::Cancelled, _)) => "; the last rebuild was cancelled".into(),
+        _ => String::new(),
+    };
+    let mut rows = vec![["shard", "epoch", "node", "role", "points", "seq", ""].map(String::from)];
+    let number = |number: Option<u64>| number.map_or("-".into(), |number| number.to_string());
+    for (index, shard) in collection.shards.iter().enumerate() {
+        for replica in &shard.replicas {
+            let role = match (replica.primary, replica.in_sync) {
+                (true, _) => "primary",
+                (false, true) => "backup",
+                (false, false) => "OUT OF SYNC",
+            };
+            let (points, seq) = (number(replica.points), number(replica.seq));
+            let (index, epoch) = (index.to_string(), shard.epoch.to_string());
+            rows.push([
+                index,
+                epoch,
+                replica.node.clone(),
+                role.into(),
+                points,
+                seq,
+                remarks(replica),
+            ]);
+        }
+    }
+    let (name, replicas) = (&collection.name, collection.replicas);
+    format!("\ncollection {name}; replicas wanted: {replicas}{state}\n{}", columns(&rows))
+}
+
+fn remarks(replica: &ReplicaStatus) -> String {
+    let leaving = replica.leaving.then(|| "leaving".into());
+    let remarks = [leaving, replica.work.as_ref().map(percent), replica.error.clone()];
+    remarks.into_iter().flatten().collect::<Vec<_>>().join("; ")
+}
+
+fn percent(progress: &Progress) -> String {
+    format!("{:.0}% ({})", progress.fraction * 100.0, progress.phase)
+}
+
+fn columns<const N: usize>(rows: &[[String; N]]) -> String {
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        format!("{}\n", cells.collect::<String>().trim_end().replace(char::is_control, " "))
+    };
+    rows.iter().map(line).collect()
+}

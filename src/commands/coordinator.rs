@@ -1,0 +1,53 @@
+//! `dvs coordinator`: the front of a cluster, and its controller when elected.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dvs_cluster::Peers;
+use dvs_coordinator::{Coordinator, DEFAULT_GRACE};
+use dvs_shared::transport::{Listener, Role};
+use futures::future::OptionFuture;
+
+use crate::server::{self, Etcd, HttpLimits, Protection, Stop};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Where to serve RPC, for dvs://HOST:PORT/NAME and the Rust client
+    #[arg(long, env = "DVS_LISTEN", value_name = "ADDR", value_parser = server::address)]
+    listen: SocketAddr,
+    /// Where to serve the Qdrant-compatible HTTP API [default: nowhere]
+    #[arg(long, env = "DVS_HTTP", value_name = "ADDR", value_parser = server::address)]
+    http: Option<SocketAddr>,
+    /// How long a node may be gone before its replicas are made again elsewhere
+    #[arg(long, env = "DVS_GRACE", value_name = "SECONDS")]
+    #[arg(default_value_t = DEFAULT_GRACE.as_secs() as u32)]
+    grace: u32,
+    #[command(flatten)]
+    etcd: Etcd,
+    #[command(flatten)]
+    limits: HttpLimits,
+    #[command(flatten)]
+    protection: Protection,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (stop, security) = (Stop::on_signals()?, args.protection.cluster_security()?);
+    let rpc = Listener::bind(args.listen, Role::Coordinator, security.clone()).await?;
+    let http = args.http.map(|address| args.limits.bind(address, &security));
+    let http = OptionFuture::from(http).await.transpose()?;
+    let Some(catalog) = stop.or(args.etcd.catalog()).await.transpose()? else { return Ok(()) };
+    let (address, grace) = (rpc.address().to_string(), Duration::from_secs(args.grace.into()));
+    let coordinator = Coordinator::start(catalog, Peers::tcp(security), &address, grace);
+
+    tracing::info!("serving RPC at dvs://{address}");
+    http.iter().for_each(|http| tracing::info!("serving HTTP at {}", http.url()));
+    let (client, no_replicas) =
+        (coordinator.client(), Arc::new(|| Box::pin(async { Vec::new() }) as _));
+    tokio::join!(
+        rpc.serve(coordinator.link(), stop.asked()),
+        OptionFuture::from(http.map(|http| http.serve(Some(client), no_replicas, stop.asked()))),
+    );
+    coordinator.stop().await;
+    Ok(())
+}

@@ -2,4 +2,10 @@
 
 #[allow(dead_code)]
 mod binary;
+mod certificate;
+#[cfg(feature = "etcd")]
+mod cluster;
+#[cfg_attr(not(feature = "etcd"), allow(dead_code))]
+mod process;
+mod serve;
 mod usage;

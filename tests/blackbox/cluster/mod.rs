@@ -1,0 +1,9 @@
+//! Clusters of real processes on a real etcd.
+
+mod copies;
+mod failover;
+mod operations;
+mod queries;
+mod rig;
+mod store;
+mod traffic;

@@ -1,12 +1,21 @@
 //! The `dvs` command.
 
+mod budget;
 mod commands;
+mod format;
+mod input;
+mod interrupt;
 mod logging;
+mod output;
+mod querying;
+mod scalar;
 mod server;
+mod sizing;
 mod standalone;
 mod target;
+mod terminal;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -32,7 +41,7 @@ fn main() -> ExitCode {
         // Whoever read the results, `head` for example, has all that it wants.
         Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {}", one_line(&format!("{error:#}")));
+            terminal::say(format_args!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }
@@ -55,12 +64,6 @@ fn is_broken_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// Messages quote file names and cells, which may hold line breaks and terminal escapes.
-fn one_line(message: &str) -> String {
-    let shown = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-    message.chars().map(shown).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use clap::CommandFactory;
@@ -70,10 +73,5 @@ mod tests {
     #[test]
     fn the_flags_of_every_command_are_consistent() {
         Cli::command().debug_assert();
-    }
-
-    #[test]
-    fn control_characters_in_a_message_are_escaped() {
-        assert_eq!(one_line("a\nb\u{1b}[0m é"), "a\\nb\\u{1b}[0m é");
     }
 }

@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long, env = "DVS_HTTP", value_name = "ADDR", value_parser = server::address)]
     http: Option<SocketAddr>,
     /// The most bytes a second that it copies for new replicas
-    #[arg(long, env = "DVS_COPY_RATE", value_name = "SIZE", value_parser = server::size)]
+    #[arg(long, env = "DVS_COPY_RATE", value_name = "SIZE", value_parser = crate::budget::parse_size)]
     #[arg(default_value_t = NodeSettings::COPY_BYTES_PER_SECOND)]
     copy_rate: u64,
     /// How long it keeps the log for a replica that does not answer

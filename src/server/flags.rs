@@ -8,6 +8,7 @@ use dvs_coordinator::http::{DEFAULT_MAX_REQUESTS, HttpFront, HttpSettings};
 use dvs_node::ShardSettings;
 use dvs_shared::{Result, Security};
 
+use crate::budget::parse_size;
 use crate::target::Access;
 
 /// The key and TLS, for every port of a server and for its calls to nodes.
@@ -72,13 +73,13 @@ pub struct Resources {
     #[arg(long, env = "DVS_THREADS", value_name = "T")]
     threads: Option<NonZeroUsize>,
     /// The graph cache of each shard [default: 1% of its uncompressed index]
-    #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = size)]
+    #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
     /// The most memory that one build or merge takes [default: a share of the machine's]
-    #[arg(long, env = "DVS_MEMORY", value_name = "SIZE", value_parser = size)]
+    #[arg(long, env = "DVS_MEMORY", value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// The unmerged writes of one shard at which its writers wait [default: from --memory]
-    #[arg(long, env = "DVS_BUFFER", value_name = "SIZE", value_parser = size)]
+    #[arg(long, env = "DVS_BUFFER", value_name = "SIZE", value_parser = parse_size)]
     buffer: Option<u64>,
 }
 
@@ -91,8 +92,4 @@ impl Resources {
             buffer_bytes: self.buffer,
         }
     }
-}
-
-pub fn size(text: &str) -> Result<u64, parse_size::Error> {
-    parse_size::parse_size(text)
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use dvs_coordinator::http::ReplicaSource;
 use dvs_node::Node;
 pub use etcd::Etcd;
-pub use flags::{HttpLimits, Protection, Resources, size};
+pub use flags::{HttpLimits, Protection, Resources};
 pub use stop::Stop;
 
 /// For clap: an address to listen on, whose host may be a name.

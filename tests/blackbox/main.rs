@@ -1,11 +1,15 @@
 //! Tests that run the real binary. They are one program, because linking is slow.
 
-#[allow(dead_code)]
 mod binary;
+mod building;
 mod certificate;
 #[cfg(feature = "etcd")]
 mod cluster;
+mod formats;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 mod process;
+mod searching;
 mod serve;
+mod updating;
 mod usage;
+mod vectors;

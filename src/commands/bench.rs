@@ -1,0 +1,202 @@
+//! `dvs bench`
+
+use std::collections::HashSet;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+
+use crate::input::read_truth;
+use crate::querying::{self, Querying, Tuning};
+use crate::target::Session;
+
+/// The list sizes for ten neighbours. They grow in step with `k`.
+const LISTS: [u32; 7] = [10, 20, 30, 40, 60, 100, 200];
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The true neighbours: .ibin, .ivecs, .npy, HDF5, or what `dvs search --exact` printed
+    #[arg(long, env = "DVS_TRUTH", value_name = "GT")]
+    truth: PathBuf,
+    /// The list sizes to try [default: from k to 20 k]
+    #[arg(long, alias = "list", env = "DVS_LISTS", value_name = "L", num_args = 1..)]
+    #[arg(value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LIST)))]
+    lists: Vec<u32>,
+    /// Print one JSON line a list size
+    #[arg(long, env = "DVS_JSON", value_parser = clap::builder::BoolishValueParser::new())]
+    json: bool,
+    #[command(flatten)]
+    querying: Querying,
+}
+
+pub async fn run(Args { truth: truth_file, mut lists, json, querying }: Args) -> Result<()> {
+    let tuning = &querying.tuning;
+    let truth = read_truth(&truth_file, tuning.k as usize)?;
+    let (session, input) = querying.open().await?;
+    let space = session.client.describe(&session.name).await?.config.space;
+    let queries: Vec<_> = querying::queries(&input, space).try_collect().await?;
+    ensure!(!queries.is_empty(), "{}: there are no rows", input.name());
+    ensure!(
+        truth.len() == queries.len(),
+        "{} has the neighbours of {} queries, but {} has {} queries",
+        truth_file.display(),
+        truth.len(),
+        input.name(),
+        queries.len()
+    );
+    if lists.is_empty() {
+        lists = LISTS.map(|list| (list * tuning.k.max(10) / 10).min(MAX_LIST)).into();
+        lists.truncate(if tuning.exact { 1 } else { LISTS.len() });
+        lists.dedup();
+    }
+    let trial = Trial { session: &session, tuning, queries: &queries, truth: &truth };
+    let outcome = trial.sweep(&lists, json).await;
+    if tuning.cache.is_some() {
+        // A server goes on after the benchmark, with the cache that it was started with.
+        session.client.reset_cache(&session.name, None).await?;
+    }
+    session.close().await;
+    outcome
+}
+
+/// Queries with known answers, and how to run them.
+pub struct Trial<'a> {
+    pub session: &'a Session,
+    pub tuning: &'a Tuning,
+    pub queries: &'a [Vec<f32>],
+    pub truth: &'a [Vec<PointId>],
+}
+
+#[derive(Debug, Serialize)]
+struct Measured {
+    list: u32,
+    recall: f64,
+    qps: f64,
+    pages_per_query: f64,
+    mean_ms: f64,
+    p50_ms: f64,
+    p99_ms: f64,
+    graph_pages_per_query: f64,
+    vector_pages_per_query: f64,
+    cache_hits_per_query: f64,
+    codes_per_query: f64,
+    concurrency: usize,
+}
+
+impl Trial<'_> {
+    /// Prints a line for each list size.
+    pub async fn sweep(&self, lists: &[u32], json: bool) -> Result<()> {
+        let mut out = io::stdout();
+        if !json {
+            let recall = format!("recall@{}", self.tuning.k);
+            writeln!(
+                out,
+                "  list {recall:>12}       QPS  pages/query   mean ms    p50 ms    p99 ms"
+            )?;
+        }
+        for &list in lists {
+            let measured = self.measure(list).await?;
+            let Measured { recall, qps, pages_per_query: pages, mean_ms, p50_ms, p99_ms, .. } =
+                measured;
+            if json {
+                writeln!(out, "{}", serde_json::to_string(&measured)?)?;
+            } else {
+                write!(out, "{list:>6} {recall:>12.4} {qps:>9.0} {pages:>12.1}")?;
+                writeln!(out, " {mean_ms:>9.3} {p50_ms:>9.3} {p99_ms:>9.3}")?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs each query once, from the cache of a freshly opened index. A query's latency is the
+    /// time from sending its call to having the answer.
+    async fn measure(&self, list: u32) -> Result<Measured> {
+        let (client, name) = (&self.tuning.client(self.session), &self.session.name);
+        let flow = self.tuning.flow(self.queries[0].len());
+        let chunks = self.queries.chunks(flow.queries_a_call);
+        let requests: Vec<_> =
+            chunks.map(|it| self.tuning.request(it.to_vec(), Some(list))).collect();
+        client.reset_cache(name, self.tuning.cache).await?;
+
+        let started = Instant::now();
+        let mut answers: Vec<_> = stream::iter(requests.into_iter().enumerate())
+            .map(async |(order, request)| {
+                let sent = Instant::now();
+                client.search(name, request).await.map(|answer| (order, answer, sent.elapsed()))
+            })
+            .buffer_unordered(flow.calls)
+            .try_collect()
+            .await?;
+        let seconds = started.elapsed().as_secs_f64();
+
+        answers.sort_unstable_by_key(|(order, ..)| *order);
+        let (mut cost, mut latencies_ms, mut found) =
+            (SearchCost::default(), Vec::new(), Vec::new());
+        for (_, answer, latency) in answers {
+            cost += answer.cost;
+            latencies_ms.extend(answer.hits.iter().map(|_| latency.as_secs_f64() * 1e3));
+            found.extend(answer.hits);
+        }
+        latencies_ms.sort_unstable_by(f64::total_cmp);
+        let count = self.queries.len() as f64;
+        let a_query = |total: u64| rounded(total as f64 / count, 2);
+        Ok(Measured {
+            list,
+            recall: rounded(recall(&found, self.truth), 5),
+            qps: rounded(count / seconds, 1),
+            pages_per_query: a_query(cost.graph_pages + cost.vector_pages),
+            mean_ms: rounded(latencies_ms.iter().sum::<f64>() / count, 4),
+            p50_ms: rounded(percentile(&latencies_ms, 50), 4),
+            p99_ms: rounded(percentile(&latencies_ms, 99), 4),
+            graph_pages_per_query: a_query(cost.graph_pages),
+            vector_pages_per_query: a_query(cost.vector_pages),
+            cache_hits_per_query: a_query(cost.cache_hits),
+            codes_per_query: a_query(cost.codes_scored),
+            concurrency: flow.calls * flow.queries_a_call,
+        })
+    }
+}
+
+/// The share of all true neighbours that were found. A tie in distance earns nothing.
+fn recall(found: &[Vec<Hit>], truth: &[Vec<PointId>]) -> f64 {
+    let (mut shared, mut wanted) = (0, 0);
+    for (hits, truth) in found.iter().zip(truth) {
+        let ids: HashSet<PointId> = hits.iter().map(|hit| hit.id).collect();
+        shared += truth.iter().filter(|id| ids.contains(id)).count();
+        wanted += truth.len();
+    }
+    if wanted == 0 { 1.0 } else { shared as f64 / wanted as f64 }
+}
+
+/// The least value that `percent` of the `sorted` ones do not exceed.
+fn percentile(sorted: &[f64], percent: usize) -> f64 {
+    sorted[(sorted.len() * percent).div_ceil(100) - 1]
+}
+
+fn rounded(value: f64, decimals: i32) -> f64 {
+    let scale = 10f64.powi(decimals);
+    (value * scale).round() / scale
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn recall_counts_true_neighbours_in_any_order() {
+        let hits = |ids: [u64; 2]| ids.map(|id| Hit { id: id.into(), distance: 0.0 }).to_vec();
+        let truth = [[1, 2], [3, 4]].map(|ids| ids.map(PointId::Number).to_vec());
+        assert_eq!(recall(&[hits([2, 1]), hits([3, 1])], &truth), 0.75);
+    }
+
+    #[test]
+    fn a_percentile_is_one_of_the_values() {
+        let values: Vec<f64> = (1..=200).map(f64::from).collect();
+        assert_eq!([percentile(&values, 50), percentile(&values, 99)], [100.0, 198.0]);
+        assert_eq!(percentile(&[7.0], 99), 7.0);
+    }
+}

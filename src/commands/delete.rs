@@ -1,0 +1,66 @@
+//! `dvs delete`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
+
+use crate::budget::Budget;
+use crate::input::read_ids;
+use crate::interrupt::Interrupt;
+use crate::target::{Access, Target};
+use crate::terminal::{Bar, counted, say};
+
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("which").required(true))]
+pub struct Args {
+    /// The collection: a folder, or dvs://HOST:PORT/NAME
+    #[arg(value_parser = Target::parser())]
+    target: Target,
+    /// A file with one id a line, or `-` for standard input
+    #[arg(long, env = "DVS_IDS", value_name = "FILE", group = "which")]
+    ids: Option<PathBuf>,
+    // No environment variable: one that was set for searches must never delete.
+    /// Delete the points that match this filter
+    #[arg(long, value_name = "JSON", value_parser = Filter::from_json, group = "which")]
+    filter: Option<Filter>,
+    #[command(flatten)]
+    budget: Budget,
+    #[command(flatten)]
+    access: Access,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let ids = args.ids.as_deref().map(read_ids).transpose()?.unwrap_or_default();
+    let session = args.budget.open(&args.target, &args.access, "write to it").await?;
+    let (client, name) = (session.client.with_timeout(Duration::from_secs(3600)), &session.name);
+    let before = client.count(name, None).await?;
+
+    let interrupt = Interrupt::watch()?;
+    let deleting = async {
+        let mut bar = Bar::new("deleting");
+        if let Some(filter) = args.filter {
+            client.delete(name, Selection::Filter(filter)).await?;
+        }
+        for (done, batch) in ids.chunks(MAX_BATCH_POINTS).enumerate() {
+            bar.set("deleting", (done * MAX_BATCH_POINTS) as f64 / ids.len() as f64);
+            client.delete(name, Selection::Ids(batch.to_vec())).await?;
+        }
+        Ok(())
+    };
+    interrupt
+        .or(deleting)
+        .await
+        .context("some points may be deleted; it is safe to run this again")?;
+    let after = client.count(name, None).await?;
+    super::upsert::settle(&session, &interrupt).await;
+    session.close().await;
+    say(format_args!(
+        "{} had {}, and has {after} now.",
+        args.target,
+        counted(before, "point"),
+        after = indicatif::HumanCount(after)
+    ));
+    Ok(())
+}

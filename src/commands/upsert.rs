@@ -1,0 +1,97 @@
+//! `dvs upsert`
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use dvs_shared::{MAX_BATCH_POINTS, Point, Space};
+
+use crate::budget::Budget;
+use crate::input::{self, Input, Purpose, ReadOptions};
+use crate::interrupt::Interrupt;
+use crate::target::{Access, Session, Target};
+use crate::terminal::{Bar, counted, notice, say};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The collection: a folder, or dvs://HOST:PORT/NAME
+    #[arg(value_parser = Target::parser())]
+    target: Target,
+    /// Files of vectors, or a folder of Parquet files
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Give row i the id N + i [default: the file's ids, else 0]
+    #[arg(long, env = "DVS_FIRST_ID", value_name = "N")]
+    first_id: Option<u64>,
+    /// The most points in one write [default: about 1 MiB of them]
+    #[arg(long, env = "DVS_BATCH", value_name = "POINTS")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_BATCH_POINTS as i64))]
+    batch: Option<u32>,
+    #[command(flatten)]
+    budget: Budget,
+    #[command(flatten)]
+    reading: ReadOptions,
+    #[command(flatten)]
+    access: Access,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let input = Input::new(&args.files, &args.reading, Purpose::Points)?;
+    let session = args.budget.open(&args.target, &args.access, "write to it").await?;
+    let space = session.client.describe(&session.name).await?.config.space;
+    let input = input.with_element(Some(space.element));
+    let rows = check(&input, space, args.first_id).await?;
+
+    let (interrupt, mut stored) = (Interrupt::watch()?, 0);
+    let writing = store(&session, &input, space, &args, &mut stored);
+    interrupt.or(writing).await.with_context(|| {
+        format!("the first {stored} of {rows} rows are stored, and it is safe to run this again")
+    })?;
+    settle(&session, &interrupt).await;
+    session.close().await;
+    say(format_args!("Stored {} in {}.", counted(rows, "point"), args.target));
+    Ok(())
+}
+
+/// Reads all the input once, so that a bad row stores nothing. Answers the number of rows.
+async fn check(input: &Input, space: Space, first_id: Option<u64>) -> Result<u64> {
+    let (mut batches, mut bar, mut rows) =
+        (input::stream(input, space, first_id), Bar::new("checking"), 0);
+    while let Some(batch) = batches.recv().await.transpose()? {
+        rows += batch.points.len() as u64;
+        bar.set("checking", batch.fraction);
+    }
+    ensure!(rows > 0, "{}: there are no rows", input.name());
+    Ok(rows)
+}
+
+async fn store(
+    session: &Session,
+    input: &Input,
+    space: Space,
+    args: &Args,
+    stored: &mut u64,
+) -> Result<()> {
+    // A full buffer holds a write back for as long as its merge takes.
+    let client = session.client.with_timeout(std::time::Duration::from_secs(3600));
+    let most = args.batch.map_or(MAX_BATCH_POINTS, |most| most as usize);
+    let (mut batches, mut bar) = (input::stream(input, space, args.first_id), Bar::new("storing"));
+    while let Some(batch) = batches.recv().await.transpose()? {
+        let mut points = batch.points.into_iter();
+        while points.len() > 0 {
+            let write: Vec<Point> = points.by_ref().take(most).collect();
+            let count = write.len() as u64;
+            client.upsert(&session.name, write).await?;
+            *stored += count;
+        }
+        bar.set("storing", batch.fraction);
+    }
+    Ok(())
+}
+
+/// The writes are durable whatever becomes of the merge, so its failure is not the command's.
+pub async fn settle(session: &Session, interrupt: &Interrupt) {
+    let settled = super::compact::watched(session, "merging", session.settle());
+    if let Err(error) = interrupt.or(settled).await {
+        notice(format_args!("the writes are stored, but not merged yet: {error:#}"));
+    }
+}

@@ -1,0 +1,205 @@
+//! Text files as people save them, and damaged files of every format.
+
+use std::fs;
+use std::path::Path;
+
+use clap::Parser;
+use dvs_shared::{Point, Space};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use super::reader::Reader;
+use super::*;
+use crate::scalar::widen;
+
+#[derive(Parser)]
+struct Flags {
+    #[command(flatten)]
+    options: ReadOptions,
+}
+
+/// The points of a file, one `id vector payload` each. `line` is its name and any flags.
+fn read(line: &str, contents: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join(line.split(' ').next().unwrap());
+    fs::write(&path, contents).unwrap();
+    let points = || -> Result<Vec<Point>> {
+        let input =
+            Input::new(&[path], &Flags::parse_from(line.split(' ')).options, Purpose::Points)?;
+        let dimension = input.shape()?.dimension;
+        let space = Space { dimension, element: Element::F32, metric: Metric::L2 };
+        let (mut reader, mut points) = (Reader::new(input, space, None), Vec::new());
+        while let Some(batch) = reader.next_batch()? {
+            points.extend(batch.points);
+        }
+        Ok(points)
+    };
+    let show = |Point { id, vector, payload }| {
+        let payload = String::from_utf8(payload.unwrap_or_default()).unwrap();
+        format!("{id} {:?} {payload}", widen(Element::F32, &vector)).trim_end().to_owned()
+    };
+    points().map(|all| all.into_iter().map(show).collect()).map_err(|error| format!("{error:#}"))
+}
+
+#[track_caller]
+fn assert_reads(line: &str, contents: impl AsRef<[u8]>, expected: &[&str]) {
+    let shown = String::from_utf8_lossy(contents.as_ref()).into_owned();
+    assert_eq!(
+        read(line, contents),
+        Ok(expected.iter().map(|it| it.to_string()).collect()),
+        "{shown:?}"
+    );
+}
+
+#[track_caller]
+fn assert_refuses(line: &str, contents: impl AsRef<[u8]>, words: &[&str]) {
+    let error = read(line, contents).unwrap_err();
+    assert!(words.iter().all(|word| error.contains(word)), "{error}");
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn bare_numbers_read_the_same_however_they_were_saved() {
+    let expected = ["0 [0.5, -1.0, 2.25]", "1 [3.0, 4.5, 0.125]"];
+    let files = [
+        "0.5,-1,2.25\n3,4.5,0.125\n",
+        "\u{feff}0.5,-1,2.25\r\n3,4.5,0.125",
+        "0.5,-1,2.25\r3,4.5,0.125\r",
+        "0,5;-1;2,25\n3;4,5;0,125\n",
+        "0,5\t−1\t2,25\n3\t4,5\t1,25E-01\n",
+        "\"0,5\",\"-1\",\"2,25\"\n\"3\",\"4,5\",\"0,125\"\n",
+        "  5.0e-01  -1.0e+00  2.25\n  3  4.5  .125\n",
+        "# x y z\n0.5 -1 2.25\n3 4.5 0.125\n",
+        "0.5, -1, 2.25,\n\n,,,\n 3 , 4.5 , 0.125 ,\n \n",
+        "x,y,z\n0.5,-1,2.25\n3,4.5,0.125\n",
+        "My vectors, 2024\n\nx,y,z\n0.5,-1,2.25\n3,4.5,0.125\n",
+        "My vectors;;\n0,5;-1;2,25\n3;4,5;0,125\n",
+        "sep=|\nd2|d0|d1\n2.25|0.5|-1\n0.125|3|4.5\n",
+        "0,1,2\n0.5,-1,2.25\n3,4.5,0.125\n",
+        ",0,1,2\n0,0.5,-1,2.25\n1,3,4.5,0.125\n",
+        "[0.5, -1, 2.25]\n[3, 4.5, 0.125]\n",
+        ",vector\n0,\"[ 0.5 -1.\n 2.25]\"\n1,[3. 4.5 0.125]\n",
+    ];
+    for file in files {
+        assert_reads("V.CSV", file, &expected);
+        assert_reads(
+            "v.tsv",
+            utf16(&format!("\u{feff}{}", file.trim_start_matches('\u{feff}')), u16::to_le_bytes),
+            &expected,
+        );
+    }
+    assert_reads("v.txt", utf16(files[0], u16::to_be_bytes), &expected);
+}
+
+#[test]
+fn other_columns_become_the_id_and_the_payload() {
+    let expected = [
+        r#"7 [1.5, 2.0] {"name":"Käse; \"alt\"","zip":"01067","price":2.5}"#,
+        r#"9 [3.0, 4.0] {"zip":"10115","price":3}"#,
+    ];
+    let files = [
+        "id,name,e0,e1,zip,price\n7,\"Käse; \"\"alt\"\"\",1.5,2,01067,2.5\n9,,3,4,10115,3\n",
+        " ID ;name;e0;e1;zip;price\n7;\"Käse; \"\"alt\"\"\";1,5;2;01067;2,5\n9;;3;4;10115;3\n",
+        "id\tname\tembedding\tzip\tprice\n7\tKäse; \"alt\"\t[1.5, 2]\t01067\t2.5\n9.0\t\t[3,4]\t10115\t3\n",
+        "id,name,v,zip,price\n7,Käse; \"alt\",[1.5,2],01067,2.5\n9,, \"[3, 4]\",10115,3\n",
+    ];
+    for file in files {
+        assert_reads("v.csv", file, &expected);
+    }
+    let words = [r#"0 [0.5, 1.0] {"column_1":"\""}"#, r##"1 [2.0, 3.5] {"column_1":"#"}"##];
+    assert_reads("glove.txt", "\" 0.5 1\n# 2 3.5\n", &words);
+}
+
+#[test]
+fn an_ambiguous_table_is_refused_with_the_flag_that_settles_it() {
+    let cases: [(&[u8], &str, &str); 7] = [
+        (b"1,250;2,500\n", "--decimal comma", "0 [1.25, 2.5]"),
+        (b"0,1,2\n5,6,7\n", "--header yes", "0 [5.0, 6.0, 7.0]"),
+        (b"4,0.5\n5,0.25\n6,1.5\n", "--id-column 1", "4 [0.5]"),
+        (b"x,y,label\n1,2,3\n", "--vector-column x,y", r#"0 [1.0, 2.0] {"label":3}"#),
+        (b"a,b\n[1],[2]\n", "--vector-column b", r#"0 [2.0] {"a":"[1]"}"#),
+        (b"id,x,y\ndoc-1,1,2\n", "--no-ids", r#"0 [1.0, 2.0] {"id":"doc-1"}"#),
+        (b"x,t\n1,K\xe4se\n", "--encoding windows-1252", r#"0 [1.0] {"t":"Käse"}"#),
+    ];
+    for (file, flag, first) in cases {
+        assert_refuses("v.csv", file, &[flag.split(' ').next().unwrap()]);
+        assert_eq!(read(&format!("v.csv {flag}"), file).unwrap()[0], first);
+    }
+}
+
+#[test]
+fn a_faulty_row_is_never_skipped_or_mended() {
+    let cases: [(&str, &[&str]); 10] = [
+        ("1,n/a,3\n4,5,6\n7,8,9\n", &["line 1", "n/a"]),
+        ("n/a,2\n4,5\n7,8\n", &["line 1", "n/a"]),
+        ("x,y\r\n\r\n1,2\r\n\r\n3,\r\n", &["line 5", "\"y\"", "empty"]),
+        ("1,2\n3,4\n5,6,7\n", &["line 3", "3 cells"]),
+        ("x,y\n1,5,2,5\n3,5,4,5\n", &["line 2", "4 cells"]),
+        ("x,y\n1,2\n3,NaN\n", &["line 3", "NaN"]),
+        ("x,t\n1,\"open\n2,b\n", &["line 2", "never closed"]),
+        ("v\n[1 2]\n[1 2 3]\n", &["line 3", "dimension 3"]),
+        ("d0,d1,d3\n1,2,3\n", &["d3", "d1"]),
+        ("x,y\n", &["no rows"]),
+    ];
+    for (file, words) in cases {
+        assert_refuses("v.csv", file, words);
+    }
+}
+
+#[test]
+fn json_is_read_as_lines_or_as_one_array() {
+    let expected = [r#"3 [1.0, 0.5] {"t":"]}\"","tags":[1]}"#, "4 [2.0, -3.0]"];
+    let first = r#"{"t": "]}\"", "embedding": [1, 0.5], "id": 3, "tags": [1]}"#;
+    let second = r#"{"ID": "4", "Embedding": ["2", -3e0]}"#;
+    assert_reads("v.JSONL", format!("\u{feff}{first}\r\n\r\n{second}"), &expected);
+    assert_reads(
+        "v.json",
+        format!("[\n {first},\n {}\n]\n", second.replace(", ", ",\n")),
+        &expected,
+    );
+    assert_reads("v.jsonl", "[1, 2]\n[3, 4]\n", &["0 [1.0, 2.0]", "1 [3.0, 4.0]"]);
+
+    assert_refuses("v.jsonl", format!("{first}\n\n{}", &second[..20]), &["line 3", "cut off"]);
+    assert_refuses("v.json", format!("[{first},"), &["cut off"]);
+    assert_refuses("v.jsonl", format!("{first}\n{{\"embedding\": [1, 2]}}"), &["line 2", "no id"]);
+    assert_refuses("v.jsonl", r#"{"vector": [1, null]}"#, &["line 1", "value 1", "null"]);
+    assert_refuses("v.jsonl", r#"{"vector": null, "tags": [1]}"#, &["vector", "null"]);
+    assert_refuses("v.jsonl", r#"{"a": [1], "b": [2]}"#, &["--vector-column"]);
+    assert_refuses("v.jsonl", r#"{"vector": [1], "_dvs": {"version": 2}}"#, &["newer"]);
+}
+
+#[test]
+fn a_damaged_file_gives_rows_or_an_error_that_names_it() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/files");
+    let binary = [
+        "f32-fortran.npy",
+        "documents.parquet",
+        "angular.hdf5",
+        "floats_disk.index",
+        "bytes.u8bin",
+    ];
+    let text = [
+        ("v.csv", "T\nid;t;v\n1;\"é\";[1,5; 2]\n2;b;[3; 4]\n"),
+        ("v.jsonl", "{\"id\":1,\"v\":[1,2]}\n[3,4]"),
+    ];
+    let files = binary.map(|name| (name, fs::read(fixtures.join(name)).unwrap()));
+    let mut random = StdRng::seed_from_u64(1);
+    for (name, sound) in files.into_iter().chain(text.map(|(name, text)| (name, text.into()))) {
+        for round in 0..100 {
+            let (mut bytes, at) = (sound.clone(), random.random_range(0..sound.len()));
+            match round % 4 {
+                0 => bytes.truncate(at),
+                1 => bytes[at % 128] = random.random(),
+                _ => bytes[at] = random.random(),
+            }
+            if let Err(error) = read(name, bytes) {
+                let is_foreign = name.ends_with("parquet") || name.ends_with("hdf5");
+                assert!(error.contains(name), "{error}");
+                assert!(is_foreign || !error.contains(containment::PANICKED), "{error}");
+            }
+        }
+    }
+}

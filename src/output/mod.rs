@@ -1,0 +1,73 @@
+//! Writes points to a data file, which appears whole or not at all.
+
+mod json_lines;
+mod matrix;
+mod parquet;
+
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use dvs_shared::{Point, Space};
+pub use json_lines::{write_id, write_payload};
+use tempfile::NamedTempFile;
+
+use crate::format::Format;
+
+/// What is known of the points before the first is written.
+#[derive(Clone, Copy, Debug)]
+pub struct Contents {
+    pub space: Space,
+    /// A live collection may have another number by the end.
+    pub points: u64,
+    pub has_uuids: bool,
+    /// How much a format may gather before it writes.
+    pub buffer_bytes: usize,
+}
+
+trait Writer {
+    fn write(&mut self, points: Vec<Point>) -> Result<()>;
+
+    fn finish(self: Box<Self>) -> Result<()>;
+}
+
+/// Dropping it leaves whatever was at its path before.
+pub struct Output {
+    writer: Box<dyn Writer>,
+    draft: NamedTempFile,
+    path: PathBuf,
+}
+
+impl Output {
+    pub fn create(path: &Path, format: Format, contents: Contents) -> Result<Self> {
+        ensure!(path.is_file() || !path.exists(), "it exists, and is not a file");
+        let folder = path.parent().unwrap_or(Path::new(""));
+        ensure!(folder.as_os_str().is_empty() || folder.is_dir(), "its folder does not exist");
+        let draft = tempfile::Builder::new()
+            .prefix(".dvs-export-")
+            .permissions(Permissions::from_mode(0o666))
+            .tempfile_in(folder)?;
+        let file = draft.as_file().try_clone()?;
+        let writer: Box<dyn Writer> = match format {
+            Format::Bin(_) | Format::Vecs(_) | Format::Npy => {
+                Box::new(matrix::Matrix::new(file, format, contents)?)
+            }
+            Format::Parquet => Box::new(parquet::Parquet::new(file, contents)?),
+            Format::JsonLines => Box::new(json_lines::JsonLines::new(file, contents.space)),
+            _ => bail!("exports are written as parquet, jsonl, npy, *bin or *vecs"),
+        };
+        Ok(Self { writer, draft, path: path.into() })
+    }
+
+    pub fn write(&mut self, points: Vec<Point>) -> Result<()> {
+        self.writer.write(points)
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.writer.finish()?;
+        self.draft.as_file().sync_all()?;
+        self.draft.persist(self.path).map_err(|failed| failed.error)?;
+        Ok(())
+    }
+}

@@ -1,0 +1,166 @@
+//! What `search` and `bench` have in common: their flags, and how queries are kept in flight.
+
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use dvs_node::ShardSettings;
+use dvs_shared::{
+    Client, Element, Filter, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_QUERIES, MAX_K, Point,
+    Rerank, SearchParams, SearchRequest, Space,
+};
+use futures::{Stream, TryStreamExt, stream};
+
+use crate::budget::parse_size;
+use crate::input::{self, Input, Purpose, ReadOptions};
+use crate::scalar::widen;
+use crate::target::{Access, Session, Target};
+use crate::terminal::notice;
+
+/// Enough that a thread has work left while its finished queries are answered and replaced.
+const QUERIES_A_THREAD: usize = 64;
+/// The queries in flight travel in this many calls.
+const CALLS: usize = 8;
+
+#[derive(Debug, clap::Args)]
+pub struct Querying {
+    /// The collection: a folder, or dvs://HOST:PORT/NAME
+    #[arg(value_parser = Target::parser())]
+    pub target: Target,
+    /// A file of query vectors, or `-` for JSON Lines on standard input
+    pub queries: PathBuf,
+    #[command(flatten)]
+    pub tuning: Tuning,
+    #[command(flatten)]
+    pub reading: ReadOptions,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Tuning {
+    /// Neighbours to find for each query
+    #[arg(short, long, env = "DVS_K", default_value_t = 10)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_K)))]
+    pub k: u32,
+    /// Compare each query with every vector
+    #[arg(long, env = "DVS_EXACT", value_parser = clap::builder::BoolishValueParser::new())]
+    pub exact: bool,
+    /// Find only points that match, as in '{"must":[{"key":"lang","match":{"value":"de"}}]}'
+    #[arg(long, env = "DVS_FILTER", value_name = "JSON", value_parser = Filter::from_json)]
+    pub filter: Option<Filter>,
+    /// Search threads, for a folder [default: one a core]
+    #[arg(long, env = "DVS_THREADS", value_name = "T")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+    /// Queries in flight; 1 is one at a time [default: 64 a thread]
+    #[arg(long, env = "DVS_CONCURRENCY", value_name = "C")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=4096))]
+    pub concurrency: Option<u16>,
+    /// The cache of neighbour lists, such as 64MiB [default: the size of 1% of the points]
+    #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = parse_size)]
+    pub cache: Option<u64>,
+    /// Which candidates have their full vectors read
+    #[arg(long, env = "DVS_RERANK", value_name = "RULE", default_value = "likely")]
+    pub rerank: RerankRule,
+    /// Walk the graph without first scanning the codes near the query
+    #[arg(long, env = "DVS_NO_SCAN", value_parser = clap::builder::BoolishValueParser::new())]
+    pub no_scan: bool,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum RerankRule {
+    /// Those on pages that are likely to change the answer
+    Likely,
+    /// The DecoupleVS rule: batches in list order, until one changes nothing
+    Paper,
+}
+
+impl Querying {
+    pub async fn open(&self) -> Result<(Session, Input)> {
+        let input =
+            Input::new(std::slice::from_ref(&self.queries), &self.reading, Purpose::Queries)?;
+        if self.tuning.threads.is_some() && matches!(self.target, Target::Remote { .. }) {
+            notice("a server keeps the --threads that it was started with");
+        }
+        let search_threads = self.tuning.threads.map(usize::from);
+        let settings = ShardSettings { search_threads, ..ShardSettings::default() };
+        Ok((self.target.open(&self.access, settings).await?, input))
+    }
+}
+
+/// How the queries in flight are split into calls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow {
+    pub calls: usize,
+    pub queries_a_call: usize,
+}
+
+impl Tuning {
+    /// The defaults of the command line.
+    pub fn top(k: u32) -> Self {
+        let (filter, threads, concurrency, cache) = (None, None, None, None);
+        let rerank = RerankRule::Likely;
+        Self { k, exact: false, filter, threads, concurrency, cache, rerank, no_scan: false }
+    }
+
+    pub fn request(&self, queries: Vec<Vec<f32>>, list: Option<u32>) -> SearchRequest {
+        let rerank = match self.rerank {
+            RerankRule::Likely => Rerank::Likely,
+            RerankRule::Paper => Rerank::Paper,
+        };
+        let (exact, scan) = (self.exact, !self.no_scan);
+        let params = SearchParams { list, exact, rerank, scan, ..SearchParams::top(self.k) };
+        let mut request = SearchRequest::new(queries, params);
+        request.filter.clone_from(&self.filter);
+        request
+    }
+
+    /// An exact search reads the whole collection, which takes as long as it takes.
+    pub fn client(&self, session: &Session) -> Client {
+        if self.exact { session.client.with_timeout(Duration::MAX) } else { session.client.clone() }
+    }
+
+    pub fn flow(&self, dimension: usize) -> Flow {
+        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
+        let threads = self.threads.map_or_else(cores, usize::from);
+        let most_a_call = MAX_BATCH_QUERIES
+            .min(MAX_BATCH_HITS / self.k as usize)
+            .min(MAX_BATCH_BYTES / 2 / (4 * dimension));
+        let (in_flight, calls) = match (self.concurrency.map(usize::from), self.exact) {
+            // All the queries of one call share one pass over the vectors.
+            (asked, true) => (asked.unwrap_or(2 * most_a_call), 2),
+            (asked, false) => (asked.unwrap_or((QUERIES_A_THREAD * threads).min(1024)), CALLS),
+        };
+        let largest = (in_flight / calls).clamp(1, most_a_call);
+        let queries_a_call = (1..=largest).rfind(|size| in_flight % size == 0).unwrap_or(1);
+        Flow { calls: in_flight / queries_a_call, queries_a_call }
+    }
+}
+
+/// The queries of a file, checked against the collection.
+pub fn queries(input: &Input, space: Space) -> impl Stream<Item = Result<Vec<f32>>> + use<> {
+    let mut batches = input::stream(input, space, None);
+    let values = |point: Point| Ok(widen(Element::F32, &point.vector));
+    stream::poll_fn(move |context| batches.poll_recv(context))
+        .map_ok(move |batch| stream::iter(batch.points.into_iter().map(values)))
+        .try_flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exactly_the_asked_number_of_queries_is_in_flight() {
+        for concurrency in [1, 2, 7, 16, 17, 100, 4096] {
+            for (k, exact) in [(10, false), (MAX_K, false), (MAX_K, true)] {
+                let tuning = Tuning { concurrency: Some(concurrency), exact, ..Tuning::top(k) };
+                let Flow { calls, queries_a_call } = tuning.flow(128);
+                assert_eq!(calls * queries_a_call, usize::from(concurrency));
+                assert!(queries_a_call * k as usize <= MAX_BATCH_HITS);
+            }
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! `dvs upsert`, `delete`, `compact`, `rebuild`, `backup` and `restore` on a folder.
+
+use crate::binary::Scratch;
+use crate::vectors::{encode, ids, random};
+
+#[test]
+fn updates_outlast_compaction_a_rebuild_and_a_backup() {
+    let dir = Scratch::new();
+    let (base, new) = (random(3000, 8, 1), random(400, 8, 2));
+    dir.write("base.fbin", encode("fbin", &base));
+    dir.write("new.u8bin", encode("u8bin", &new));
+    let doomed: String = (0..1500).chain([9999]).map(|id| format!("{id}\r\n")).collect();
+    dir.write("ids.txt", format!("\u{feff}id\r\n{doomed}\r\n"));
+    dir.ok("build base.fbin --out c --shards 2");
+    dir.ok("upsert c new.u8bin --first-id 2900 --batch 150");
+    assert!(dir.ok("delete c --ids ids.txt").stderr.contains("3,300 points, and has 1,800"));
+
+    let expected = encode("fbin", &[&base[1500..2900], &new].concat());
+    let check = |target: &str| {
+        dir.ok(&format!("export {target} out.fbin"));
+        assert!(dir.read("out.fbin") == expected, "{target}");
+        let hits = dir.ok(&format!("search {target} new.u8bin -k 1 --list 50")).json_lines();
+        assert_eq!(ids(&hits[399]), [3299]);
+    };
+    dir.ok("backup c saved");
+    dir.ok("compact c");
+    let info = dir.ok("info c --json").json();
+    assert_eq!((&info["buffered_points"], &info["garbage_points"]), (&0.into(), &0.into()));
+    check("c");
+    dir.ok("rebuild c");
+    check("c");
+
+    dir.ok(r#"delete c --filter {"must":[{"has_id":[2000,2001]}]}"#);
+    assert_eq!(dir.ok("info c --json").json()["points"], 1798);
+    dir.fails("restore saved c", &["exists"]);
+    dir.ok("restore saved again");
+    dir.ok("verify again");
+    check("again");
+    dir.fails("rebuild again --memory 8MiB", &["the least that works is --memory"]);
+}
+
+#[test]
+fn a_bad_row_anywhere_changes_nothing() {
+    let dir = Scratch::new();
+    dir.write("base.u8bin", encode("u8bin", &random(10, 8, 3)));
+    dir.ok("build base.u8bin --out c");
+    let mut rows = random(15_000, 8, 4);
+    rows[14_999][2] = 0.5;
+    dir.write("late.fbin", encode("fbin", &rows));
+    dir.write("own.jsonl", r#"{"id": 50, "vector": [1, 2, 3, 4, 5, 6, 7, 8]}"#);
+    dir.write("ids.txt", "1\n2\nthree\n");
+    dir.fails("upsert c late.fbin", &["late.fbin", "row 14999", "0.5", "u8"]);
+    dir.fails("upsert c own.jsonl --first-id 7", &["line 1", "--first-id"]);
+    dir.fails("upsert c base.u8bin --first-id 18446744073709551610", &["row 6", "its id"]);
+    dir.fails("delete c --ids ids.txt", &["ids.txt", "line 3", "three"]);
+    dir.ok("export c out.u8bin");
+    assert_eq!(dir.read("out.u8bin"), dir.read("base.u8bin"));
+}
+
+#[test]
+fn ids_beyond_a_hundred_billion_are_kept() {
+    let dir = Scratch::new();
+    dir.write("one.csv", "1.5\n");
+    dir.ok("build one.csv --out c --shards 3");
+    dir.ok("upsert c one.csv --first-id 100000000000");
+    dir.ok("upsert c one.csv --first-id 18446744073709551615");
+    dir.ok("compact c");
+    dir.ok("export c out.parquet");
+    dir.ok("build out.parquet --out again");
+    assert_eq!(ids(&dir.ok("search again one.csv").json()), [0, 100_000_000_000, u64::MAX]);
+}

@@ -44,7 +44,8 @@ impl JsonValues {
                     self.text.content.consume(1);
                     self.in_array = false;
                 }
-                Some(b'#') => drop(self.skip(|byte| byte != b'\n')?),
+                // A comment, or the fence of a Markdown block.
+                Some(b'#' | b'/' | b'`') => drop(self.skip(|byte| byte != b'\n')?),
                 // Joining files that Windows saved leaves byte-order marks between lines.
                 Some(0xef) => drop(self.skip(|byte| "\u{feff}".as_bytes().contains(&byte))?),
                 Some(open @ (b'[' | b'{')) => {

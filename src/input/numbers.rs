@@ -28,20 +28,22 @@ impl Mark {
 #[derive(Clone, Copy, Debug)]
 pub struct Numbers {
     mark: Option<Mark>,
-    /// The user named the mark, so the other one can only separate thousands.
-    is_given: bool,
+    /// The user named the mark or a number proved it, so the other one can only separate thousands.
+    is_sure: bool,
 }
 
 impl Numbers {
     pub fn new(mark: Option<Mark>) -> Self {
-        Self { mark, is_given: mark.is_some() }
+        Self { mark, is_sure: mark.is_some() }
     }
 
     /// Takes the mark that most `cells` prove, or else the `presumed` one.
     pub fn learn<'a>(&mut self, cells: impl Iterator<Item = &'a str>, presumed: Option<Mark>) {
         let lead: i64 = cells.filter_map(proven_mark).map(|mark| 1 - 2 * mark as i64).sum();
         let proven = (lead != 0).then_some(if lead > 0 { Mark::Point } else { Mark::Comma });
-        self.mark = self.mark.or(proven).or(presumed);
+        self.mark = self.mark.or(proven);
+        self.is_sure = self.mark.is_some();
+        self.mark = self.mark.or(presumed);
     }
 
     pub fn value(&mut self, cell: &str) -> Result<f32> {
@@ -61,13 +63,15 @@ impl Numbers {
     pub fn plain<'a>(&mut self, cell: &'a str) -> Result<Cow<'a, str>> {
         ensure!(!cell.is_empty(), "it is empty");
         let shown = || excerpt(cell);
-        self.mark = self.mark.or_else(|| proven_mark(cell));
+        if self.mark.is_none() {
+            *self = Self::new(proven_mark(cell));
+        }
         match (self.mark, read(cell, Mark::Point), read(cell, Mark::Comma)) {
             (_, None, None) => bail!("{:?} is not a number", shown()),
             (_, Some(point), Some(comma)) if point == comma => Ok(point),
             (Some(mark @ Mark::Point), Some(plain), other)
             | (Some(mark @ Mark::Comma), other, Some(plain))
-                if self.is_given || other.is_none() || cell.contains(mark.decimal()) =>
+                if self.is_sure || other.is_none() || cell.contains(mark.decimal()) =>
             {
                 Ok(plain)
             }
@@ -88,14 +92,14 @@ impl Numbers {
         inner = unbracket(inner).unwrap_or(inner);
         ensure!(!inner.is_empty(), "the list is empty");
         ensure!(!inner.contains("..."), "the list was shortened with \"...\" when it was saved");
-        let mut points = Self { mark: Some(Mark::Point), is_given: false };
+        let mut points = Self { mark: Some(Mark::Point), is_sure: false };
         let (items, numbers): (Vec<&str>, _) = if inner.contains(';') {
             (inner.split(';').collect(), self)
         } else if inner.contains(',') && !has_spaced_decimal_commas(inner) {
             (inner.strip_suffix(',').unwrap_or(inner).split(',').collect(), &mut points)
         } else if inner.contains(',') {
             ensure!(
-                self.is_given && self.mark == Some(Mark::Comma),
+                self.is_sure && self.mark == Some(Mark::Comma),
                 "{:?} seems to have decimal commas; if so, add --decimal comma",
                 excerpt(cell)
             );
@@ -203,7 +207,8 @@ mod tests {
         let mut numbers = Numbers::new(None);
         numbers.value("0,5").unwrap();
         assert_eq!(numbers.value("1,250").unwrap(), 1.25);
-        assert!(numbers.value("1.250").is_err() && numbers.value("0.5").is_err());
+        assert_eq!(numbers.value("1.250").unwrap(), 1250.0);
+        assert!(numbers.value("0.5").is_err());
     }
 
     #[test]

@@ -74,6 +74,7 @@ fn bare_numbers_read_the_same_however_they_were_saved() {
         "  5.0e-01  -1.0e+00  2.25\n  3  4.5  .125\n",
         "# x y z\n0.5 -1 2.25\n3 4.5 0.125\n",
         "0.5, -1, 2.25,\n\n,,,\n 3 , 4.5 , 0.125 ,\n \n",
+        "```csv\n0.5,-1,2.25\n3,4.5,0.125\n```\n",
         "x,y,z\n0.5,-1,2.25\n3,4.5,0.125\n",
         "My vectors, 2024\n\nx,y,z\n0.5,-1,2.25\n3,4.5,0.125\n",
         "My vectors;;\n0,5;-1;2,25\n3;4,5;0,125\n",
@@ -101,7 +102,7 @@ fn other_columns_become_the_id_and_the_payload() {
         r#"9 [3.0, 4.0] {"zip":"10115","price":3}"#,
     ];
     let files = [
-        "id,name,e0,e1,zip,price\n7,\"Käse; \"\"alt\"\"\",1.5,2,01067,2.5\n9,,3,4,10115,3\n",
+        "id,name,e0,e1,zip,price\n7,\"Käse; \"\"alt\"\"\",1.5,2,01067,2.5\n9,,3,4,10115,3.0\n",
         " ID ;name;e0;e1;zip;price\n7;\"Käse; \"\"alt\"\"\";1,5;2;01067;2,5\n9;;3;4;10115;3\n",
         "id\tname\tembedding\tzip\tprice\n7\tKäse; \"alt\"\t[1.5, 2]\t01067\t2.5\n9.0\t\t[3,4]\t10115\t3\n",
         "id,name,v,zip,price\n7,Käse; \"alt\",[1.5,2],01067,2.5\n9,, \"[3, 4]\",10115,3\n",
@@ -109,6 +110,7 @@ fn other_columns_become_the_id_and_the_payload() {
     for file in files {
         assert_reads("v.csv", file, &expected);
     }
+    assert_reads("v.csv", "d0;d1;n\n0,5;1.250;1.300\n", &[r#"0 [0.5, 1250.0] {"n":1300}"#]);
     let words = [r#"0 [0.5, 1.0] {"column_1":"\""}"#, r##"1 [2.0, 3.5] {"column_1":"#"}"##];
     assert_reads("glove.txt", "\" 0.5 1\n# 2 3.5\n", &words);
 }
@@ -160,7 +162,7 @@ fn json_is_read_as_lines_or_as_one_array() {
         format!("[\n {first},\n {}\n]\n", second.replace(", ", ",\n")),
         &expected,
     );
-    assert_reads("v.jsonl", "[1, 2]\n[3, 4]\n", &["0 [1.0, 2.0]", "1 [3.0, 4.0]"]);
+    assert_reads("v.jsonl", "// two\n[1, 2]\n[3, 4]\n", &["0 [1.0, 2.0]", "1 [3.0, 4.0]"]);
 
     assert_refuses("v.jsonl", format!("{first}\n\n{}", &second[..20]), &["line 3", "cut off"]);
     assert_refuses("v.json", format!("[{first},"), &["cut off"]);

@@ -150,12 +150,12 @@ fn peak_bytes(dir: &Scratch, line: &str) -> u64 {
 
 #[test]
 fn data_four_times_the_least_budget_builds_and_exports_within_it() {
-    const ROWS: usize = 90_000;
+    const ROWS: usize = 168_000;
     let dir = Scratch::new();
     // Every row is a different stretch of one long random row, which is quick to make.
-    let long = encode("fbin", &random(1, ROWS + 1024, 6)).split_off(8);
-    let mut file = [ROWS as u32, 1024].map(u32::to_le_bytes).concat();
-    (0..ROWS).for_each(|row| file.extend_from_slice(&long[4 * row..][..4096]));
+    let long = encode("fbin", &random(1, ROWS + 512, 6)).split_off(8);
+    let mut file = [ROWS as u32, 512].map(u32::to_le_bytes).concat();
+    (0..ROWS).for_each(|row| file.extend_from_slice(&long[4 * row..][..2048]));
     dir.write("base.fbin", &file);
 
     let build = "build base.fbin --out c --code-bytes 16 --degree 8 --memory";

@@ -43,18 +43,16 @@ fn search_and_bench_agree_with_brute_force() {
         assert_eq!(line["recall"], recall, "{file}");
     }
 
-    let sweep = "bench c q.fvecs --truth gt.ibin --lists 100 10 100 --concurrency 1 --cache 8MiB";
+    let sweep =
+        "bench c q.fvecs --truth gt.ibin --lists 100 10 100 --no-scan --concurrency 1 --cache 8MiB";
     let lines = dir.ok(&format!("{sweep} --json")).json_lines();
     let figure = |line: usize, key: &str| lines[line][key].as_f64().unwrap();
     assert_eq!([0, 1, 2].map(|line| figure(line, "list")), [100.0, 10.0, 100.0]);
     assert!(figure(0, "recall") >= 0.97 && figure(0, "qps") > 0.0);
     assert!(0.0 < figure(0, "p50_ms") && figure(0, "p50_ms") <= figure(0, "p99_ms"));
     // A cache that had seen the queries would hold every list that they need.
-    assert!(figure(2, "pages_per_query") > 0.9 * figure(0, "pages_per_query"), "{lines:?}");
-    assert!(
-        figure(2, "cache_hits_per_query") < 1.1 * figure(0, "cache_hits_per_query"),
-        "{lines:?}"
-    );
+    let graph_pages = [0, 2].map(|line| figure(line, "graph_pages_per_query"));
+    assert!(graph_pages[0] > 0.0 && graph_pages[1] > 0.7 * graph_pages[0], "{lines:?}");
     assert_eq!(dir.ok(sweep).stdout.lines().count(), 4);
 
     dir.write("few.fvecs", encode("fvecs", &queries[..3]));

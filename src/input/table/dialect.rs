@@ -43,7 +43,9 @@ pub fn detect(path: &Path, options: &ReadOptions) -> Result<(Dialect, Vec<Record
         let outcome = sample(path, options, dialect, &mut records);
         (score(&records, delimiter), dialect, outcome.map(|()| records))
     });
-    let (_, dialect, records) = trials.max_by_key(|trial| trial.0).context("no delimiter")?;
+    // Where none finds a number, one that met a fault can at least say why.
+    let rank = |trial: &(_, _, Result<_>)| (trial.0, trial.0 == (0, 0) && trial.2.is_err());
+    let (_, dialect, records) = trials.max_by_key(rank).context("no delimiter")?;
     Ok((dialect, records?))
 }
 

@@ -22,6 +22,7 @@ use super::{Purpose, ReadOptions, Row, Rows, Traits, columns};
 use crate::terminal::notice;
 
 pub struct Table {
+    name: String,
     records: Records,
     roles: Roles,
     numbers: Numbers,
@@ -34,8 +35,8 @@ pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<
     let body = &sample[top.records..];
     ensure!(!body.is_empty(), "there are no rows of numbers");
     let roles = roles::assign(top.header, body, options, purpose)?;
-    if let Some(summary) = roles.summary(purpose) {
-        notice(format_args!("{}: {summary}", file.name));
+    if top.header.is_some() || roles.id.is_some() || !roles.payload.is_empty() {
+        notice(format_args!("{}: {}", file.name, roles.summary(purpose)));
     }
 
     let mut numbers = Numbers::new(options.decimal);
@@ -48,7 +49,7 @@ pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<
     for _ in 0..top.records {
         records.next()?;
     }
-    Ok(Table { records, roles, numbers, purpose })
+    Ok(Table { name: file.name.clone(), records, roles, numbers, purpose })
 }
 
 impl Rows for Table {
@@ -69,11 +70,7 @@ impl Rows for Table {
             return Ok(Some(Row { vector, ..Row::default() }));
         }
         let id = self.roles.id.map(|column| parse_id(record.cell(column)).map_err(suggest_no_ids));
-        let Self { roles, numbers, .. } = self;
-        let filled = roles.payload.iter().filter(|(column, _)| !record.cell(*column).is_empty());
-        let payload = columns::payload(filled.map(|&(column, kind)| {
-            (roles.names[column].as_str(), payload_value(record.cell(column), kind, numbers))
-        }))?;
+        let payload = self.payload(&record)?;
         Ok(Some(Row { id: id.transpose()?, vector, payload, edges: None }))
     }
 
@@ -87,6 +84,24 @@ impl Rows for Table {
 }
 
 impl Table {
+    /// A cell that does not fit its column's kind stays the text that it is.
+    fn payload(&mut self, record: &Record) -> Result<Option<Vec<u8>>> {
+        let Self { roles, numbers, name, .. } = self;
+        let filled = roles.payload.iter().filter(|(column, _)| !record.cell(*column).is_empty());
+        columns::payload(filled.map(|&(column, kind)| {
+            let cell = record.cell(column);
+            let value = typed(cell, kind, numbers).unwrap_or_else(|| {
+                let place = roles.describe(column);
+                notice(format_args!("{name}: {place} has cells of another type, kept as text"));
+                cell.into()
+            });
+            if column == 0 && ["total", "sum"].iter().any(|word| cell.eq_ignore_ascii_case(word)) {
+                notice(format_args!("{name}: a row called {cell:?} is read as a point too"));
+            }
+            (roles.names[column].as_str(), value)
+        }))
+    }
+
     fn vector(&mut self, record: &Record) -> Result<Vec<u8>> {
         let place = |column: usize| self.roles.describe(column);
         match &self.roles.vector {
@@ -105,17 +120,18 @@ impl Table {
     }
 }
 
-/// A cell that does not fit its column's kind stays the text that it is.
-fn payload_value(cell: &str, kind: Kind, numbers: &mut Numbers) -> Value {
-    let typed = match kind {
+fn typed(cell: &str, kind: Kind, numbers: &mut Numbers) -> Option<Value> {
+    match kind {
         Kind::Number if roles::is_quantity(cell) => {
-            numbers.plain(cell).ok().and_then(|plain| match plain.parse::<i64>() {
+            let plain = numbers.plain(cell).ok()?;
+            // pandas writes a column of integers as `7.0` if it has a gap.
+            match plain.strip_suffix(".0").unwrap_or(&plain).parse::<i64>() {
                 Ok(whole) => Some(whole.into()),
                 Err(_) => serde_json::Number::from_f64(plain.parse().ok()?).map(Value::Number),
-            })
+            }
         }
+        Kind::Number => None,
         Kind::Bool => cell.to_lowercase().parse().ok().map(Value::Bool),
-        _ => None,
-    };
-    typed.unwrap_or_else(|| cell.into())
+        Kind::Text => Some(cell.into()),
+    }
 }

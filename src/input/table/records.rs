@@ -112,7 +112,8 @@ impl Records {
                     b' ' => record.cell(0) == "#" && !is_number(record.cell(1)),
                     _ => record.width() == 1 && record.cell(0).starts_with("# "),
                 };
-                if record.width() > 0 && !is_comment {
+                let is_fence = record.width() == 1 && record.cell(0).starts_with("```");
+                if record.width() > 0 && !is_comment && !is_fence {
                     return Ok(Some(record));
                 }
             }

@@ -54,8 +54,8 @@ impl Roles {
         vector.iter().copied().chain(payload.map(|(column, _)| *column))
     }
 
-    /// What was decided, unless every column is simply part of the vector.
-    pub fn summary(&self, purpose: Purpose) -> Option<String> {
+    /// What was decided, for the user to check.
+    pub fn summary(&self, purpose: Purpose) -> String {
         let list = |columns: Vec<usize>| {
             columns::listed(&columns.iter().map(|at| &self.names[*at]).collect::<Vec<_>>())
         };
@@ -71,7 +71,7 @@ impl Roles {
             parts
                 .extend((!payload.is_empty()).then(|| format!("the payload is {}", list(payload))));
         }
-        (parts.len() > 1).then(|| parts.join("; "))
+        parts.join("; ")
     }
 }
 

@@ -1,5 +1,6 @@
 //! Clusters of real processes on a real etcd.
 
+mod commands;
 mod copies;
 mod failover;
 mod operations;

@@ -1,0 +1,159 @@
+"""Measures a build within a memory budget, the index that it makes, and what `dvs plan` foresaw.
+
+Prints one JSON line a step. It imports no NumPy, because a child's peak memory starts from its
+parent's.
+"""
+
+import argparse
+import itertools
+import json
+import os
+import shutil
+import statistics
+import struct
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+MIB = 1 << 20
+RECALL = 0.95
+LISTS = [10, 14, 20, 28, 40, 56, 80, 120, 200, 400]
+VALUE_BYTES = {".fbin": 4, ".f16bin": 2, ".u8bin": 1, ".i8bin": 1}
+
+
+@dataclass
+class Run:
+    output: str
+    seconds: float
+    peak_mib: float
+
+
+def run(*command: object) -> Run:
+    started = time.perf_counter()
+    child = subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, text=True)
+    assert child.stdout is not None
+    output = child.stdout.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status != 0:
+        raise SystemExit(f"failed: {command}")
+    return Run(output, time.perf_counter() - started, round(usage.ru_maxrss / 1024, 1))
+
+
+def first_rows(file: Path, rows: int | None, work: Path) -> Path:
+    """The file itself, or a copy of its first rows."""
+    with file.open("rb") as source:
+        has, columns = struct.unpack("<II", source.read(8))
+        if rows is None or rows >= has:
+            return file
+        copy = work / file.name
+        with copy.open("wb") as out:
+            out.write(struct.pack("<II", rows, columns))
+            for _ in range(rows):
+                out.write(source.read(columns * VALUE_BYTES[file.suffix]))
+    return copy
+
+
+def evict(folder: Path) -> None:
+    for file in filter(Path.is_file, folder.rglob("*")):
+        with file.open("rb") as opened:
+            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def build(dvs: Path, base: Path, index: Path, memory: str | None) -> dict[str, object]:
+    shutil.rmtree(index, ignore_errors=True)
+    built = run(dvs, "build", base, "--out", index, *(["--memory", memory] if memory else []))
+    return {"memory": memory, "build_seconds": round(built.seconds, 1), "peak_mib": built.peak_mib}
+
+
+def pages_at_recall(sweep: list[dict[str, float]]) -> float | None:
+    """Interpolates between the two list sizes around the recall."""
+    if sweep[0]["recall"] >= RECALL:
+        return sweep[0]["pages_per_query"]
+    for low, high in itertools.pairwise(sweep):
+        if high["recall"] >= RECALL:
+            share = (RECALL - low["recall"]) / (high["recall"] - low["recall"])
+            return round((1 - share) * low["pages_per_query"] + share * high["pages_per_query"], 1)
+    return None
+
+
+def serve(dvs: Path, queries: Path, index: Path) -> dict[str, object]:
+    opens = []
+    for _ in range(3):
+        evict(index)
+        opens.append(run(dvs, "info", index, "--json"))
+    info = json.loads(opens[0].output)
+    truth = index.with_name("truth.jsonl")
+    truth.write_text(run(dvs, "search", index, queries, "--exact").output)
+    swept = run(dvs, "bench", index, queries, "--truth", truth, "--json", "--lists", *LISTS)
+    sweep = [json.loads(line) for line in swept.output.splitlines()]
+    return {
+        "points": info["points"],
+        "open_seconds": round(statistics.median(opened.seconds for opened in opens), 3),
+        "disk_mib": round(info["disk_bytes"] / MIB, 1),
+        "bytes_per_vector": round(info["disk_bytes"] / info["points"], 1),
+        "serving_mib": run(dvs, "search", index, queries, "--cache", 0).peak_mib,
+        "pages_at_recall": pages_at_recall(sweep),
+        "recall_by_list": {line["list"]: line["recall"] for line in sweep},
+    }
+
+
+def plan(dvs: Path, base: Path) -> dict[str, object]:
+    with base.open("rb") as file:
+        (points,) = struct.unpack("<I", file.read(4))
+    flags = ["--points", points, "--sample", base, "--node-cores", len(os.sched_getaffinity(0))]
+    planned = json.loads(run(dvs, "plan", *flags, "--json").output)
+    return {
+        "planned_disk_mib": round(planned["disk_bytes"] / MIB, 1),
+        "planned_serving_mib": round(planned["ram_bytes"] / MIB, 1),
+        "planned_build_seconds": round(planned["rebuild_seconds"], 1),
+    }
+
+
+def export(dvs: Path, base: Path, index: Path, memory: str | None) -> dict[str, object]:
+    budget = ["--memory", memory] if memory else []
+    copy = index.with_name(f"export{base.suffix}")
+    exported, verified = (
+        run(dvs, "export", index, copy, *budget),
+        run(dvs, "verify", index, *budget),
+    )
+    run("cmp", base, copy)
+    copy.unlink()
+    return {
+        "export_seconds": round(exported.seconds, 1),
+        "export_peak_mib": exported.peak_mib,
+        "verify_seconds": round(verified.seconds, 1),
+        "verify_peak_mib": verified.peak_mib,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("dataset", type=Path, help="a folder with base.*bin and query.*bin")
+    parser.add_argument("--dvs", type=Path, default=Path("target/release/dvs"))
+    parser.add_argument("--work", type=Path, default=Path("target/bench/scale"))
+    parser.add_argument("--memory", help="the budget, such as 256MiB [default: dvs's own]")
+    parser.add_argument("--rows", type=int, help="build only the first rows")
+    parser.add_argument("--queries", type=int, help="run only the first queries")
+    steps = ["build", "serve", "export", "plan"]
+    parser.add_argument("--steps", nargs="+", choices=steps, default=["build", "serve"])
+    args = parser.parse_args()
+
+    args.work.mkdir(parents=True, exist_ok=True)
+    whole = next(args.dataset.glob("base.*bin"))
+    base, index = first_rows(whole, args.rows, args.work), args.work / "index"
+    queries = first_rows(whole.with_stem("query"), args.queries, args.work)
+    for step in args.steps:
+        if step == "build":
+            figures = build(args.dvs, base, index, args.memory)
+        elif step == "serve":
+            figures = serve(args.dvs, queries, index)
+        elif step == "export":
+            figures = export(args.dvs, base, index, args.memory)
+        else:
+            figures = plan(args.dvs, base)
+        print(json.dumps({"dataset": args.dataset.name, **figures}), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,201 @@
+//! Seeded points, and a partition kept beside a plain map of what it should hold.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+use dvs_engine::{Partition, SearchThreads, Settings};
+use dvs_shared::{
+    Element, Hit, IndexOptions, Metric, Point, PointId, Result, Scroll, Search, SearchParams, Space,
+};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use crate::simulated_disk::SimulatedDisk;
+
+pub const FOLDER: &str = "/partition";
+pub const SPACE: Space = Space { dimension: 8, element: Element::F32, metric: Metric::L2 };
+
+pub type Map = BTreeMap<PointId, Point>;
+
+/// Segments are small, so that a few hundred points make several.
+pub fn settings(disk: &SimulatedDisk) -> Settings {
+    static THREADS: LazyLock<SearchThreads> = LazyLock::new(|| SearchThreads::new(2).unwrap());
+    let mut settings = Settings::default();
+    settings.file_system = Arc::new(disk.clone());
+    settings.search_threads = Some(THREADS.clone());
+    settings.memory_bytes = Some(1 << 30);
+    settings.segment_bytes = 8 << 10;
+    settings
+}
+
+pub fn open(disk: &SimulatedDisk) -> Result<Partition> {
+    Partition::open(FOLDER, settings(disk))
+}
+
+pub fn point(id: u64, values: &[f32]) -> Point {
+    Point { id: id.into(), vector: Element::F32.narrow(values).unwrap(), payload: None }
+}
+
+/// Every seventh number stands for a UUID.
+pub fn id(number: u64) -> PointId {
+    match number % 7 {
+        6 => PointId::Uuid(u128::from(number).wrapping_mul(u128::MAX / 11).to_le_bytes()),
+        _ => PointId::Number(number),
+    }
+}
+
+pub fn ids(numbers: Range<u64>) -> Vec<PointId> {
+    numbers.map(id).collect()
+}
+
+pub fn random_vector(random: &mut StdRng, dimension: usize) -> Vec<f32> {
+    (0..dimension).map(|_| random.random_range(-1.0..1.0)).collect()
+}
+
+/// Points of [`SPACE`]. Two in three have a payload with a `tag` from 0 to 3.
+pub fn points(seed: u64, numbers: impl IntoIterator<Item = u64>) -> Vec<Point> {
+    let mut random = StdRng::seed_from_u64(seed);
+    let make = |number| {
+        let payload = format!(r#"{{"tag":{},"seed":{seed}}}"#, random.random_range(0..4));
+        let payload = (random.random_range(0..3) > 0).then(|| payload.into_bytes());
+        Point { id: id(number), payload, ..point(0, &random_vector(&mut random, SPACE.dimension)) }
+    };
+    numbers.into_iter().map(make).collect()
+}
+
+/// All of a partition's points, by scrolling.
+pub fn contents(partition: &Partition) -> Result<Map> {
+    let mut scroll =
+        Scroll { limit: 300, with_payload: true, with_vector: true, ..Scroll::default() };
+    let mut all = Map::new();
+    loop {
+        let page = partition.view().scroll(&scroll)?;
+        for point in page.points {
+            assert!(all.last_key_value().is_none_or(|(last, _)| *last < point.id), "out of order");
+            all.insert(point.id, point);
+        }
+        scroll.first = page.next;
+        if page.next.is_none() {
+            return Ok(all);
+        }
+    }
+}
+
+pub fn search(partition: &Partition, query: &[f32], params: SearchParams) -> Result<Vec<Hit>> {
+    Ok(partition.search(Search::new(vec![query.to_vec()], params))?.remove(0).hits)
+}
+
+pub fn exact(k: u32) -> SearchParams {
+    SearchParams { exact: true, ..SearchParams::top(k) }
+}
+
+pub fn distance(space: Space, query: &[f32], point: &Point) -> f64 {
+    let mut values = vec![0.0; space.dimension];
+    space.element.widen(&point.vector, &mut values);
+    let sum = |a: &[f32], b: &[f32], term: fn(f64, f64) -> f64| -> f64 {
+        a.iter().zip(b).map(|(&a, &b)| term(a.into(), b.into())).sum()
+    };
+    let dot = |a, b| sum(a, b, |a, b| a * b);
+    match space.metric {
+        Metric::L2 => sum(query, &values, |a, b| (a - b).powi(2)),
+        Metric::Dot => -dot(query, &values),
+        Metric::Cosine => {
+            let lengths = (dot(query, query) * dot(&values, &values)).sqrt();
+            1.0 - if lengths > 0.0 { dot(query, &values) / lengths } else { 0.0 }
+        }
+    }
+}
+
+/// Checks that `hits` are min(k, points) distinct points of `map`, in order and at their true
+/// distances. Gives the share of them that are as near as the true k-th.
+pub fn recall(space: Space, map: &Map, query: &[f32], k: u32, hits: &[Hit]) -> f64 {
+    assert_eq!(hits.len(), map.len().min(k as usize));
+    assert!(hits.is_sorted_by(|a, b| a.order(b).is_lt()), "hits repeat, or are out of order");
+    if hits.is_empty() {
+        return 1.0;
+    }
+    let slack = |distance: f64| 1e-4 * (1.0 + distance.abs());
+    let mut all: Vec<f64> = map.values().map(|point| distance(space, query, point)).collect();
+    let kth = *all.select_nth_unstable_by(hits.len() - 1, f64::total_cmp).1;
+    let near = hits.iter().filter(|hit| {
+        let point = map.get(&hit.id).unwrap_or_else(|| panic!("{} is no live point", hit.id));
+        let wanted = distance(space, query, point);
+        assert!(
+            (f64::from(hit.distance) - wanted).abs() <= slack(wanted),
+            "{hit:?} is at {wanted}"
+        );
+        wanted <= kth + slack(kth)
+    });
+    near.count() as f64 / hits.len() as f64
+}
+
+/// A partition on a simulated disk, and what it should hold.
+pub struct Mirrored {
+    pub disk: SimulatedDisk,
+    pub partition: Partition,
+    pub map: Map,
+}
+
+impl Mirrored {
+    pub fn new() -> Self {
+        Self::with(SPACE, IndexOptions::default(), |_| {})
+    }
+
+    pub fn with(space: Space, options: IndexOptions, adjust: impl FnOnce(&mut Settings)) -> Self {
+        let disk = SimulatedDisk::default();
+        let mut settings = settings(&disk);
+        adjust(&mut settings);
+        let partition = Partition::create(FOLDER, space, options, settings).unwrap();
+        Self { disk, partition, map: Map::new() }
+    }
+
+    /// With the points numbered below `count` in its index.
+    pub fn indexed(count: u64) -> Self {
+        let mut mirrored = Self::new();
+        mirrored.load(points(0, 0..count));
+        mirrored
+    }
+
+    pub fn load(&mut self, points: Vec<Point>) {
+        let mut loader = self.partition.load().unwrap();
+        loader.push(&points).unwrap();
+        loader.finish().unwrap();
+        self.map.extend(points.into_iter().map(|point| (point.id, point)));
+    }
+
+    pub fn upsert(&mut self, points: Vec<Point>) {
+        self.partition.upsert(points.clone()).unwrap();
+        self.map.extend(points.into_iter().map(|point| (point.id, point)));
+    }
+
+    pub fn delete(&mut self, ids: Vec<PointId>) {
+        ids.iter().for_each(|id| drop(self.map.remove(id)));
+        self.partition.delete(ids).unwrap();
+    }
+
+    /// Goes on with what a crash leaves.
+    pub fn crash(&mut self, crash: crate::simulated_disk::Crash) {
+        self.disk = self.disk.after(crash);
+        self.partition = open(&self.disk).unwrap();
+    }
+
+    pub fn recall(&self, query: &[f32], params: SearchParams) -> f64 {
+        let hits = search(&self.partition, query, params).unwrap();
+        recall(self.partition.space(), &self.map, query, params.k, &hits)
+    }
+
+    pub fn mean_recall(&self, queries: &[Vec<f32>], params: SearchParams) -> f64 {
+        queries.iter().map(|query| self.recall(query, params)).sum::<f64>() / queries.len() as f64
+    }
+
+    /// The points are those of the map, and both kinds of search find them.
+    #[track_caller]
+    pub fn check(&self) {
+        assert!(contents(&self.partition).unwrap() == self.map, "the points differ");
+        assert_eq!(self.partition.info().points, self.map.len() as u64);
+        let query = vec![0.1; self.partition.space().dimension];
+        assert_eq!(self.recall(&query, exact(10)), 1.0);
+        self.recall(&query, SearchParams::top(10));
+    }
+}

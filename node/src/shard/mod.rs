@@ -12,6 +12,7 @@
 
 mod blocking;
 mod context;
+mod lull;
 mod mailbox;
 mod replica;
 mod resolve;
@@ -34,11 +35,14 @@ use dvs_shared::{
     Answer, Digest, Error, Filter, IndexOptions, PartitionInfo, PayloadIndex, Point, PointId,
     Result, Scroll, ScrollPage, Search, Space,
 };
+use parking_lot::Mutex;
 use ractor::Actor;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use tracing::Span;
 
 pub use context::{ShardContext, ShardSettings};
+use lull::Lull;
 use mailbox::Mailbox;
 use search::Admission;
 use supervisor::{ShardActor, Task};
@@ -67,6 +71,8 @@ struct Core {
     searches: Admission,
     writes: WriteQueue,
     desks: [Desk; Chore::ALL.len()],
+    lull: Mutex<Lull>,
+    merges_at_start: u64,
     /// A chore has ended, or the log has changed.
     changed: Notify,
     closed: AtomicBool,
@@ -118,6 +124,8 @@ impl Shard {
 
     async fn start(partition: Partition, path: &Path) -> Result<Self> {
         let shard = Self(Arc::new(Running(Arc::new(Core {
+            lull: Mutex::new(Lull::new(partition.log_state().last.seq, Instant::now())),
+            merges_at_start: partition.info().upkeep.merges,
             partition,
             span: tracing::info_span!(parent: None, "shard", folder = ?path),
             supervisor: Mailbox::default(),
@@ -152,7 +160,8 @@ impl Shard {
     /// Counts, sizes, work in progress, and the last failure of that work.
     pub fn info(&self) -> PartitionInfo {
         let (core, mut info) = (self.core(), self.partition().info());
-        info.busy = info.progress.is_some() || Chore::ALL.iter().any(|&chore| core.is_due(chore));
+        let due = Chore::ALL.into_iter().any(|chore| core.is_due(chore));
+        info.busy = info.progress.is_some() || due || core.awaits_lull();
         info.error = Chore::ALL.into_iter().find_map(|chore| {
             let failures = core.desk(chore).failures()?;
             Some(format!("the {chore} failed (attempt {}): {}", failures.count, failures.error))
@@ -238,7 +247,18 @@ impl Shard {
     }
 
     /// Waits until no upkeep is running or due. Fails with the error of any that was given up.
+    ///
+    /// After writes that took a merge, it also merges what they left over. Smaller ones leave
+    /// that to a later write, so that a series of short commands does not merge each time.
     pub async fn settle(&self) -> Result<()> {
+        self.finish_upkeep().await?;
+        if self.core().awaits_lull() && self.info().upkeep.merges > self.core().merges_at_start {
+            self.core().desk(Chore::Merge).run().await?;
+        }
+        self.finish_upkeep().await
+    }
+
+    async fn finish_upkeep(&self) -> Result<()> {
         let core = self.core();
         loop {
             let changed = core.changed.notified();

@@ -9,7 +9,6 @@ use dvs_engine::{Access, Disk, File, FileSystem};
 use dvs_shared::{
     Element, Epoch, ErrorKind, Metric, PayloadEdit, RequestId, SearchParams, Selection, Write,
 };
-use parking_lot::Mutex;
 
 use super::retries::MAX_ATTEMPTS;
 use super::*;
@@ -135,6 +134,21 @@ async fn merges_and_collections_start_by_themselves_and_keep_the_buffer_bounded(
     rig.reopen().await;
     let info = rig.shard.info();
     assert_eq!((info.points, info.buffered_points, info.garbage_points), (1000, 0, 0));
+}
+
+#[tokio::test]
+async fn what_writes_leave_in_the_buffer_is_merged_once_they_pause() {
+    let mut rig = Rig::new().await;
+    rig.context.settings.buffer_bytes = None;
+    rig.reopen().await;
+    rig.upsert(0..100).await.unwrap();
+    rig.shard.compact().await.unwrap();
+    rig.upsert(100..400).await.unwrap();
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while rig.shard.info().busy && Instant::now() < deadline {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    assert_eq!((rig.shard.info().points, rig.shard.info().buffered_points), (400, 0));
 }
 
 #[tokio::test]

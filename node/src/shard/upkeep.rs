@@ -16,7 +16,7 @@ use tracing::Instrument;
 
 use super::mailbox::{Mailbox, closed};
 use super::retries::{Failures, back_off};
-use super::{Core, blocking};
+use super::{Core, blocking, lull};
 
 /// A write after this long gives a chore that was given up one more attempt.
 const PAUSE_AFTER_GIVING_UP: Duration = Duration::from_secs(60);
@@ -24,6 +24,8 @@ const PAUSE_AFTER_GIVING_UP: Duration = Duration::from_secs(60);
 pub(super) enum Order {
     /// Do the chore if a threshold calls for it.
     Check,
+    /// Merge the leftovers if the writes have paused.
+    Tick,
     /// Do it now, thoroughly.
     Run(oneshot::Sender<Result<()>>),
 }
@@ -79,6 +81,24 @@ impl Core {
         !self.desk(chore).cancelled.load(Ordering::SeqCst) && self.partition.is_due(chore)
     }
 
+    /// Whether the buffer is to be merged once the writes pause.
+    pub(super) fn awaits_lull(&self) -> bool {
+        let committed = self.partition.log_state().committed.seq;
+        self.partition.has_leftovers() && self.lull.lock().is_ahead(committed)
+    }
+
+    fn lull_has_come(&self) -> bool {
+        let committed = self.partition.log_state().committed.seq;
+        let mut lull = self.lull.lock();
+        // A merge that is failing has its own, bounded, retries.
+        let failing = self.desk(Chore::Merge).failures().is_some();
+        let has_come = lull.has_come(committed, Instant::now());
+        if has_come && failing {
+            lull.spend();
+        }
+        has_come && !failing && self.partition.has_leftovers()
+    }
+
     /// Prompts the actors whose thresholds are reached.
     pub(super) fn prompt_upkeep(&self) {
         let due = Chore::ALL.into_iter().filter(|&chore| self.is_due(chore));
@@ -98,6 +118,9 @@ impl Actor for UpkeepActor {
 
     async fn pre_start(&self, myself: ActorRef<Order>, (): ()) -> Result<(), ActorProcessingErr> {
         let desk = self.core.desk(self.chore);
+        if self.chore == Chore::Merge {
+            myself.send_interval(lull::TICK, || Order::Tick);
+        }
         desk.mailbox.open(myself);
         // A check may have been lost with the actor before this one.
         desk.checking.store(false, Ordering::SeqCst);
@@ -113,16 +136,23 @@ impl Actor for UpkeepActor {
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         let (core, chore, desk) = (&self.core, self.chore, self.core.desk(self.chore));
-        let (partition, ordered) = (core.partition.clone(), matches!(order, Order::Run(_)));
+        if matches!(order, Order::Tick) && !core.lull_has_come() {
+            return Ok(());
+        }
+        let (partition, ordered) = (core.partition.clone(), !matches!(order, Order::Check));
         let cancelled = desk.cancelled.load(Ordering::SeqCst);
         let work = move || match cancelled {
             true => Err(Error::unavailable(format_args!("the {chore} was cancelled"))),
             false => perform(&partition, chore, ordered),
         };
         let span = tracing::info_span!(parent: &core.span, "upkeep", %chore);
+        let started = Instant::now();
         let ended = blocking::spawn(work).instrument(span).await.map_err(blocking::interrupted);
         let outcome = ended.clone().flatten();
         desk.note(&outcome);
+        if chore == Chore::Merge {
+            core.lull.lock().note_merge(started, Instant::now());
+        }
 
         let failures = desk.failures().filter(|_| !core.is_closed());
         if let Some(Failures { count, error, .. }) = &failures {
@@ -130,6 +160,7 @@ impl Actor for UpkeepActor {
         }
         match (order, failures.filter(|failures| !failures.gave_up())) {
             (Order::Run(reply), _) => drop(reply.send(outcome)),
+            (Order::Tick, _) => core.lull.lock().spend(),
             (Order::Check, Some(failures)) => {
                 myself.send_after(back_off(failures.count), || Order::Check);
             }

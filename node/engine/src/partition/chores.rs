@@ -11,6 +11,12 @@ const LEAST_CHANGES: u64 = 10_000;
 /// A merge rewrites the whole graph, so it waits until one point in this many has changed.
 const CHANGED_ONE_IN: u64 = 16;
 
+/// Once writes pause, this many buffered points are worth a merge, as they slow every search...
+const LEAST_LEFTOVERS: u64 = 256;
+
+/// ...unless the index is more than this many times as large.
+const LEFTOVERS_ONE_IN: u64 = 4096;
+
 /// The kinds of upkeep.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +109,12 @@ impl Partition {
             }
             Chore::Rebuild => Churn::of(view).wants_rebuild(),
         }
+    }
+
+    /// Whether a merge would pay if no more writes came. It does not block.
+    pub fn has_leftovers(&self) -> bool {
+        let Churn { indexed, buffered, .. } = Churn::of(&self.0.published.load().committed);
+        indexed > 0 && buffered >= LEAST_LEFTOVERS.max(indexed / LEFTOVERS_ONE_IN)
     }
 
     /// The size of unmerged writes at which writers wait.

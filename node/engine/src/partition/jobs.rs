@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use dvs_shared::{Error, Progress, Result};
 use parking_lot::Mutex;
@@ -21,7 +22,8 @@ pub(super) struct Jobs {
 
 /// A job counts as running while this lives.
 pub(super) struct Job {
-    chore: Chore,
+    pub chore: Chore,
+    pub started: Instant,
     pool: Option<Arc<ThreadPool>>,
     pub work: Work,
     progress: Arc<Mutex<Progress>>,
@@ -50,7 +52,13 @@ impl Jobs {
         };
         let mut running = self.running.lock();
         work.cancel.store(self.all_cancelled(), Ordering::Relaxed);
-        let job = Arc::new(Job { chore, pool: self.pool.clone(), work, progress });
+        let job = Arc::new(Job {
+            chore,
+            started: Instant::now(),
+            pool: self.pool.clone(),
+            work,
+            progress,
+        });
         running.retain(|job| job.strong_count() > 0);
         running.push(Arc::downgrade(&job));
         job.check().map(|()| job)

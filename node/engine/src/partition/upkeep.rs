@@ -72,7 +72,10 @@ impl Partition {
         if !wanted() || self.view().weight_bytes == 0 {
             return Ok(());
         }
-        let job = self.0.jobs.start(Chore::Merge, None)?;
+        // The buffer may fill up meanwhile, and counts against the budget.
+        let budget_bytes = self.0.jobs.limits.memory_bytes;
+        let spare_bytes = budget_bytes - self.0.buffer_limit_bytes.min(budget_bytes / 2);
+        let job = self.0.jobs.start(Chore::Merge, Some(spare_bytes))?;
         let view =
             self.write(|writer| writer.seal_log().map(|()| writer.timeline.committed().clone()))?;
         let mut draft = Draft::new(self, view.position);
@@ -226,7 +229,11 @@ impl<'a> Draft<'a> {
     fn publish(self, job: &Job, work: Upkeep) -> Result<()> {
         let timeline = self.replay(u64::MAX)?;
         job.check()?;
-        self.partition.write(|writer| writer.switch(timeline, self.covered, work))
+        self.partition.write(|writer| writer.switch(timeline, self.covered, work))?;
+        let (took_ms, written_bytes) =
+            (job.started.elapsed().as_millis() as u64, self.folder.written_bytes());
+        tracing::info!(took_ms, written_bytes, "a {} has ended", job.chore);
+        Ok(())
     }
 }
 

@@ -6,6 +6,7 @@ mod certificate;
 #[cfg(feature = "etcd")]
 mod cluster;
 mod formats;
+mod kill;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 mod process;
 mod searching;

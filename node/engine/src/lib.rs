@@ -20,7 +20,6 @@ mod search;
 mod segment;
 mod simd;
 mod slot;
-mod tune;
 mod update;
 mod vectors;
 mod work;

@@ -33,7 +33,7 @@ impl Model {
         codes.par_chunks_mut(code_bytes).enumerate().for_each_init(
             Vec::new,
             |point, (row, code)| {
-                codebook.project(&space.widen(sample.stored(row)), point);
+                codebook.project(&sample.row(row), point);
                 codebook.encode(point, code);
             },
         );
@@ -63,7 +63,7 @@ impl Model {
         let codecs = *[Codecs::Auto, Codecs::Paper].get(fields.varint::<usize>()?)?;
         let [typical_error, noise] = fields.value()?;
         let codebook = Codebook::read(fields, space)?;
-        let classes = Classes::read(fields, space.dimension)?;
+        let classes = Classes::read(fields, &codebook)?;
         fields.end(Self { space, degree, codecs, codebook, classes, typical_error, noise })
     }
 
@@ -87,7 +87,7 @@ fn calibrate(sample: &Sample, codebook: &Codebook, codes: &[u8]) -> (f32, f32) {
     let points: Vec<(Vec<f32>, Vec<f32>)> = rows
         .map(|row| {
             let (mut point, mut decoded) = (Vec::new(), Vec::new());
-            codebook.project(&sample.space.widen(sample.stored(row)), &mut point);
+            codebook.project(&sample.row(row), &mut point);
             codebook.decode(&codes[row * code_bytes..][..code_bytes], &mut decoded);
             (point, decoded)
         })

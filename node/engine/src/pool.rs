@@ -19,7 +19,7 @@ pub(crate) struct Entry(u64);
 pub(crate) enum Mark {
     /// It was met as a neighbour.
     Linked = 0,
-    /// The codes around it were scanned.
+    /// It is in a cell that was scanned.
     Scanned = 1,
     /// Its neighbour list was asked for.
     Requested = 2,
@@ -57,6 +57,10 @@ impl Entry {
     #[inline]
     pub fn mark(&mut self, mark: Mark) {
         self.0 |= mark as u64;
+    }
+
+    pub fn relabel(&mut self, label: u32) {
+        self.0 ^= u64::from(self.label() ^ label) << 4;
     }
 
     #[inline]

@@ -41,7 +41,7 @@ pub fn estimate(space: Space, options: IndexOptions, points: u64) -> Estimate {
     // About nine bits for each page, and the first id of each block of the id map.
     let indexes = (vector + 2 * u64::from(degree)) as f64 / PAGE_BYTES as f64 * 1.2 + 0.15;
     let resident = (code + 2) as f64 + lengths + cell + indexes;
-    let decoders = all(vector as f64).div_ceil(512 * MIB) * 256 * 1024;
+    let decoders = all(vector as f64).div_ceil(512 * MIB) * 64 * 1024;
     let model = 768 * dimension;
 
     // The phases follow one another, so the largest counts.

@@ -9,7 +9,7 @@ use crate::pool::{ByDistance, Pool};
 use crate::quantize::{Codebook, Distances, Sketcher, Table};
 use crate::simd::CODE_OVERREAD;
 
-const SEEDS: usize = 1024;
+const SEEDS: usize = 256;
 const BEAM: usize = 96;
 
 /// Lists are pruned to less than they can hold, so that most back edges just fit.
@@ -124,7 +124,7 @@ mod tests {
             (Distances::default(), Table::default(), Pool::default());
         let (mut router, mut found) = (Router::default(), 0);
         for row in 0..100 {
-            codebook.measure(&space.widen(sample.stored(row)), &mut distances);
+            codebook.measure(&sample.row(row), &mut distances);
             table.fill(&distances, None);
             let walked: Vec<u32> = cells.nearest((&distances, &table), 40, &mut router).collect();
             pool.reset(10);

@@ -21,7 +21,7 @@ use crate::codec::bytes::{Fields, Put};
 use crate::io::{Access, FileId, Folder, Handle, blob};
 use crate::pool::{ByDistance, Mark, Pool};
 use crate::quantize::{Distances, Table};
-use crate::simd::{CODE_OVERREAD, CodeRows};
+use crate::simd::{self, CODE_OVERREAD, CodeRows};
 
 pub(crate) const CELL_POINTS: usize = 128;
 pub(crate) const ENTRY_DEGREE: usize = 32;
@@ -32,6 +32,9 @@ const WALK_COST: usize = 256;
 
 /// The fewest cells that a walk keeps in view.
 const LEAST_BEAM: usize = 48;
+
+/// A shortlist has this many cells for each that is wanted from it.
+const SHORTLIST_RATIO: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Cells {
@@ -47,6 +50,15 @@ pub(crate) struct Cells {
 pub(crate) struct Router {
     table: Table,
     pool: Pool,
+    /// While not empty, the only cells that are looked at, with their centres.
+    shortlist: Vec<u32>,
+    shortlisted_centres: Vec<u8>,
+}
+
+impl Router {
+    pub fn widen(&mut self) {
+        self.shortlist.clear();
+    }
 }
 
 impl Cells {
@@ -114,14 +126,24 @@ impl Cells {
     ) -> impl ExactSizeIterator<Item = u32> + Clone + use<'a> {
         router.table.copy_from(table);
         let (tables, beam) = ((distances, &mut router.table), wanted.max(LEAST_BEAM));
-        if !Self::is_worth_walking(self.len(), wanted) {
+        if wanted.saturating_mul(SHORTLIST_RATIO) <= router.shortlist.len() {
+            let centres =
+                CodeRows { bytes: &router.shortlisted_centres, code_bytes: self.code_bytes };
+            router.pool.fill_finely(wanted, tables, ByDistance, |pool, table| {
+                pool.scan(table, ByDistance, Mark::Linked, |scanner| {
+                    scanner.push_run(centres, 0..router.shortlist.len() as u32, 0);
+                });
+            });
+            router
+                .pool
+                .entries_mut()
+                .iter_mut()
+                .for_each(|entry| entry.relabel(router.shortlist[entry.label() as usize]));
+        } else if !Self::is_worth_walking(self.len(), wanted) {
             router.pool.fill_finely(wanted.min(self.len()), tables, ByDistance, |pool, table| {
                 pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-                    // The seeds go first, to set a bound that most centres then miss.
-                    self.seeds
-                        .iter()
-                        .step_by(4)
-                        .for_each(|&seed| scanner.push(self.centres(), seed, seed));
+                    // The seeds go first, to set a bound that most centres miss.
+                    self.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
                     scanner.push_run(self.centres(), 0..self.len() as u32, 0);
                 });
             });
@@ -129,6 +151,17 @@ impl Cells {
             router.pool.fill_finely(beam, tables, ByDistance, |pool, table| self.walk(table, pool));
         }
         router.pool.entries().iter().take(wanted).map(|entry| entry.label())
+    }
+
+    /// Limits `router` to the cells around this query, until [`Router::widen`]. That makes it much
+    /// cheaper to find `wanted` cells for each of many queries close to this one.
+    pub fn focus(&self, tables: (&Distances, &Table), wanted: usize, router: &mut Router) {
+        router.widen();
+        if 2 * SHORTLIST_RATIO * wanted < self.len() {
+            router.shortlist = self.nearest(tables, SHORTLIST_RATIO * wanted, router).collect();
+            let centres = router.shortlist.iter().flat_map(|&cell| self.centres().code(cell));
+            router.shortlisted_centres = centres.chain(&[0; CODE_OVERREAD]).copied().collect();
+        }
     }
 
     fn is_worth_walking(cells: usize, wanted: usize) -> bool {
@@ -146,6 +179,7 @@ impl Cells {
             for (cell, entry) in next.iter_mut().zip(waiting) {
                 entry.mark(Mark::Expanded);
                 *cell = entry.label();
+                simd::prefetch(bytemuck::bytes_of(&self.neighbours[*cell as usize]));
             }
             if next[0] == NO_CELL {
                 return;

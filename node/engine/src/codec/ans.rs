@@ -3,8 +3,11 @@
 //! Unlike Huffman's code it can spend far less than a bit on a symbol that its class all but
 //! fixes. Symbols take turns among several states, so that the decoder's table lookups overlap.
 //!
+//! The tables are small on purpose. Twice the classes and twice the states save about 1% of the
+//! bytes, but no longer stay in the CPU's cache beside the codes that a search scans.
+//!
 //! ```text
-//! each state, 10 bits | each symbol's bits, in order | padding to a byte | escaped symbols
+//! each state, 9 bits | each symbol's bits, in order | padding to a byte | escaped symbols
 //! ```
 //!
 //! A symbol too rare for its class's table is coded as an escape, and stored at the end in one
@@ -14,16 +17,16 @@ use super::bits::{BitReader, BitWriter, low_bits};
 use super::bytes::{Fields, Put};
 use crate::simd::Isa;
 
-const STATE_BITS: u32 = 10;
+const STATE_BITS: u32 = 9;
 const STATES: usize = 1 << STATE_BITS;
 
 /// Symbols are below this, and the escape is this.
 const ESCAPE: u16 = 1 << 12;
 
 /// The number of classes. A class outside it is taken modulo it.
-pub(crate) const CLASSES: usize = 64;
+pub(crate) const CLASSES: usize = 32;
 
-/// For each class, its `(symbol, states)` in the order of the symbols. The states sum to 1024, and
+/// For each class, its `(symbol, states)` in the order of the symbols. The states sum to 512, and
 /// the last symbol is the escape.
 #[derive(Clone)]
 pub(crate) struct Shares {
@@ -104,7 +107,7 @@ fn spread(shares: &[(u16, u16)]) -> impl Iterator<Item = (usize, u32)> {
     places.into_iter().map(|(_, index, rank)| (index, rank))
 }
 
-/// More states hide more latency, but each costs 10 bits.
+/// More states hide more latency, but each costs 9 bits.
 fn lanes(symbols: usize) -> usize {
     if symbols >= 256 { 8 } else { 4 }
 }

@@ -10,7 +10,7 @@ use super::huffman::Huffman;
 
 /// Bit lengths 0 to 32. Length 0 is also the context of each direction's first gap.
 const SYMBOLS: usize = 33;
-const LONGEST_CODE: u8 = 9;
+const LONGEST_CODE: u8 = 8;
 
 pub(crate) struct GapCodec {
     after: Vec<Huffman>,

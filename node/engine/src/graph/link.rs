@@ -4,18 +4,30 @@
 //! Here they come from scanning the codes of the nearest cells, as a search begins. So each point is
 //! linked on its own, in any order, with only the codes in RAM.
 
+use std::ops::Range;
+
 use dvs_shared::Result;
 use rayon::prelude::*;
 
-use super::{Edges, Pruner};
+use super::{Coded, Edges, Pruner};
 use crate::generation::{Layout, Scope};
 use crate::pool::Pool;
 use crate::quantize::{Sketcher, Table};
 use crate::search::{Admitted, Seeder};
-use crate::tune::tune;
 use crate::work::Phase;
 
-const BATCH_BYTES: usize = 1 << 20;
+const BATCH_BYTES: usize = 4 << 20;
+const BATCH_POINTS: usize = 8192;
+
+/// This many points of one cell share the search for the cells around them.
+const WORTH_FOCUSING: usize = 24;
+
+/// The numbers of cells that linking may scan for each point. The last is only a yardstick.
+const CELL_STEPS: [usize; 7] = [16, 24, 40, 64, 100, 160, 640];
+
+/// The share of a point's nearest that its candidates should hold.
+const WANTED_RECALL: f32 = 0.9;
+const PROBES: u32 = 200;
 
 #[derive(Default)]
 struct Scratch {
@@ -35,35 +47,85 @@ pub(crate) fn link(
     phase: Phase,
 ) -> Result<()> {
     let (space, degree) = (layout.model.space, layout.model.degree);
-    let (admitted, candidates) = (
-        Admitted::new(layout, scope, None),
-        (tune!("T_LINK_POOL", 3) * degree as f32) as usize + 1,
-    );
-    let cells = tune!("T_LINK_CELLS", 48) as usize;
-    let neighbours = |scratch: &mut Scratch, (slot, stored): (u32, &[u8])| {
+    let (admitted, candidates) = (Admitted::new(layout, scope, None), 2 * degree + 16);
+    let cells = cells_to_scan(layout, admitted, first, candidates);
+    let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, Range<u32>), vectors: &[u8]| {
         let Scratch { seeder, table, pool, pruner } = scratch;
-        seeder.aim(layout, &space.widen(stored), table);
-        seeder.seed(admitted, cells, candidates, table, pool);
-        let mut list = pool.entries().iter().map(|entry| entry.label()).collect();
-        pruner.prune(sketcher, layout, slot, &mut list, degree);
-        list
+        seeder.focus(layout, (slots.len() >= WORTH_FOCUSING).then_some(*cell), cells, table);
+        let link = |(slot, stored)| {
+            seeder.aim(layout, &space.widen(stored), table);
+            seeder.seed(admitted, cells, candidates, table, pool);
+            let mut list = pool.entries().iter().map(|entry| entry.label()).collect();
+            pruner.prune(sketcher, layout, slot, &mut list, degree);
+            (slot, list)
+        };
+        slots
+            .clone()
+            .zip(vectors.chunks(space.vector_bytes()))
+            .map(link)
+            .collect::<Vec<(u32, Vec<u32>)>>()
     };
-    let (mut next, mut batch) = (first, Vec::new());
-    let batch_bytes = BATCH_BYTES.min(8192 * space.vector_bytes()).max(256 * space.vector_bytes());
+
+    let segments = layout.segments().filter(|(start, _)| *start >= first);
+    let mut runs = segments.flat_map(|(start, segment)| {
+        segment.codes.runs().map(move |(cell, run)| (cell, start + run.start..start + run.end))
+    });
+    // A batch is whole runs, with their vectors.
+    let (mut batch, mut vectors) = (Vec::<(u32, Range<u32>)>::new(), Vec::new());
     layout.for_each_vector(first, |slot, _, stored| {
-        batch.extend(stored);
-        if batch.len() < batch_bytes && slot + 1 < layout.slots() {
+        if batch.last().is_none_or(|(_, run)| run.end == slot) {
+            batch.extend(runs.next());
+        }
+        vectors.extend(stored);
+        let is_full = vectors.len() >= BATCH_BYTES || vectors.len() >= BATCH_POINTS * stored.len();
+        if batch[batch.len() - 1].1.end != slot + 1 || !is_full && slot + 1 < layout.slots() {
             return Ok(());
         }
-        let points = (next..slot + 1).into_par_iter().zip(batch.par_chunks(space.vector_bytes()));
-        let lists: Vec<Vec<u32>> =
-            points.with_min_len(32).map_init(Scratch::default, neighbours).collect();
-        for (slot, list) in (next..).zip(lists) {
+        let from =
+            |run: &Range<u32>| &vectors[(run.start - batch[0].1.start) as usize * stored.len()..];
+        let lists = batch
+            .par_iter()
+            .map_init(Scratch::default, |scratch, run| neighbours(scratch, run, from(&run.1)));
+        for (slot, list) in lists.collect::<Vec<_>>().into_iter().flatten() {
             list.iter().try_for_each(|&neighbour| edges.offer(neighbour, slot))?;
             edges.add_list(slot, list)?;
         }
         batch.clear();
-        next = slot + 1;
-        phase.reached((next - first) as usize, (layout.slots() - first) as usize)
+        vectors.clear();
+        phase.reached((slot + 1 - first) as usize, (layout.slots() - first) as usize)
     })
+}
+
+/// The fewest cells that hold most of a point's nearest, as tried on some of the new points. Data
+/// with little cluster structure needs many times more than the rest.
+fn cells_to_scan(layout: &Layout, admitted: Admitted, first: u32, candidates: usize) -> usize {
+    let (codebook, new) = (&layout.model.codebook, layout.slots() - first);
+    let probe = |Scratch { seeder, table, pool, .. }: &mut Scratch, slot: u32| {
+        let (mut projected, mut point) = (Vec::new(), vec![0.0; codebook.order().len()]);
+        codebook.decode(layout.code(slot), &mut projected);
+        codebook
+            .order()
+            .iter()
+            .zip(projected)
+            .for_each(|(&at, value)| point[usize::from(at)] = value);
+        let nearest = CELL_STEPS.map(|cells| {
+            seeder.aim(layout, &point, table);
+            seeder.seed(admitted, cells, candidates, table, pool);
+            pool.entries()
+                .iter()
+                .take(candidates / 2)
+                .map(|entry| entry.label())
+                .collect::<Vec<_>>()
+        });
+        let truth = &nearest[CELL_STEPS.len() - 1];
+        let found = |nearest: &Vec<u32>| truth.iter().filter(|slot| nearest.contains(slot)).count();
+        nearest.each_ref().map(|nearest| found(nearest) as f32 / truth.len().max(1) as f32)
+    };
+    let slots =
+        (first..layout.slots()).into_par_iter().step_by(new.div_ceil(PROBES).max(16) as usize);
+    let recalls: Vec<_> = slots.map_init(Scratch::default, probe).collect();
+    let recall =
+        |step: usize| recalls.iter().map(|of| of[step]).sum::<f32>() / recalls.len() as f32;
+    let enough = (0..CELL_STEPS.len() - 2).find(|&step| recall(step) >= WANTED_RECALL);
+    CELL_STEPS[enough.unwrap_or(CELL_STEPS.len() - 2)]
 }

@@ -15,7 +15,7 @@ use crate::codec::bytes::{Fields, Put};
 use crate::distance::normalize;
 use crate::simd::{self, COLUMNS, Column, Isa};
 
-const TRAINING_ROUNDS: usize = 16;
+const TRAINING_ROUNDS: usize = 12;
 
 /// One group's training points are thinned to stay within this.
 const GROUP_SAMPLE_BYTES: usize = 4 << 20;

@@ -4,6 +4,7 @@
 //! length under cosine and dot. Distances there are always squared Euclidean ones.
 
 mod codebook;
+mod expand;
 mod grouping;
 mod kmeans;
 mod sample;
@@ -11,6 +12,7 @@ mod sketch;
 mod table;
 
 pub(crate) use codebook::Codebook;
+pub(crate) use expand::Expander;
 pub(crate) use kmeans::Centroids;
 pub(crate) use sample::Sample;
 pub(crate) use sketch::Sketcher;

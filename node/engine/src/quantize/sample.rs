@@ -4,9 +4,13 @@ use dvs_shared::{Metric, Space};
 
 use crate::distance::normalize;
 
+/// Rows are held in blocks of this many, so that a column is as cheap to read as a row.
+const BLOCK_ROWS: usize = 64;
+
 /// Stored vectors, kept in their own element type so that a large sample stays small.
 pub(crate) struct Sample {
     pub space: Space,
+    /// By block, then dimension, then row.
     stored: Vec<u8>,
     /// What takes each vector to the length that it has in code space.
     factors: Vec<f32>,
@@ -14,15 +18,18 @@ pub(crate) struct Sample {
 
 impl Sample {
     pub fn with_capacity(space: Space, vectors: usize) -> Self {
-        Self {
-            space,
-            stored: Vec::with_capacity(vectors * space.vector_bytes()),
-            factors: Vec::new(),
-        }
+        let stored =
+            Vec::with_capacity(vectors.next_multiple_of(BLOCK_ROWS) * space.vector_bytes());
+        Self { space, stored, factors: Vec::new() }
     }
 
     pub fn push(&mut self, stored: &[u8]) {
-        self.stored.extend(stored);
+        let row = self.len();
+        self.stored.resize((row + 1).next_multiple_of(BLOCK_ROWS) * stored.len(), 0);
+        for (dimension, value) in stored.chunks(self.space.element.size_bytes()).enumerate() {
+            let offset = self.offset(row, dimension);
+            self.stored[offset..].iter_mut().zip(value).for_each(|(to, from)| *to = *from);
+        }
         let factor = match self.space.metric {
             Metric::L2 => 1.0,
             Metric::Cosine | Metric::Dot => normalize(&mut self.space.widen(stored)).recip(),
@@ -34,15 +41,22 @@ impl Sample {
         self.factors.len()
     }
 
-    pub fn stored(&self, row: usize) -> &[u8] {
-        &self.stored[row * self.space.vector_bytes()..][..self.space.vector_bytes()]
+    #[inline(always)]
+    fn offset(&self, row: usize, dimension: usize) -> usize {
+        let column = row / BLOCK_ROWS * self.space.dimension + dimension;
+        (column * BLOCK_ROWS + row % BLOCK_ROWS) * self.space.element.size_bytes()
+    }
+
+    /// One vector's values, as they are stored.
+    pub fn row(&self, row: usize) -> Vec<f32> {
+        (0..self.space.dimension).map(|dimension| self.raw(row, dimension)).collect()
     }
 
     /// One value, as it is stored.
-    #[inline]
+    #[inline(always)]
     pub fn raw(&self, row: usize, dimension: usize) -> f32 {
-        let (size, mut value) = (self.space.element.size_bytes(), [0.0]);
-        self.space.element.widen(&self.stored(row)[dimension * size..][..size], &mut value);
+        let mut value = [0.0];
+        self.space.element.widen(&self.stored[self.offset(row, dimension)..], &mut value);
         value[0]
     }
 

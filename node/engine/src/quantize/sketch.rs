@@ -1,18 +1,11 @@
 //! Codes expanded to small integers. Clustering and pruning compare points by these sketches, so
 //! neither reads a vector.
 
-use std::ops::Range;
-
-use super::Codebook;
+use super::{Codebook, Expander};
 use crate::simd::{self, Isa};
 
-/// Centroids are copied in whole blocks of this many values, which needs as much room after each.
-const BLOCK: usize = 16;
-
 pub(crate) struct Sketcher {
-    groups: Vec<Range<usize>>,
-    /// By group, then code, then position.
-    values: Vec<i16>,
+    values: Expander<i16>,
     /// A position of code space is its middle + `unit` × the sketch's value.
     middles: Vec<f32>,
     unit: f32,
@@ -33,15 +26,8 @@ impl Sketcher {
         let diagonal =
             ranges.iter().map(|(least, most)| f64::from(most - least).powi(2)).sum::<f64>();
         let unit = ((diagonal.sqrt() / 30_000.0) as f32).max(f32::MIN_POSITIVE);
-        let mut values = Vec::with_capacity(256 * middles.len() + BLOCK);
-        for group in codebook.groups() {
-            for code in 0..=255 {
-                let value = |at| ((codebook.value(at, code) - middles[at]) / unit).round() as i16;
-                values.extend(group.clone().map(value));
-            }
-        }
-        values.extend([0; BLOCK]);
-        Self { groups: codebook.groups().collect(), values, middles, unit }
+        let value = |at, code| ((codebook.value(at, code) - middles[at]) / unit).round() as i16;
+        Self { values: Expander::new(codebook.groups(), value), middles, unit }
     }
 
     pub fn dimension(&self) -> usize {
@@ -51,19 +37,7 @@ impl Sketcher {
     /// Appends a code's sketch.
     #[inline]
     pub fn push(&self, code: &[u8], sketches: &mut Vec<i16>) {
-        let start = sketches.len();
-        sketches.resize(start + self.dimension() + BLOCK, 0);
-        let out = &mut sketches[start..];
-        for (group, &byte) in self.groups.iter().zip(code) {
-            let size = group.end - group.start;
-            let (from, mut done) = (256 * group.start + usize::from(byte) * size, 0);
-            while done < size {
-                out[group.start + done..][..BLOCK]
-                    .copy_from_slice(&self.values[from + done..][..BLOCK]);
-                done += BLOCK;
-            }
-        }
-        sketches.truncate(start + self.dimension());
+        self.values.push(code, sketches);
     }
 
     /// One of the sketches that lie back to back in `sketches`.

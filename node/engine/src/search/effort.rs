@@ -1,10 +1,13 @@
 //! Turns the one knob, the list size, into the size of each step of a search.
+//!
+//! The factors only balance the steps against each other, so that each loses about as much recall
+//! as it saves time. What differs between datasets is measured by each query as it runs.
 
 use dvs_shared::{Rerank, SearchParams};
 
-use crate::tune::tune;
+use crate::pool::{Entry, Mark};
 
-const DEFAULT_LIST: usize = 50;
+const DEFAULT_LIST: usize = 64;
 
 /// A generation with at most this many points is searched exactly.
 const EXACT_POINTS: u64 = 512;
@@ -15,12 +18,11 @@ pub(super) struct Effort {
     pub rerank: Rerank,
     /// Cells whose codes are scanned first.
     pub cells: usize,
-    /// Slots on each side of a candidate from outside those cells that are scanned too.
-    pub surroundings: u32,
     /// Candidates kept.
     pub pool: usize,
-    /// The walk ends when this many of the best have had their neighbours scored.
-    pub expanded: usize,
+    /// See [`Effort::expanded`].
+    least_expanded: f32,
+    further_expanded: f32,
     /// Graph reads under way at once.
     pub width: usize,
     /// Hits that are returned whatever their chances.
@@ -44,30 +46,38 @@ impl Effort {
                 ..Self::default()
             };
         }
-        let list = params.list.map_or(DEFAULT_LIST.max(2 * k), |list| list as usize).max(k) as f32;
+        let list = params.list.map_or(DEFAULT_LIST.max(3 * k), |list| list as usize).max(k) as f32;
         // A list means more, the longer it is than k.
         let slack = list / k.max(10) as f32;
         let shards = params.shards as f32;
-        let own_list = list / shards.powf(tune!("T_SHARD", 0.5));
+        // A shard's share of the answer lies in fewer of its cells, but not proportionally fewer.
+        let own_list = list / shards.sqrt();
         let certain = k.div_ceil(params.shards as usize);
         let mut effort = Self {
             k,
             rerank: params.rerank,
-            cells: (tune!("T_CELLS", 2.0) * own_list
-                / (k as f32 / 10.0).max(1.0).powf(tune!("T_KC", 0.5)))
-            .ceil() as usize,
-            surroundings: tune!("T_AROUND", 96) as u32,
-            pool: (tune!("T_POOL", 1.0) * own_list) as usize + 2 * k + 16,
-            expanded: (tune!("T_EXPAND", 0.1) * own_list).round() as usize,
-            width: (tune!("T_WIDTH", 4) as usize + list as usize / 64).min(super::walk::MOST_WIDTH),
+            cells: (2.4 * own_list / (k as f32 / 10.0).max(1.0).powf(0.35)).ceil() as usize,
+            pool: own_list as usize + 2 * k + 16,
+            least_expanded: 0.06 * own_list,
+            further_expanded: 0.6 * own_list,
+            width: (4 + list as usize / 64).min(super::walk::MOST_WIDTH),
             certain,
-            least_gain: tune!("T_GAIN", 0.5) / slack.powf(tune!("T_GAINP", 2.0)),
+            least_gain: 0.95 / slack.powf(1.4),
             shares: shares(k, shards),
         };
         if !params.scan {
-            (effort.cells, effort.surroundings, effort.expanded) = (1, 0, own_list.ceil() as usize);
+            (effort.cells, effort.least_expanded, effort.further_expanded) = (1, own_list, 0.0);
         }
         effort
+    }
+
+    /// The walk ends when this many of the best candidates have had their neighbours scored. The
+    /// more of the best that the scan had missed, the harder the query, and the further it goes.
+    pub fn expanded(&self, entries: &[Entry]) -> usize {
+        let best = &entries[..entries.len().min(2 * self.certain.max(8))];
+        let missed = best.iter().filter(|entry| !entry.is(Mark::Scanned)).count();
+        (self.least_expanded + self.further_expanded * missed as f32 / best.len().max(1) as f32)
+            .ceil() as usize
     }
 }
 

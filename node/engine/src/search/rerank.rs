@@ -13,7 +13,6 @@ use crate::io::{PAGE_BYTES, Span};
 use crate::pool::Entry;
 use crate::segment::Decoding;
 use crate::simd;
-use crate::tune::tune;
 
 /// The paper's rule stops once a smaller share of a batch than this enters the top K.
 const LEAST_BENEFIT: f32 = 0.01;
@@ -21,12 +20,15 @@ const LEAST_BENEFIT: f32 = 0.01;
 /// The build's calibration counts as this many exact distances.
 const PRIOR_WEIGHT: f32 = 8.0;
 
+/// A read costs as much as this many decodes, so a chance this much smaller is worth a decode.
+const DECODES_A_READ: f32 = 8.0;
+
 struct Candidate {
     slot: u32,
     /// In the units of the answer. It is the exact distance once `is_exact`.
     estimate: f32,
     spread: f32,
-    /// Of being in the answer.
+    /// Of being in the answer. Infinite for a candidate that must be read.
     chance: f32,
     is_exact: bool,
     place: Option<Place>,
@@ -114,16 +116,13 @@ impl Reranker {
                     (2.0 * (entry.score() / own_length + 1.0), origin, lengths / 2.0)
                 }
             };
-            let spread = tune!("T_NOISE", 1.0)
-                * model.noise
-                * fit.error.sqrt()
-                * (distance.max(0.0) + fit.error).sqrt();
+            let spread = model.noise * fit.error.sqrt() * (distance.max(0.0) + fit.error).sqrt();
             // Rounding to the table's steps, and of the lengths, adds to it.
             let rounding = cx.step * (model.codebook.code_bytes() as f32 / 12.0).sqrt();
             let spread = (scale * spread.hypot(rounding))
                 .max(origin.abs() * 1e-3 * f32::from(model.space.metric == Metric::Dot))
                 .max(f32::MIN_POSITIVE);
-            let estimate = origin + scale * (distance + tune!("T_BIAS", 1.0) * fit.bias);
+            let estimate = origin + scale * (distance + fit.bias);
             Candidate { slot, estimate, spread, chance: 0.0, is_exact: false, place: None }
         }));
     }
@@ -139,8 +138,10 @@ impl Reranker {
             Rerank::Paper => self.pick_batch(cx),
         }
         self.wanted.clear();
-        for candidate in
-            self.candidates.iter_mut().filter(|it| it.chance > cx.effort.least_gain / 16.0)
+        for candidate in self
+            .candidates
+            .iter_mut()
+            .filter(|it| it.chance > cx.effort.least_gain / DECODES_A_READ)
         {
             self.wanted.push((
                 *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot)),
@@ -157,7 +158,7 @@ impl Reranker {
 
     fn weigh_chances(&mut self, cx: &Context) {
         let [count, sum, squares] = self.errors;
-        let shift = tune!("T_SHIFT", 1.0) * sum / (count + PRIOR_WEIGHT);
+        let shift = sum / (count + PRIOR_WEIGHT);
         let scale = ((squares - shift * sum + PRIOR_WEIGHT) / (count + PRIOR_WEIGHT)).sqrt();
         let expected = |it: &Candidate| {
             if it.is_exact { it.estimate } else { it.estimate + shift * it.spread }
@@ -180,7 +181,7 @@ impl Reranker {
             let below = |bar: f32| 1.0 / (1.0 + (1.7 * (distance - bar) / spread).exp());
             candidate.chance = match candidate.is_exact {
                 true => 0.0,
-                false if distance <= certain => 1.0,
+                false if distance <= certain => f32::INFINITY,
                 false => bars.iter().map(|&(bar, weight)| weight * below(bar)).sum(),
             };
         }
@@ -200,7 +201,8 @@ impl Reranker {
             self.bar = self.hits.get(cx.effort.k - 1).map_or(f32::INFINITY, |hit| hit.distance);
         }
         for (rank, candidate) in self.candidates.iter_mut().enumerate() {
-            candidate.chance = f32::from(self.batch.contains(&rank) && !candidate.is_exact);
+            candidate.chance =
+                if self.batch.contains(&rank) && !candidate.is_exact { f32::INFINITY } else { 0.0 };
         }
     }
 
@@ -256,8 +258,10 @@ impl Reranker {
         let (first, segment) = cx.generation.layout.locate(read.segment);
         let pages = cx.ring.finish(segment.vectors.handle(), read.span, at)?;
         segment.vectors.check(read.span, pages)?;
-        for candidate in
-            self.candidates.iter_mut().filter(|it| it.chance > cx.effort.least_gain / 16.0)
+        for candidate in self
+            .candidates
+            .iter_mut()
+            .filter(|it| it.chance > cx.effort.least_gain / DECODES_A_READ)
         {
             let Some(Place { span, .. }) = candidate.place.filter(|&place| read.covers(place))
             else {

@@ -59,9 +59,8 @@ impl<'a> Admitted<'a> {
         for run in self.layout.runs(cell).iter().filter(|_| self.allowed.is_none()) {
             let (first, segment) = self.layout.locate(run.start);
             let codes = segment.codes.rows().run(run.start - first..run.end - first);
-            simd::prefetch(
-                &codes[..codes.len().min(crate::tune::tune!("T_PREFETCH", 2048) as usize)],
-            );
+            // The CPU's own prefetcher takes over from there.
+            simd::prefetch(&codes[..codes.len().min(2048)]);
         }
     }
 }
@@ -103,6 +102,15 @@ impl Seeder {
         layout.model.codebook.measure(&self.projected, &mut self.distances);
         table.fill(&self.distances, None);
         length
+    }
+
+    /// Prepares to seed many queries that lie in `cell`, with `cells` cells each. `None` undoes it.
+    pub fn focus(&mut self, layout: &Layout, cell: Option<u32>, cells: usize, table: &mut Table) {
+        let Some(cell) = cell else { return self.router.widen() };
+        layout.model.codebook.decode(layout.cells.centres().code(cell), &mut self.projected);
+        layout.model.codebook.measure(&self.projected, &mut self.distances);
+        table.fill(&self.distances, None);
+        layout.cells.focus((&self.distances, table), cells, &mut self.router);
     }
 
     /// The cell nearest to the query that was aimed at last.

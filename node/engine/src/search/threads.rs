@@ -8,8 +8,9 @@ use dvs_shared::{Error, Result};
 use super::Job;
 use super::query::{Lane, QUERY_PAGES, Scratch};
 use crate::io::Ring;
-use crate::tune::tune;
 
+/// The queries that one thread interleaves.
+const LANES: usize = 16;
 const MOST_THREADS: usize = 1024;
 
 /// The threads that search a node's partitions. They end when the last clone is dropped.
@@ -47,10 +48,9 @@ impl SearchThreads {
 }
 
 fn run(queue: &Receiver<Job>) {
-    let lanes = tune!("T_LANES", 16) as usize;
     // The ring's memory is taken at the first query, so a process that never searches has none.
     while let Ok(job) = queue.recv() {
-        let mut lanes: Vec<Lane> = (0..lanes).map(|lane| Lane::new(lane * QUERY_PAGES)).collect();
+        let mut lanes: Vec<Lane> = (0..LANES).map(|lane| Lane::new(lane * QUERY_PAGES)).collect();
         let mut ring = match Ring::new(lanes.len() * QUERY_PAGES) {
             Ok(ring) => ring,
             Err(error) => {
@@ -83,16 +83,15 @@ fn serve(queue: &Receiver<Job>, ring: &mut Ring, lanes: &mut [Lane]) -> Result<(
         // One new query a turn, so that a thread does not take what an idle one could.
         let all_idle = lanes.iter().all(Lane::is_idle);
         if let Some(lane) = lanes.iter_mut().find(|lane| lane.is_idle()) {
-            let job = if all_idle { queue.recv().ok() } else { queue.try_recv().ok() };
-            match job {
+            match if all_idle { queue.recv().ok() } else { queue.try_recv().ok() } {
                 Some(job) => lane.admit(job),
                 None if all_idle => return Ok(()),
                 None => {}
             }
             worked |= !lane.is_idle();
         }
-        // Submitting has a high fixed cost, so reads are gathered while there is other work.
-        if !worked || ring.unsubmitted() >= tune!("T_SUBMIT", 1) as usize {
+        // Submitting has a high fixed cost, so all the lanes' reads go together.
+        if !worked || ring.has_unsubmitted() {
             ring.turn(!worked)?;
         }
     }

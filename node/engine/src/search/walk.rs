@@ -1,7 +1,7 @@
 //! The second step of a search: Vamana's greedy walk, with pipelined reads.
 //!
-//! Only the best few candidates are worth a page. Once a page is here, every candidate with a list
-//! on it is expanded for free.
+//! Only the best few candidates are worth a page. Once a page is here, other good candidates with a
+//! list on it are expanded for free.
 
 use std::collections::VecDeque;
 
@@ -18,6 +18,9 @@ pub(super) const MOST_WIDTH: usize = 8;
 /// The paper's B: the top K + B have settled once B expansions in a row have left them alone.
 pub(super) const BATCH: usize = 10;
 
+/// Free expansions still cost CPU, so they reach only this many times as far as the paid ones.
+const FREE_REACH: usize = 4;
+
 struct Read {
     span: Span,
     at: usize,
@@ -31,7 +34,6 @@ pub(super) struct Walk {
     /// Expansions since the top K + B last changed.
     quiet: usize,
     neighbours: Vec<u32>,
-    outlying: Vec<u32>,
 }
 
 impl Walk {
@@ -52,7 +54,8 @@ impl Walk {
     /// Fills the pipeline.
     pub fn start_reads(&mut self, cx: &mut Context, pool: &mut Pool) {
         let file = &cx.generation.graph.file;
-        for entry in pool.entries_mut().iter_mut().take(cx.effort.expanded) {
+        let expanded = cx.effort.expanded(pool.entries());
+        for entry in pool.entries_mut().iter_mut().take(expanded) {
             if self.reads.len() == cx.effort.width {
                 return;
             }
@@ -88,17 +91,20 @@ impl Walk {
         }
         let slots = RecordFile::records_in(page);
         self.neighbours.clear();
-        self.outlying.clear();
-        for entry in pool.entries_mut() {
+        let free = cx.effort.expanded(pool.entries()) * FREE_REACH;
+        for (rank, entry) in pool.entries_mut().iter_mut().enumerate() {
             let slot = entry.label();
-            if slots.contains(&slot) && !entry.is(Mark::Expanded) {
+            if slots.contains(&slot)
+                && !entry.is(Mark::Expanded)
+                && (rank < free || entry.is(Mark::Requested))
+            {
                 entry.mark(Mark::Expanded);
                 graph.decode(
                     slot,
                     graph.file.extract(slot, page, &mut Vec::new())?,
                     &mut self.neighbours,
                 )?;
-                self.outlying.extend(Some(slot).filter(|_| !entry.is(Mark::Scanned)));
+
                 self.quiet += 1;
             }
         }
@@ -108,15 +114,6 @@ impl Walk {
         cx.cost.codes_scored += pool.scan(table, admitted, Mark::Linked, |scanner| {
             self.neighbours.iter().for_each(|&slot| admitted.push(scanner, slot));
         });
-        // A good candidate outside the scanned cells is likely to lie among more of them.
-        if let Some(&slot) = self.outlying.first().filter(|_| cx.effort.surroundings > 0) {
-            let (first, segment) = cx.generation.layout.locate(slot);
-            let start = slot.saturating_sub(cx.effort.surroundings).max(first);
-            let end = (slot + cx.effort.surroundings).min(first + segment.slots());
-            cx.cost.codes_scored += pool.scan(table, admitted, Mark::Scanned, |scanner| {
-                admitted.push_run(scanner, start..end)
-            });
-        }
         if boundary(pool) != before {
             self.quiet = 0;
         }

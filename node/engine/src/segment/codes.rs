@@ -17,7 +17,6 @@ use crate::distance::squared_l2;
 use crate::io::{Access, Aligned, FileId, Folder, Handle, blob};
 use crate::model::Model;
 use crate::simd::{CODE_OVERREAD, CodeRows};
-use crate::tune::tune;
 
 /// How well a code fits its vector. Re-ranking reads fewer pages for knowing it.
 #[derive(Clone, Copy, Debug)]
@@ -34,13 +33,15 @@ const ERROR_STEPS: f32 = 8.0;
 /// The bias's byte counts these parts of the error.
 const BIAS_STEPS: f32 = 32.0;
 
+/// How far from a cell's centre towards a point the queries that find it lie, on average.
+const ANCHOR: f32 = 1.0 / 3.0;
+
 impl Fit {
     /// All three are points of code space. A query that has `point` among its nearest tends to lie
     /// between it and its cell's `centre`, so the bias is what the code gets wrong there.
     pub fn measure(point: &[f32], decoded: &[f32], centre: &[f32]) -> Self {
-        let share = tune!("T_RHO", 0.5);
         let anchor: Vec<f32> =
-            point.iter().zip(centre).map(|(x, centre)| centre + share * (x - centre)).collect();
+            point.iter().zip(centre).map(|(x, centre)| centre + ANCHOR * (x - centre)).collect();
         Self {
             error: squared_l2(point, decoded),
             bias: squared_l2(&anchor, point) - squared_l2(&anchor, decoded),

@@ -1,6 +1,6 @@
 //! What a code byte says of each value that it stands for.
 //!
-//! Every (position, code byte) pair has one of 64 classes, and the values of one class are alike,
+//! Every (position, code byte) pair has one of 32 classes, and the values of one class are alike,
 //! so they share an entropy table. The classes are stored integers. Deriving them from the
 //! codebook when reading would tie the data to one CPU's floating point.
 
@@ -10,23 +10,23 @@ use super::Forms;
 use super::form::Form;
 use crate::codec::ans::CLASSES;
 use crate::codec::bytes::Fields;
-use crate::quantize::{Codebook, Sample};
+use crate::quantize::{Codebook, Expander, Sample};
 use crate::simd::{self, Isa};
 
-const ROUNDS: usize = 6;
+const ROUNDS: usize = 4;
 
-/// Classes are copied in whole blocks of this many, which needs as much room after each.
-const BLOCK: usize = 16;
-
-/// By group, then code, then position.
-pub(crate) struct Classes(Vec<u8>);
+pub(crate) struct Classes(Expander<u8>);
 
 impl Classes {
     /// Starts from classes by mean value. Then, in turn, it measures each class's distribution and
     /// moves each pair to the class that would code its values in the fewest bits.
     pub fn train(sample: &Sample, codebook: &Codebook, codes: &[u8]) -> Self {
         let mut forms = Forms::of(sample.space.element);
-        sample.spread(1024).for_each(|row| forms.restrict(&sample.space.widen(sample.stored(row))));
+        sample.spread(1024).for_each(|row| forms.restrict(&sample.row(row)));
+        let code_bytes = codebook.code_bytes();
+        let codes = (0..code_bytes)
+            .map(|byte| codes[byte..].iter().step_by(code_bytes).copied().collect())
+            .collect();
         let byte_of =
             codebook.groups().enumerate().flat_map(|(byte, group)| group.map(move |_| byte));
         let trainer = Trainer {
@@ -42,50 +42,36 @@ impl Classes {
             let positions = classes.par_iter_mut().enumerate();
             positions.for_each(|(position, classes)| trainer.reassign(position, &costs, classes));
         }
-        let mut table = Vec::new();
-        for group in codebook.groups() {
-            (0..256)
-                .for_each(|code| table.extend(classes[group.clone()].iter().map(|of| of[code])));
-        }
-        table.extend([0; BLOCK]);
-        Self(table)
+        Self(Expander::new(codebook.groups(), |position, code| {
+            classes[position][usize::from(code)]
+        }))
     }
 
+    /// By group, then code byte, then position.
     pub fn write(&self, out: &mut Vec<u8>) {
-        out.extend(&self.0[..self.0.len() - BLOCK]);
+        out.extend(self.0.values());
     }
 
-    pub fn read(fields: &mut Fields, dimension: usize) -> Option<Self> {
-        let table = [fields.take(256 * dimension)?, &[0; BLOCK]].concat();
-        table.iter().all(|&class| usize::from(class) < CLASSES).then_some(Self(table))
+    pub fn read(fields: &mut Fields, codebook: &Codebook) -> Option<Self> {
+        let mut table = fields.take(256 * codebook.order().len())?.iter().copied();
+        table.clone().all(|class| usize::from(class) < CLASSES).then_some(())?;
+        Some(Self(Expander::new(codebook.groups(), |_, _| table.next().unwrap_or(0))))
     }
 
     /// The class of each position under `code`.
     #[inline]
-    pub(super) fn of<'a>(
-        &self,
-        codebook: &Codebook,
-        code: &[u8],
-        out: &'a mut Vec<u8>,
-    ) -> &'a [u8] {
-        let dimension = codebook.order().len();
-        out.resize(dimension + BLOCK, 0);
-        for (group, &byte) in codebook.groups().zip(code) {
-            let size = group.end - group.start;
-            let (from, mut done) = (256 * group.start + usize::from(byte) * size, 0);
-            while done < size {
-                out[group.start + done..][..BLOCK].copy_from_slice(&self.0[from + done..][..BLOCK]);
-                done += BLOCK;
-            }
-        }
-        &out[..dimension]
+    pub(super) fn of<'a>(&self, code: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
+        out.clear();
+        self.0.push(code, out);
+        out
     }
 }
 
 struct Trainer<'a> {
     sample: &'a Sample,
     codebook: &'a Codebook,
-    codes: &'a [u8],
+    /// By code byte, then row.
+    codes: Vec<Vec<u8>>,
     /// The code byte that each position belongs to.
     byte_of: Vec<usize>,
     form: Form,
@@ -99,11 +85,9 @@ impl Trainer<'_> {
         position: usize,
         rows: impl Iterator<Item = usize>,
     ) -> impl Iterator<Item = (usize, f32)> {
-        let (byte, code_bytes) = (self.byte_of[position], self.codebook.code_bytes());
+        let codes = &self.codes[self.byte_of[position]];
         let dimension = usize::from(self.codebook.order()[position]);
-        rows.map(move |row| {
-            (self.codes[row * code_bytes + byte].into(), self.sample.raw(row, dimension))
-        })
+        rows.map(move |row| (codes[row].into(), self.sample.raw(row, dimension)))
     }
 
     fn by_mean(&self) -> Vec<[u8; 256]> {

@@ -29,7 +29,7 @@ impl PredictedEncoder {
         let (mut counts, mut classes) = (vec![0; CLASSES * form.alphabet()], Vec::new());
         for row in sample {
             let values = model.space.widen(row.stored);
-            let classes = model.classes.of(&model.codebook, row.code, &mut classes);
+            let classes = model.classes.of(row.code, &mut classes);
             for (&class, &dimension) in classes.iter().zip(model.codebook.order()) {
                 let symbol = form.symbol(values[usize::from(dimension)]);
                 counts[usize::from(class) * form.alphabet() + usize::from(symbol)] += 1;
@@ -61,7 +61,7 @@ impl PredictedEncoder {
         let symbol = |&dimension: &u16| (words[usize::from(dimension)] >> raw_bits) as u16;
         scratch.by_position.clear();
         scratch.by_position.extend(model.codebook.order().iter().map(symbol));
-        let classes = model.classes.of(&model.codebook, row.code, &mut scratch.classes);
+        let classes = model.classes.of(row.code, &mut scratch.classes);
         self.symbols.encode(&scratch.by_position, classes, out);
     }
 }
@@ -101,11 +101,7 @@ impl PredictedDecoder {
         let Scratch { classes, by_position, by_dimension } = scratch;
         by_position.resize(dimension, 0);
         by_dimension.resize(dimension, 0);
-        self.symbols.decode(
-            fields.0,
-            model.classes.of(&model.codebook, code, classes),
-            by_position,
-        )?;
+        self.symbols.decode(fields.0, model.classes.of(code, classes), by_position)?;
         let tops = &mut by_dimension[..];
         for (&symbol, &dimension) in by_position.iter().zip(model.codebook.order()) {
             tops[usize::from(dimension)] = symbol;

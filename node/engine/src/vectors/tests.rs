@@ -40,9 +40,11 @@ proptest! {
         let mut random = StdRng::seed_from_u64(seed);
         let space = Space { dimension, element, metric: Metric::L2 };
         let (mut sample, mut forms) = (Sample::with_capacity(space, 200), Forms::of(element));
-        for _ in 0..200 {
+        let mut vectors = Vec::new();
+        for i in 0..200 {
             let values: Vec<f32> = (0..dimension).map(|_| value(form, &mut random)).collect();
-            sample.push(&element.narrow(&values).unwrap());
+            vectors.push(element.narrow(&values).unwrap());
+            sample.push(&vectors[i]);
             forms.restrict(&values);
         }
         prop_assert_eq!(forms.narrowest(), form);
@@ -50,7 +52,7 @@ proptest! {
         let model = Model::train(&sample, code_bytes, 8, Codecs::Auto);
         // No codec may rely on a code being the right one.
         let codes: Vec<u8> = (0..200 * code_bytes).map(|_| random.random()).collect();
-        let row = |(i, code)| Row { slot: i as u32, code, stored: sample.stored(i) };
+        let row = |(i, code): (usize, _)| Row { slot: i as u32, code, stored: &vectors[i] };
         let rows: Vec<Row> = codes.chunks(code_bytes).enumerate().map(row).collect();
         let paper = VectorEncoder::Paper(PaperCodec::train(space.vector_bytes(), 200, &rows[..90]));
         let predicted = VectorEncoder::Predicted(PredictedEncoder::train(&model, form, &rows[..90]));

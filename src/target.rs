@@ -101,6 +101,7 @@ impl Target {
             }
             Self::Folder(path) => {
                 let (layout, name) = Layout::single(path);
+                let settings = ShardSettings { foreground: true, ..settings };
                 let standalone = Standalone::start(layout, settings).await?;
                 Ok(Session {
                     client: standalone.coordinator.client(),

@@ -90,6 +90,7 @@ impl Resources {
             cache_bytes: self.cache,
             memory_bytes: self.memory,
             buffer_bytes: self.buffer,
+            foreground: false,
         }
     }
 }

@@ -19,6 +19,8 @@ pub struct ShardSettings {
     pub memory_bytes: Option<u64>,
     /// The unmerged writes of one shard at which its writers wait.
     pub buffer_bytes: Option<u64>,
+    /// Upkeep is what the user waits for, so it does not give way to other threads and processes.
+    pub foreground: bool,
 }
 
 /// A node's search threads, and its low-priority pool for upkeep. Clones share them.
@@ -34,9 +36,11 @@ impl ShardContext {
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(cores)
             .thread_name(|number| format!("dvs-upkeep-{number}"))
-            .start_handler(|_| {
+            .start_handler(move |_| {
                 // On Linux this concerns only the calling thread.
-                if let Err(cause) = rustix::process::nice(NICENESS) {
+                if !wanted.foreground
+                    && let Err(cause) = rustix::process::nice(NICENESS)
+                {
                     tracing::warn!(%cause, "upkeep runs at the priority of searches");
                 }
             })

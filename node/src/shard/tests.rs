@@ -81,7 +81,11 @@ struct Rig {
 impl Rig {
     async fn new() -> Self {
         let (folder, graphs) = (tempfile::tempdir().unwrap(), Arc::<FaultyGraphs>::default());
-        let settings = ShardSettings { buffer_bytes: Some(100_000), ..ShardSettings::default() };
+        let settings = ShardSettings {
+            buffer_bytes: Some(100_000),
+            foreground: true,
+            ..ShardSettings::default()
+        };
         let mut context = ShardContext::new(settings).unwrap();
         context.settings.file_system = graphs.clone();
         let shard = Shard::create(&context, folder.path(), SPACE, IndexOptions::default());

@@ -1,7 +1,6 @@
 //! `dvs coordinator`: the front of a cluster, and its controller when elected.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use dvs_cluster::Peers;
@@ -42,11 +41,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     tracing::info!("serving RPC at dvs://{address}");
     http.iter().for_each(|http| tracing::info!("serving HTTP at {}", http.url()));
-    let (client, no_replicas) =
-        (coordinator.client(), Arc::new(|| Box::pin(async { Vec::new() }) as _));
+    let (client, replicas) = (coordinator.client(), coordinator.replica_source());
     tokio::join!(
         rpc.serve(coordinator.link(), stop.asked()),
-        OptionFuture::from(http.map(|http| http.serve(Some(client), no_replicas, stop.asked()))),
+        OptionFuture::from(http.map(|http| http.serve(Some(client), replicas, stop.asked()))),
     );
     coordinator.stop().await;
     Ok(())

@@ -1,11 +1,12 @@
 //! The table of routes, and the steps that every request goes through.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::body::Body;
-use axum::extract::{FromRequestParts, RawPathParams, Request, State};
+use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
@@ -39,8 +40,8 @@ pub(super) fn router(
 ) -> Router {
     let router = Router::new()
         .route("/", get(about))
-        .route("/healthz", get("healthz check passed"))
-        .route("/livez", get("livez check passed"))
+        .route("/healthz", get(async |_: Head| "healthz check passed"))
+        .route("/livez", get(async |_: Head| "livez check passed"))
         .route("/readyz", get(ready))
         .route("/metrics", get(scrape));
     let router = match &client {
@@ -149,7 +150,20 @@ fn with_timeout(client: Client, head: &Parts) -> Outcome<Client> {
     }
 }
 
-async fn about(State(front): State<Arc<Front>>, head: Parts) -> Response {
+/// A request whose body, if it has one, is of no interest.
+struct Head(Parts);
+
+impl<S: Sync> FromRequest<S> for Head {
+    type Rejection = Infallible;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Infallible> {
+        let (head, body) = request.into_parts();
+        discard(body);
+        Ok(Self(head))
+    }
+}
+
+async fn about(State(front): State<Arc<Front>>, Head(head): Head) -> Response {
     if let Err(refusal) = front.keys.check(&head.headers, Read) {
         return refusal.response(Instant::now());
     }
@@ -157,7 +171,7 @@ async fn about(State(front): State<Arc<Front>>, head: Parts) -> Response {
     json_response(StatusCode::OK, json!({"title": title, "version": API_LEVEL}).to_string())
 }
 
-async fn ready(State(front): State<Arc<Front>>) -> Response {
+async fn ready(State(front): State<Arc<Front>>, _: Head) -> Response {
     let Some(client) = &front.client else { return "readyz check passed".into_response() };
     match client.with_timeout(Duration::from_secs(2)).collections().await {
         Ok(_) => "readyz check passed".into_response(),
@@ -166,7 +180,7 @@ async fn ready(State(front): State<Arc<Front>>) -> Response {
     }
 }
 
-async fn scrape(State(front): State<Arc<Front>>, head: Parts) -> Response {
+async fn scrape(State(front): State<Arc<Front>>, Head(head): Head) -> Response {
     if let Err(refusal) = front.keys.check(&head.headers, Read) {
         return refusal.response(Instant::now());
     }
@@ -174,9 +188,7 @@ async fn scrape(State(front): State<Arc<Front>>, head: Parts) -> Response {
     ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response()
 }
 
-async fn unknown(State(front): State<Arc<Front>>, request: Request) -> Response {
-    let (head, body) = request.into_parts();
-    discard(body);
+async fn unknown(State(front): State<Arc<Front>>, Head(head): Head) -> Response {
     let refusal = front.keys.check(&head.headers, Read).err().unwrap_or_else(|| {
         let path = head.uri.path();
         // Under a collection, clients would take a 404 to mean that the collection is missing.

@@ -19,7 +19,7 @@ from pathlib import Path
 MIB = 1 << 20
 RECALL = 0.95
 LISTS = [10, 14, 20, 28, 40, 56, 80, 120, 200, 400]
-VALUE_BYTES = {".fbin": 4, ".f16bin": 2, ".u8bin": 1, ".i8bin": 1}
+VALUE_BYTES = {".fbin": 4, ".f16bin": 2, ".u8bin": 1, ".i8bin": 1, ".ibin": 4}
 
 
 @dataclass

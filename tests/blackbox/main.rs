@@ -5,6 +5,7 @@ mod building;
 mod certificate;
 #[cfg(feature = "etcd")]
 mod cluster;
+mod fallback;
 mod formats;
 mod kill;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]

@@ -35,3 +35,6 @@ pub(crate) struct Job {
     pub params: SearchParams,
     pub done: Done,
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,163 @@
+"""What a cluster costs: a network hop against the embedded path, and many shards against one."""
+
+import argparse
+import json
+import os
+import resource
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+LISTS = [10, 12, 14, 17, 20, 24, 28, 34, 40, 50, 60, 80, 100, 140, 200]
+RECALLS = [0.95, 0.99]
+SHARDS = [1, 4, 16]
+# Queries in flight. `dvs bench` sends them in eight calls.
+CONCURRENCIES = [1, 8, 128, 1024]
+HOST = "127.0.0.77"
+
+Line = dict[str, float]
+
+
+@dataclass
+class Bench:
+    binary: Path
+    dataset: Path
+    work: Path
+    runs: int
+
+    def dvs(self, *words: object) -> str:
+        command = [str(self.binary), *map(str, words)]
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    def folder(self, shards: int) -> Path:
+        folder = self.work / f"{self.dataset.name}-{shards}"
+        if not (folder / "collection.json").exists():
+            (base,) = self.dataset.glob("base.*bin")
+            self.dvs("build", base, "--out", folder, "--shards", shards)
+        return folder
+
+    def sweep(self, target: object, lists: Sequence[int], *flags: object) -> list[Line]:
+        (queries,) = self.dataset.glob("query.*bin")
+        truth = self.dataset / "gt.ibin"
+        words = ["bench", target, queries, "--truth", truth, "--json", *flags, "--lists", *lists]
+        return [json.loads(line) for line in self.dvs(*words).splitlines()]
+
+    def around(self, folder: Path, recall: float) -> tuple[Line, Line]:
+        """The last list size that falls short of `recall`, and the first that reaches it."""
+        below = None
+        for size in LISTS:
+            (line,) = self.sweep(folder, [size])
+            if line["recall"] >= recall:
+                return below or line, line
+            below = line
+        raise SystemExit(f"{folder} does not reach recall {recall}")
+
+    def cpu_us(self, folder: Path, size: int) -> float:
+        """User and system time a query. A run of one sweep is taken off, for the start-up."""
+
+        def seconds(sweeps: int) -> float:
+            before = resource.getrusage(resource.RUSAGE_CHILDREN)
+            self.sweep(folder, [size] * sweeps)
+            after = resource.getrusage(resource.RUSAGE_CHILDREN)
+            return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+        with (self.dataset / "gt.ibin").open("rb") as truth:
+            queries = int.from_bytes(truth.read(4), "little")
+        return (seconds(1 + self.runs) - seconds(1)) / self.runs / queries * 1e6
+
+    @contextmanager
+    def cluster(self) -> Iterator[str]:
+        """etcd, one node and one coordinator. Gives the coordinator's URL."""
+        etcd, peer, url = f"http://{HOST}:7200", f"http://{HOST}:7300", f"dvs://{HOST}:7000"
+        with ExitStack() as stack:
+            data = stack.enter_context(tempfile.TemporaryDirectory(dir=self.work))
+            for program, flags in [
+                (
+                    "etcd",
+                    f"--listen-client-urls {etcd} --advertise-client-urls {etcd} "
+                    f"--listen-peer-urls {peer} --initial-advertise-peer-urls {peer} "
+                    f"--initial-cluster default={peer}",
+                ),
+                (self.binary, f"node --etcd {etcd} --data node --listen {HOST}:7100"),
+                (self.binary, f"coordinator --etcd {etcd} --listen {HOST}:7000"),
+            ]:
+                command = [str(program), *flags.split()]
+                server = subprocess.Popen(command, cwd=data, stderr=subprocess.DEVNULL)
+                stack.enter_context(server)
+                stack.callback(server.terminate)
+            status = [str(self.binary), "cluster", "status", url, "--json"]
+            for _ in range(300):
+                answer = subprocess.run(status, check=False, capture_output=True, text=True)
+                if answer.returncode == 0 and json.loads(answer.stdout)["nodes"]:
+                    yield url
+                    return
+                time.sleep(0.1)
+            raise SystemExit("the cluster did not start")
+
+
+def fan_out(bench: Bench) -> None:
+    print("\n| recall@10 | shards | list | pages a query | ratio | CPU µs a query | ratio |")
+    for recall in RECALLS:
+        figures = []
+        for shards in SHARDS:
+            folder = bench.folder(shards)
+            ends = low, high = bench.around(folder, recall)
+            gap = high["recall"] - low["recall"]
+            weight = (recall - low["recall"]) / gap if gap else 1.0
+            measured = [
+                (end["list"], end["pages_per_query"], bench.cpu_us(folder, int(end["list"])))
+                for end in ends
+            ]
+            size, pages, cpu = (a + (b - a) * weight for a, b in zip(*measured, strict=True))
+            figures.append((pages, cpu))
+            ratios = pages / figures[0][0], cpu / figures[0][1]
+            costs = f"{pages:.1f} | {ratios[0]:.2f} | {cpu:.0f} | {ratios[1]:.2f}"
+            reached = max(recall, low["recall"])
+            print(f"| {reached:.3f} | {shards} | {size:.0f} | {costs} |", flush=True)
+
+
+def network_hop(bench: Bench) -> None:
+    folder = bench.folder(1)
+    line = bench.around(folder, RECALLS[0])[1]
+    size = int(line["list"])
+    print(f"\nlist {size}, recall@10 {line['recall']:.3f}")
+    print("| queries in flight | embedded QPS | cluster QPS | ratio |")
+    with bench.cluster() as url:
+        bench.dvs("restore", folder, f"{url}/c")
+        for concurrency in CONCURRENCIES:
+            rounds = [
+                [
+                    bench.sweep(target, [size], "--concurrency", concurrency)[0]["qps"]
+                    for target in (folder, f"{url}/c")
+                ]
+                for _ in range(bench.runs)
+            ]
+            local, remote = map(statistics.median, zip(*rounds, strict=True))
+            rates = f"{local:,.0f} | {remote:,.0f} | {remote / local:.2f}"
+            print(f"| {concurrency} | {rates} |", flush=True)
+
+
+def main() -> None:
+    data = Path(os.environ.get("ANN_DATA", Path.home() / ".cache/ann-data"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dvs", type=Path, default=Path("target/release/dvs"), help="with etcd")
+    parser.add_argument("--dataset", type=Path, default=data / "sift-1m")
+    parser.add_argument("--work", type=Path, default=Path("target/bench"), help="keeps indexes")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--only", choices=["hop", "shards"])
+    args = parser.parse_args()
+    args.work.mkdir(parents=True, exist_ok=True)
+    bench = Bench(args.dvs.resolve(), args.dataset, args.work, args.runs)
+    if args.only != "shards":
+        network_hop(bench)
+    if args.only != "hop":
+        fan_out(bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -36,13 +36,17 @@ impl Controller {
     }
 
     pub async fn run(mut self, mut tenures: watch::Receiver<Option<Tenure>>) {
-        let mut maps = self.catalog.subscribe();
+        let (mut maps, mut last) = (self.catalog.subscribe(), self.catalog.map());
         loop {
             let (map, tenure) = (maps.borrow_and_update().clone(), *tenures.borrow_and_update());
             match tenure {
-                Some(tenure) => self.act(&map, &tenure).await,
+                Some(tenure) => {
+                    log_changes(&last, &map);
+                    self.act(&map, &tenure).await;
+                }
                 None => self.absent_since.clear(),
             }
+            last = map;
             tokio::select! {
                 Ok(()) = maps.changed() => {}
                 Ok(()) = tenures.changed() => {}
@@ -58,7 +62,6 @@ impl Controller {
         for (name, collection) in &map.collections {
             let next = planner.step(collection);
             if next.is_some() || planner.is_abandoned(collection) {
-                tracing::debug!(collection = name, ?next, "the controller takes a step");
                 let mut changes = Changes::default();
                 changes.rely_on_election(tenure);
                 changes.set_collection(map, name, next.as_ref());
@@ -88,5 +91,34 @@ impl Controller {
         }
         let lost = self.absent_since.iter().filter(|(_, since)| now - **since >= self.grace);
         Outlook { trusts_absence, lost: lost.map(|(node, _)| node.clone()).collect() }
+    }
+}
+
+/// Gives the cluster one log of who has held each shard, whoever made the change.
+fn log_changes(old: &ClusterMap, new: &ClusterMap) {
+    for (collection, new) in &new.collections {
+        let Some(old) = old.collections.get(collection).filter(|old| old.revision < new.revision)
+        else {
+            continue;
+        };
+        for (shard, (old, new)) in old.shards.iter().zip(&new.shards).enumerate() {
+            if old.epoch != new.epoch || old.replicas != new.replicas {
+                let nodes = |in_sync| {
+                    let replicas = new.replicas.iter().filter(|it| it.in_sync == in_sync);
+                    replicas.map(|it| &it.node).collect::<Vec<_>>()
+                };
+                let (epoch, primary) = (new.epoch.0, &new.primary().node);
+                let (in_sync, behind) = (nodes(true), nodes(false));
+                tracing::info!(
+                    collection,
+                    shard,
+                    epoch,
+                    primary,
+                    ?in_sync,
+                    ?behind,
+                    "a shard has changed"
+                );
+            }
+        }
     }
 }

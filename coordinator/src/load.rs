@@ -92,8 +92,8 @@ pub(crate) async fn push(
     cargo: LoadCargo,
 ) -> Result<()> {
     let mut route = route(router, context, load).await?;
-    // A part that was sent twice would be loaded twice.
-    route.patience = Duration::ZERO;
+    // A part that was sent twice would be loaded twice, so its one try gets all the patience.
+    (route.patience, route.absent_patience) = (Duration::ZERO, route.patience);
     let parts: Vec<_> = match cargo {
         LoadCargo::KeepAlive => route.shards().map(|shard| (shard, None)).collect(),
         LoadCargo::Points(points) => {
@@ -176,6 +176,12 @@ async fn await_replicas(route: &Route<'_>) -> Result<Option<Progress>> {
     for shard in &collection.shards {
         if let Some(error) = reports.of(shard.primary).and_then(|report| report.error.clone()) {
             return Err(error);
+        }
+        if !shard.in_sync().any(|replica| map.nodes.contains_key(&replica.node)) {
+            let node = &shard.primary().node;
+            return Err(Error::unavailable(format_args!(
+                "node {node} went down with the only copy"
+            )));
         }
         for replica in shard.replicas.iter().filter(|replica| replica.id != shard.primary) {
             let report = reports.of(replica.id);

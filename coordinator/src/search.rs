@@ -22,8 +22,10 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
     check(&route, &request)?;
     let SearchRequest { queries, params, filter, fields, allow_partial, .. } = request;
     if allow_partial {
-        route.patience = PARTIAL_PATIENCE;
+        (route.patience, route.absent_patience) = (PARTIAL_PATIENCE, PARTIAL_PATIENCE);
     }
+    // An exact search is slow on every replica, and cannot be called off.
+    route.hedged = !params.exact;
     let shards = if params.exact { 1 } else { route.config().shards };
     let mut search = Search { filter, ..Search::new(queries, SearchParams { shards, ..params }) };
     // Of several shards, most hits do not make the top K. Their points are not worth reading.

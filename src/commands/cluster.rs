@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
+use clap::builder::BoolishValueParser;
 use dvs_shared::{Client, ClusterStatus, CollectionStatus, Progress, RebuildState, ReplicaStatus};
 
 use crate::target::{Access, parse_coordinator};
@@ -22,7 +23,7 @@ enum Action {
         #[command(flatten)]
         coordinator: Coordinator,
         /// Print one JSON object
-        #[arg(long, env = "DVS_JSON", help_heading = None)]
+        #[arg(long, env = "DVS_JSON", value_parser = BoolishValueParser::new(), help_heading = None)]
         json: bool,
     },
     /// Move every replica off a node, and wait for that

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
+use clap::builder::BoolishValueParser;
 use dvs_coordinator::http::{DEFAULT_MAX_REQUESTS, HttpFront, HttpSettings};
 use dvs_node::ShardSettings;
 use dvs_shared::{Result, Security};
@@ -23,7 +24,7 @@ pub struct Protection {
     #[arg(long, env = "DVS_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
     /// Listen beyond loopback without a key, so that anyone can read and delete everything
-    #[arg(long, env = "DVS_INSECURE_NO_KEY")]
+    #[arg(long, env = "DVS_INSECURE_NO_KEY", value_parser = BoolishValueParser::new())]
     insecure_no_key: bool,
 }
 

@@ -115,7 +115,7 @@ impl Route<'_> {
             let finished = tokio::select! {
                 biased;
                 finished = running.next() => finished,
-                () = slow(), if asked < ranked.len() => continue,
+                () = slow(), if self.hedged && asked < ranked.len() => continue,
             };
             match finished {
                 Some((rank, Ok(answer))) => {

@@ -2,6 +2,8 @@
 
 mod gauge;
 mod hedge;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -66,6 +68,8 @@ impl Router {
             collection: collection.clone(),
             deadline: context.deadline - (left / 16).min(Duration::from_secs(1)),
             patience: FAILOVER_PATIENCE,
+            absent_patience: ABSENT_PATIENCE,
+            hedged: true,
         }
     }
 
@@ -87,6 +91,10 @@ pub(crate) struct Route<'a> {
     pub deadline: Instant,
     /// How long to go on trying after the first refusal.
     pub patience: Duration,
+    /// How long to wait for the answer of a node that has no lease.
+    pub absent_patience: Duration,
+    /// Whether a slow read is also sent to another replica.
+    pub hedged: bool,
 }
 
 /// One try of a call: whom to ask, and until when.
@@ -193,7 +201,7 @@ impl Route<'_> {
         let node = self.router.peers.client(map, &replica.node)?;
         let pointless = async {
             let mut absent_for = Duration::ZERO;
-            while absent_for < ABSENT_PATIENCE.min(self.patience.max(RECHECK_INTERVAL)) {
+            while absent_for < self.absent_patience {
                 sleep(RECHECK_INTERVAL).await;
                 let map = self.router.catalog.map();
                 if !self.collection_in(&map).is_ok_and(|now| still_wanted(&now.shards[shard])) {

@@ -50,8 +50,7 @@ async fn a_primary_frozen_past_its_lease_acknowledges_nothing_and_serves_nothing
     assert_eq!(get().await.unwrap(), [point(7, 7)]);
 
     rig.nodes[&old.node].signal(Signal::STOP);
-    // Reads are hedged, so they do not wait for the failover.
-    for _ in 0..20 {
+    for _ in 0..5 {
         assert_eq!(rig.client.search(NAME, exact(7, 1)).await.unwrap().hits[0][0].id, 7.into());
     }
     rig.client.delete(NAME, Selection::Ids(vec![7.into()])).await.unwrap();

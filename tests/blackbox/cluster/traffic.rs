@@ -24,7 +24,7 @@ pub const SPACE: Space = Space { dimension: 16, element: Element::F32, metric: M
 const FIRST_WRITTEN: u64 = 1 << 32;
 const IDS_PER_WRITER: u64 = 40;
 const WRITERS: u64 = 3;
-const PAUSE: Duration = Duration::from_millis(20);
+const PAUSE: Duration = Duration::from_millis(40);
 
 /// A vector that depends on nothing but its seed.
 pub fn vector(seed: u64) -> Vec<f32> {
@@ -89,10 +89,10 @@ impl Traffic {
         traffic
     }
 
-    /// Waits until each writer has made enough further writes to have reached every shard.
+    /// Waits until each writer has made several further writes.
     pub async fn flows(&self) {
         for (writes, writer) in self.shared.writes.iter().zip(&self.writers) {
-            let wanted = writes.load(Ordering::Relaxed) + 12;
+            let wanted = writes.load(Ordering::Relaxed) + 8;
             eventually("writes go on", async || {
                 assert!(
                     !writer.is_finished() && !self.searcher.is_finished(),

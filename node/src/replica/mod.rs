@@ -190,7 +190,10 @@ impl Replica {
     }
 
     fn has_sound_twin(&self, shard: &ShardRecord) -> bool {
-        shard.in_sync().any(|other| other.id != self.id && other.fault.is_none())
+        let map = self.site.catalog.map();
+        let sound =
+            |other: &ReplicaRecord| other.fault.is_none() && map.nodes.contains_key(&other.node);
+        shard.in_sync().any(|other| other.id != self.id && sound(other))
     }
 
     fn misdirected(&self, why: &str) -> Refusal {

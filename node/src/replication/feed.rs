@@ -103,8 +103,13 @@ impl Feed {
         let mut guessed = may_have_stale_tail && common != theirs.committed;
         loop {
             // 2. Send what follows. The backup replaces entries of other epochs as it meets them.
-            let last = self.primary.ledger.borrow().last;
-            if common.seq < last || guessed {
+            //    One that is outside the set is asked even if nothing follows: it may have come
+            //    back without its data since it last answered.
+            let (last, counts) = {
+                let ledger = self.primary.ledger.borrow();
+                (ledger.last, ledger.backups.get(&self.id).is_some_and(Backup::counts))
+            };
+            if common.seq < last || guessed || !counts {
                 let Some(entries) = shard.read_log(common.seq, BATCH_BYTES).await? else {
                     return Err(self.give_up(TOO_FAR_BEHIND));
                 };
@@ -128,7 +133,7 @@ impl Feed {
                 may_have_stale_tail = false;
             }
             // 4. Count it, and let it into the set once it is no more than one batch behind.
-            self.record(common.seq, !may_have_stale_tail, common.seq >= last);
+            self.record(common.seq, !may_have_stale_tail, !counts && common.seq >= last);
             let more = self.primary.wait_for(|ledger| (ledger.last > common.seq).then_some(()));
             timeout(HEARTBEAT_INTERVAL, more).await.unwrap_or(Ok(()))?;
         }
@@ -139,7 +144,8 @@ impl Feed {
         let staying = site.catalog.map().nodes.get(&self.node).is_some_and(|node| !node.stopping);
         let joining = self.note(|backup| {
             (backup.needs, backup.stuck_since) = (reached, None);
-            backup.matched = backup.matched.max(aligned.then_some(reached));
+            let known = backup.matched.filter(|_| backup.counts());
+            backup.matched = known.max(aligned.then_some(reached));
             aligned && caught_up && staying && backup.start_joining()
         });
         if joining == Some(true) {

@@ -51,7 +51,8 @@ pub(super) struct Backup {
 }
 
 impl Backup {
-    fn counts(&self) -> bool {
+    /// Whether commits wait for it.
+    pub fn counts(&self) -> bool {
         self.in_sync || self.joining
     }
 

@@ -139,3 +139,15 @@ async fn damage_that_a_read_finds_is_covered_by_another_replica_and_repaired() {
 async fn damage_that_nobody_reads_is_found_by_the_scrub_and_repaired() {
     heals_damage("--scrub-interval 1", 0).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backup_that_returns_empty_to_an_idle_shard_joins_only_with_its_data() {
+    let mut rig = Rig::start(Plan { node_flags: "--copy-rate 150KiB", ..Plan::of(2) }).await;
+    load(&rig.client, config(1, 2), 2000).await;
+    let (_, backup) = rig.pair().await;
+    assert!(rig.node(&backup.node).terminate().await.success());
+    fs::remove_dir_all(rig.folder(&backup)).unwrap();
+    rig.start_node(&backup.node).await;
+    let joined = rig.until("it is in sync", |it| replicas(it).all(|replica| replica.in_sync)).await;
+    assert!(replicas(&joined).all(|replica| replica.points == Some(2000)), "{joined:?}");
+}

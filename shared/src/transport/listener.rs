@@ -72,7 +72,10 @@ impl Listener {
                         calls: Arc::clone(&calls),
                     };
                     connections.spawn(async move {
-                        if let Err(error) = session.run(socket).await {
+                        // A load balancer's probe connects and hangs up, which is no news.
+                        if let Err(error) = session.run(socket).await
+                            && error.kind() == crate::ErrorKind::Invalid
+                        {
                             tracing::warn!(%peer, %error, "refused a connection");
                         }
                     });

@@ -12,7 +12,7 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, crypto};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Stream;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// How RPC connections are protected. The default is no key and no TLS.
 #[derive(Clone, Default)]
@@ -97,19 +97,12 @@ impl Security {
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(Error::invalid)?;
-        match connector.connect(name, socket).await {
-            Ok(stream) => Ok(Box::new(stream)),
-            Err(cause) if cause.kind() == std::io::ErrorKind::InvalidData => {
-                Err(Error::invalid(format_args!("TLS failed: {cause}")))
-            }
-            Err(cause) => Err(Error::unavailable(format_args!("TLS failed: {cause}"))),
-        }
+        Ok(Box::new(connector.connect(name, socket).await.map_err(tls_failure)?))
     }
 
     pub(super) async fn accept(&self, socket: TcpStream) -> Result<Box<dyn Stream>> {
         let Some(acceptor) = &self.acceptor else { return Ok(Box::new(socket)) };
-        let stream = acceptor.accept(socket).await;
-        Ok(Box::new(stream.map_err(|cause| Error::invalid(format_args!("TLS failed: {cause}")))?))
+        Ok(Box::new(acceptor.accept(socket).await.map_err(tls_failure)?))
     }
 }
 
@@ -133,6 +126,12 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
         none if none.is_empty() => Err(unusable(path, "it holds no PEM certificate")),
         certificates => Ok(certificates),
     }
+}
+
+fn tls_failure(cause: std::io::Error) -> Error {
+    let refused = cause.kind() == std::io::ErrorKind::InvalidData;
+    let kind = if refused { ErrorKind::Invalid } else { ErrorKind::Unavailable };
+    Error::new(kind, format_args!("TLS failed: {cause}"))
 }
 
 fn unusable(path: &Path, cause: impl fmt::Display) -> Error {

@@ -26,6 +26,7 @@ VALUE_BYTES = {".fbin": 4, ".f16bin": 2, ".u8bin": 1, ".i8bin": 1, ".ibin": 4}
 class Run:
     output: str
     seconds: float
+    cpu_seconds: float
     peak_mib: float
 
 
@@ -37,7 +38,8 @@ def run(*command: object) -> Run:
     _, status, usage = os.wait4(child.pid, 0)
     if status != 0:
         raise SystemExit(f"failed: {command}")
-    return Run(output, time.perf_counter() - started, round(usage.ru_maxrss / 1024, 1))
+    seconds, cpu_seconds = time.perf_counter() - started, usage.ru_utime + usage.ru_stime
+    return Run(output, seconds, cpu_seconds, round(usage.ru_maxrss / 1024, 1))
 
 
 def first_rows(file: Path, rows: int | None, work: Path) -> Path:
@@ -63,7 +65,12 @@ def evict(folder: Path) -> None:
 def build(dvs: Path, base: Path, index: Path, memory: str | None) -> dict[str, object]:
     shutil.rmtree(index, ignore_errors=True)
     built = run(dvs, "build", base, "--out", index, *(["--memory", memory] if memory else []))
-    return {"memory": memory, "build_seconds": round(built.seconds, 1), "peak_mib": built.peak_mib}
+    return {
+        "memory": memory,
+        "build_seconds": round(built.seconds, 1),
+        "build_cpu_seconds": round(built.cpu_seconds, 1),
+        "peak_mib": built.peak_mib,
+    }
 
 
 def pages_at_recall(sweep: list[dict[str, float]]) -> float | None:

@@ -1,11 +1,12 @@
 //! Memory and disk: what a command may take, and the refusal when that cannot work.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use dvs_engine::{Disk, FileSystem, Settings, estimate};
 use dvs_node::ShardSettings;
-use dvs_shared::{CollectionConfig, CollectionInfo};
+use dvs_shared::{CollectionConfig, CollectionInfo, ErrorKind};
 
 use crate::target::{Access, Session, Target};
 use crate::terminal::{bytes, counted, notice};
@@ -87,7 +88,7 @@ impl Budget {
                 let info = session.client.info(&session.name).await?;
                 session.close().await;
                 self.require(open_bytes(&info) + LEAST_ENGINE_BYTES, work)?;
-                Ok(target.open(access, self.beside(target, &info).settings()).await?)
+                reopen(target, access, self.beside(target, &info).settings()).await
             }
         }
     }
@@ -106,6 +107,18 @@ impl Budget {
     pub fn beside(self, target: &Target, info: &CollectionInfo) -> Self {
         let taken = if matches!(target, Target::Folder(_)) { open_bytes(info) } else { 0 };
         Self { memory: Some(self.bytes().saturating_sub(taken)) }
+    }
+}
+
+/// A closed session holds its folder's lock until the last of its tasks has been dropped.
+async fn reopen(target: &Target, access: &Access, settings: ShardSettings) -> Result<Session> {
+    let deadline = Instant::now() + Duration::from_secs(10);
+    loop {
+        tokio::time::sleep(Duration::from_millis(2)).await;
+        match target.open(access, settings).await {
+            Err(error) if error.kind() == ErrorKind::Conflict && Instant::now() < deadline => {}
+            opened => return Ok(opened?),
+        }
     }
 }
 

@@ -13,8 +13,8 @@ const USUAL_SHARD_POINTS: u64 = 100_000_000;
 const MAX_SHARD_POINTS: u64 = 1_000_000_000;
 /// The share of a node's memory and disk that a plan may fill.
 const FILL: f64 = 0.85;
-/// An idle process.
-const PROCESS_BYTES: u64 = 16 * MIB;
+/// A process that searches a tiny collection on two cores.
+const PROCESS_BYTES: u64 = 25 * MIB;
 /// A shard's buffer of unmerged writes, when it is full and a frozen one is being merged.
 const BUFFER_BYTES: u64 = 256 * MIB;
 /// How much longer the gap between two neighbours' slots gets when the points double.
@@ -57,7 +57,7 @@ impl Costs {
             is_measured: false,
             disk_bytes: space.vector_bytes() as f64 + beside_vector,
             fixed_disk_bytes: 768.0 * space.dimension as f64,
-            core_seconds: 30e-6 + 0.15e-6 * space.dimension as f64,
+            core_seconds: 10e-6 + 0.8e-6 * space.dimension as f64,
         }
     }
 

@@ -27,7 +27,7 @@ fn updates_outlast_compaction_a_rebuild_and_a_backup() {
     let info = dir.ok("info c --json").json();
     assert_eq!((&info["buffered_points"], &info["garbage_points"]), (&0.into(), &0.into()));
     check("c");
-    dir.ok("rebuild c");
+    dir.ok("rebuild c --memory 128MiB");
     check("c");
 
     dir.ok(r#"delete c --filter {"must":[{"has_id":[2000,2001]}]}"#);

@@ -93,7 +93,7 @@ class Server:
         return f"http://{self.process.address}"
 
     def client(self) -> QdrantClient:
-        return QdrantClient(url=self.url, timeout=PATIENCE_SECONDS)
+        return QdrantClient(url=self.url, timeout=PATIENCE_SECONDS, check_compatibility=False)
 
     def http(self) -> httpx.Client:
         return httpx.Client(base_url=self.url, timeout=PATIENCE_SECONDS, trust_env=False)

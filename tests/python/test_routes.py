@@ -1,5 +1,6 @@
 """What the differential test cannot see: collections, aliases, status codes and refusals."""
 
+import importlib.metadata
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,6 +9,7 @@ import httpx
 import numpy as np
 import pytest
 from qdrant_client import QdrantClient, models
+from qdrant_client.common.version_check import is_compatible
 from qdrant_client.http.exceptions import UnexpectedResponse
 from servers import Server, wait_until
 
@@ -35,9 +37,9 @@ def refused(response: httpx.Response, status: int, words: str) -> None:
     assert words in response.json()["status"]["error"]
 
 
-@pytest.mark.filterwarnings("error")
-def test_the_client_accepts_our_version(server: Server) -> None:
-    assert server.client().info().title.startswith("dvs")
+def test_the_client_accepts_our_version(client: QdrantClient) -> None:
+    assert client.info().title.startswith("dvs")
+    assert is_compatible(importlib.metadata.version("qdrant-client"), client.info().version)
 
 
 def test_a_collection_lives_and_dies(client: QdrantClient, name: str) -> None:

@@ -151,10 +151,10 @@ def main() -> None:
     options = flags.parse_args()
     site = Site(options.dvs, options.work)
     for dataset in options.datasets:
-        name = site.build_with_indexes(dataset)
-        prepared = prepare(site, dataset)
         if (dataset.folder / "base.txt").exists():
             payload_bytes(site, dataset)
+        name = site.build_with_indexes(dataset)
+        prepared = prepare(site, dataset)
         if options.prepare:
             continue
         with site.serve() as server:

@@ -36,7 +36,8 @@ struct Remote<Req, Resp> {
 }
 
 struct Connection<Req, Resp> {
-    channel: Channel<Req, Resp>,
+    /// A server's refusal comes as our own error, because tarpc's loses its kind on the way.
+    channel: Channel<Req, Result<Resp>>,
     broken: Arc<AtomicBool>,
 }
 
@@ -70,7 +71,7 @@ impl<Req: Message + RequestName, Resp: Message> Link<Req, Resp> {
                 let (started, timer) = (Instant::now(), metrics::call_timer(request.name()));
                 let answer = serve(context, request).await;
                 timer.observe(started.elapsed().as_secs_f64());
-                answer.map_err(refused)
+                answer.map_err(Error::unavailable)
             }
             // Boxed, so that a call within the process does not carry a handshake's state.
             Way::Tcp(remote) => Box::pin(remote.call(context, request)).await,
@@ -86,8 +87,8 @@ impl<Req: Message + RequestName, Resp: Message> Remote<Req, Resp> {
         let connection = timeout_at(deadline, self.connection()).await.map_err(|_| late())??;
         // tarpc starts its own timer only once the request is written, which a peer can prevent.
         match timeout_at(deadline, connection.channel.call(context, request)).await {
-            Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(RpcError::Server(cause))) => Err(refused(cause)),
+            Ok(Ok(answer)) => answer,
+            Ok(Err(RpcError::Server(cause))) => Err(Error::unavailable(cause.detail)),
             Ok(Err(RpcError::DeadlineExceeded)) | Err(_) => {
                 // The path may be dead without either end knowing. Calls under way keep it open.
                 connection.broken.store(true, Ordering::Relaxed);
@@ -141,13 +142,6 @@ impl<Req, Resp> Clone for Link<Req, Resp> {
             Way::InProcess(serve) => Way::InProcess(serve.clone()),
             Way::Tcp(remote) => Way::Tcp(remote.clone()),
         })
-    }
-}
-
-fn refused(cause: ServerError) -> Error {
-    match cause.kind {
-        std::io::ErrorKind::InvalidInput => Error::invalid(cause.detail),
-        _ => Error::unavailable(cause.detail),
     }
 }
 

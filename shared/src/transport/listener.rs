@@ -1,14 +1,13 @@
 //! The serving end: accepts connections, and runs each call as a task.
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use tarpc::server::{BaseChannel, Channel};
-use tarpc::{ClientMessage, RequestName, ServerError};
+use tarpc::{ClientMessage, RequestName};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::RwLock;
 use tokio::task::JoinSet;
@@ -16,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::handshake::{self, HANDSHAKE_TIME, Role};
 use super::{Link, MAX_CALL_TIME, Message, Security, check_size, framed, tune};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// Further connections wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 4096;
@@ -74,7 +73,7 @@ impl Listener {
                     connections.spawn(async move {
                         // A load balancer's probe connects and hangs up, which is no news.
                         if let Err(error) = session.run(socket).await
-                            && error.kind() == crate::ErrorKind::Invalid
+                            && error.kind() == ErrorKind::Invalid
                         {
                             tracing::warn!(%peer, %error, "refused a connection");
                         }
@@ -124,19 +123,13 @@ impl<Req: Message + RequestName, Resp: Message> Session<Req, Resp> {
         let mut requests = pin!(channel.max_concurrent_requests(MAX_CALLS_IN_FLIGHT).requests());
         while let Some(Ok(request)) = requests.next().await {
             let (service, call) = (self.service.clone(), self.calls.clone().try_read_owned());
-            tokio::spawn(request.execute(tarpc::server::serve(
-                move |context, request| async move {
-                    let refuse = |kind, error: Error| ServerError::new(kind, error.to_string());
-                    let _call = call.map_err(|_| {
-                        refuse(ErrorKind::Other, Error::unavailable("the server is stopping"))
-                    })?;
-                    let answer = service.send(context, request).await;
-                    let answer = answer.map_err(|error| refuse(ErrorKind::Other, error))?;
-                    check_size("answer", &answer)
-                        .map_err(|e| refuse(ErrorKind::InvalidInput, e))?;
-                    Ok(answer)
-                },
-            )));
+            let answer = move |context, request| async move {
+                let _call = call.map_err(|_| Error::unavailable("the server is stopping"))?;
+                let answer = service.send(context, request).await?;
+                check_size("answer", &answer).map(|()| answer)
+            };
+            let serve = tarpc::server::serve(|context, request| answer(context, request).map(Ok));
+            tokio::spawn(request.execute(serve));
         }
         Ok(())
     }

@@ -11,9 +11,10 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
-LISTS = [10, 12, 14, 17, 20, 24, 28, 34, 40, 50, 60, 80, 100, 140, 200]
+LISTS = [14, 20, 28, 35, 45, 60, 80, 100, 140, 200]
 RECALLS = [0.95, 0.99]
 SHARDS = [1, 4, 16]
 # Queries in flight. `dvs bench` sends them in eight calls.
@@ -23,7 +24,7 @@ HOST = "127.0.0.77"
 Line = dict[str, float]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Bench:
     binary: Path
     dataset: Path
@@ -51,7 +52,7 @@ class Bench:
         """The last list size that falls short of `recall`, and the first that reaches it."""
         below = None
         for size in LISTS:
-            (line,) = self.sweep(folder, [size])
+            line = measured_once(self, folder, size)
             if line["recall"] >= recall:
                 return below or line, line
             below = line
@@ -100,12 +101,18 @@ class Bench:
             raise SystemExit("the cluster did not start")
 
 
-def fan_out(bench: Bench) -> None:
+@cache
+def measured_once(bench: Bench, folder: Path, size: int) -> Line:
+    return bench.sweep(folder, [size])[0]
+
+
+def fan_out(bench: Bench, shard_counts: list[int]) -> None:
+    """The ratios are to the first of `shard_counts`."""
     print("\n| recall@10 | shards | list | pages a query | ratio | CPU µs a query | ratio |")
-    for recall in RECALLS:
-        figures = []
-        for shards in SHARDS:
-            folder = bench.folder(shards)
+    single: dict[float, tuple[float, float]] = {}
+    for shards in shard_counts:
+        folder = bench.folder(shards)
+        for recall in RECALLS:
             ends = low, high = bench.around(folder, recall)
             gap = high["recall"] - low["recall"]
             weight = (recall - low["recall"]) / gap if gap else 1.0
@@ -114,9 +121,8 @@ def fan_out(bench: Bench) -> None:
                 for end in ends
             ]
             size, pages, cpu = (a + (b - a) * weight for a, b in zip(*measured, strict=True))
-            figures.append((pages, cpu))
-            ratios = pages / figures[0][0], cpu / figures[0][1]
-            costs = f"{pages:.1f} | {ratios[0]:.2f} | {cpu:.0f} | {ratios[1]:.2f}"
+            one_pages, one_cpu = single.setdefault(recall, (pages, cpu))
+            costs = f"{pages:.1f} | {pages / one_pages:.2f} | {cpu:.0f} | {cpu / one_cpu:.2f}"
             reached = max(recall, low["recall"])
             print(f"| {reached:.3f} | {shards} | {size:.0f} | {costs} |", flush=True)
 
@@ -149,6 +155,7 @@ def main() -> None:
     parser.add_argument("--dataset", type=Path, default=data / "sift-1m")
     parser.add_argument("--work", type=Path, default=Path("target/bench"), help="keeps indexes")
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--shards", type=int, nargs="+", default=SHARDS)
     parser.add_argument("--only", choices=["hop", "shards"])
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
@@ -156,7 +163,7 @@ def main() -> None:
     if args.only != "shards":
         network_hop(bench)
     if args.only != "hop":
-        fan_out(bench)
+        fan_out(bench, args.shards)
 
 
 if __name__ == "__main__":

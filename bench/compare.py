@@ -27,6 +27,8 @@ LISTS = {
     "DiskANN": [10, 15, 20, 30, 40, 60, 80, 100, 140, 200, 280, 400, 560, 800],
 }
 LATENCY_QUERIES = 500
+# The rounds for k = 100 and for the table of techniques.
+SIDE_ROUNDS = 3
 
 # Each is the codecs of an index, flags for `dvs bench`, and the instruction set.
 TECHNIQUES = {
@@ -123,7 +125,7 @@ class Bench:
                 runs["latency"] = {"auto": "--concurrency 1", "DiskANN": "--threads 1"}
             for run, flags in runs.items():
                 figures[run] = {index: [] for index in recalls}
-                for turn in range(rounds):
+                for turn in range(rounds if k == 10 else min(rounds, SIDE_ROUNDS)):
                     for index, recall in recalls.items():
                         lists = list(recall) if run == "k10" else around(recall)
                         swept = self.sweep(f"{run}-{turn}", index, lists, flags[index])
@@ -168,7 +170,7 @@ def main() -> None:
         results[name] = {"builds": {at: bench.build(at) for at in ("auto", "DiskANN", "paper")}}
         results[name] |= bench.against_peer(args.rounds)
         if name == "sift-1m":
-            results[name]["techniques"] = bench.techniques(args.rounds)
+            results[name]["techniques"] = bench.techniques(min(args.rounds, SIDE_ROUNDS))
     compare_report.print_tables(results)
     compare_report.draw_charts(results, args.charts)
 

@@ -100,6 +100,8 @@ pub(crate) struct Pool {
     capacity: usize,
     /// The worst entry, once the pool is full.
     bound: Entry,
+    /// The bound until then.
+    ceiling: Entry,
     merged: Vec<Entry>,
 }
 
@@ -110,6 +112,7 @@ impl Default for Pool {
             settled: 0,
             capacity: 1,
             bound: Entry::LAST,
+            ceiling: Entry::LAST,
             merged: Vec::new(),
         }
     }
@@ -121,7 +124,15 @@ impl Pool {
         self.entries.reserve(2 * capacity + 64);
         self.merged.clear();
         self.merged.reserve(2 * capacity + 64);
-        (self.settled, self.capacity, self.bound) = (0, capacity.max(1), Entry::LAST);
+        (self.settled, self.capacity) = (0, capacity.max(1));
+        (self.bound, self.ceiling) = (Entry::LAST, Entry::LAST);
+    }
+
+    /// As [`Pool::reset`], and whatever is worse than `ceiling` stays out.
+    pub fn reset_below(&mut self, capacity: usize, ceiling: Option<Entry>) {
+        self.reset(capacity);
+        self.ceiling = ceiling.unwrap_or(Entry::LAST);
+        self.bound = self.ceiling;
     }
 
     /// Best first.
@@ -134,7 +145,7 @@ impl Pool {
     }
 
     pub fn is_full(&self) -> bool {
-        self.bound != Entry::LAST
+        self.settled == self.capacity
     }
 
     /// Scores the codes that `feed` pushes, keeps the best, and tells how many there were.
@@ -178,7 +189,11 @@ impl Pool {
     }
 
     fn limit(&self, table: &Table, scoring: impl Scoring) -> u16 {
-        if self.is_full() { table.sum_within(scoring.reach(self.bound.score())) } else { u16::MAX }
+        if self.bound != Entry::LAST {
+            table.sum_within(scoring.reach(self.bound.score()))
+        } else {
+            u16::MAX
+        }
     }
 
     fn settle(&mut self) {
@@ -207,7 +222,7 @@ impl Pool {
         }
         std::mem::swap(&mut self.entries, &mut self.merged);
         self.settled = self.entries.len();
-        self.bound = self.entries.get(self.capacity - 1).copied().unwrap_or(Entry::LAST);
+        self.bound = self.entries.get(self.capacity - 1).copied().unwrap_or(self.ceiling);
     }
 }
 

@@ -140,12 +140,9 @@ impl Cells {
                 .iter_mut()
                 .for_each(|entry| entry.relabel(router.shortlist[entry.label() as usize]));
         } else if !Self::is_worth_walking(self.len(), wanted) {
-            router.pool.fill_finely(wanted.min(self.len()), tables, ByDistance, |pool, table| {
-                pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-                    // The seeds go first, to set a bound that most centres miss.
-                    self.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
-                    scanner.push_run(self.centres(), 0..self.len() as u32, 0);
-                });
+            let wanted = wanted.min(self.len());
+            router.pool.fill_finely(wanted, tables, ByDistance, |pool, table| {
+                self.scan(table, wanted, pool)
             });
         } else {
             router.pool.fill_finely(beam, tables, ByDistance, |pool, table| self.walk(table, pool));
@@ -166,6 +163,27 @@ impl Cells {
 
     fn is_worth_walking(cells: usize, wanted: usize) -> bool {
         cells > wanted.max(LEAST_BEAM).saturating_mul(WALK_COST)
+    }
+
+    /// Scores every centre. The seeds are a sample of them, and give a bound that spares the pool
+    /// most of the rest. If that was too tight, it goes again without.
+    fn scan(&self, table: &Table, wanted: usize, pool: &mut Pool) {
+        let expected = (wanted * self.seeds.len()) as f32 / self.len() as f32;
+        let rank = (expected + 2.0 * expected.sqrt() + 2.0) as usize;
+        pool.reset(rank + 1);
+        pool.scan(table, ByDistance, Mark::Linked, |scanner| {
+            self.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
+        });
+        let mut ceiling = pool.entries().get(rank).copied();
+        loop {
+            pool.reset_below(wanted, ceiling);
+            pool.scan(table, ByDistance, Mark::Linked, |scanner| {
+                scanner.push_run(self.centres(), 0..self.len() as u32, 0);
+            });
+            if pool.is_full() || ceiling.take().is_none() {
+                return;
+            }
+        }
     }
 
     /// Vamana's greedy search, a few cells at a time so that the scan's batches are full.

@@ -107,9 +107,9 @@ impl Ring {
         &mut self.memory[pages.start * PAGE_BYTES..pages.end * PAGE_BYTES]
     }
 
-    /// Whether reads were started that the kernel has not been told of.
-    pub fn has_unsubmitted(&mut self) -> bool {
-        self.uring.as_mut().is_some_and(|uring| !uring.submission().is_empty())
+    /// Reads that were started but that the kernel has not been told of.
+    pub fn unsubmitted(&mut self) -> usize {
+        self.uring.as_mut().map_or(0, |uring| uring.submission().len())
     }
 
     /// Submits the reads that were started, and collects those that ended. With `wait`, it blocks

@@ -36,8 +36,8 @@ pub(super) struct Effort {
 impl Effort {
     pub fn new(params: &SearchParams, points: u64) -> Self {
         let k = params.k as usize;
-        if points <= EXACT_POINTS || params.exact {
-            let all = points.min(EXACT_POINTS) as usize;
+        if points <= EXACT_POINTS {
+            let all = points as usize;
             return Self {
                 k,
                 cells: usize::MAX,

@@ -63,7 +63,8 @@ pub(super) struct Reranker {
     /// Under the paper's rule, the candidates of this round and the k-th distance before it.
     batch: std::ops::Range<usize>,
     bar: f32,
-    wanted: Vec<(Place, f32)>,
+    /// The candidates worth decoding in this round, by place: each with its chance and its rank.
+    wanted: Vec<(Place, f32, usize)>,
     distances: Vec<f32>,
     joined: Vec<u8>,
     pub hits: Vec<Hit>,
@@ -91,7 +92,7 @@ impl Reranker {
         };
         self.wanted.clear();
         self.wanted
-            .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.label()), 1.0)));
+            .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.label()), 1.0, 0)));
         self.start_reads(cx, 0.0)
     }
 
@@ -119,7 +120,8 @@ impl Reranker {
             let spread = model.noise * fit.error.sqrt() * (distance.max(0.0) + fit.error).sqrt();
             // Rounding to the table's steps, and of the lengths, adds to it.
             let rounding = cx.step * (model.codebook.code_bytes() as f32 / 12.0).sqrt();
-            let spread = (scale * spread.hypot(rounding))
+            let spread = (scale
+                * (f64::from(spread).powi(2) + f64::from(rounding).powi(2)).sqrt() as f32)
                 .max(origin.abs() * 1e-3 * f32::from(model.space.metric == Metric::Dot))
                 .max(f32::MIN_POSITIVE);
             let estimate = origin + scale * (distance + fit.bias);
@@ -138,15 +140,11 @@ impl Reranker {
             Rerank::Paper => self.pick_batch(cx),
         }
         self.wanted.clear();
-        for candidate in self
-            .candidates
-            .iter_mut()
-            .filter(|it| it.chance > cx.effort.least_gain / DECODES_A_READ)
-        {
-            self.wanted.push((
-                *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot)),
-                candidate.chance,
-            ));
+        for (rank, candidate) in self.candidates.iter_mut().enumerate() {
+            if candidate.chance > cx.effort.least_gain / DECODES_A_READ {
+                let place = *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot));
+                self.wanted.push((place, candidate.chance, rank));
+            }
         }
         self.start_reads(cx, cx.effort.least_gain)?;
         if self.reads.is_empty() {
@@ -165,7 +163,12 @@ impl Reranker {
         };
         self.distances.clear();
         self.distances.extend(self.candidates.iter().map(expected));
-        self.distances.sort_unstable_by(f32::total_cmp);
+        // Only the first k + 1 need be in order.
+        let first = self.distances.len().min(cx.effort.k.max(cx.effort.certain) + 1);
+        if first < self.distances.len() {
+            self.distances.select_nth_unstable_by(first, f32::total_cmp);
+        }
+        self.distances[..first].sort_unstable_by(f32::total_cmp);
         let at = |rank: usize| self.distances.get(rank).copied().unwrap_or(f32::INFINITY);
         let certain = at(cx.effort.certain - 1);
         // The line between being in and out, for each share that this shard may have.
@@ -175,6 +178,9 @@ impl Reranker {
         });
         let one_share = cx.effort.shares[0].0 == cx.effort.shares[5].0;
         let bars = if one_share { &[(bars[0].0, 1.0)][..] } else { &bars[..] };
+        // This many spreads above every bar, a chance is too small to be worth a decode.
+        let hopeless = (DECODES_A_READ / cx.effort.least_gain).ln() / 1.7;
+        let highest_bar = bars[bars.len() - 1].0;
         for candidate in &mut self.candidates {
             let (distance, spread) = (expected(candidate), scale * candidate.spread);
             // The logistic curve: close to the normal one, with the heavier tails that errors have.
@@ -182,6 +188,7 @@ impl Reranker {
             candidate.chance = match candidate.is_exact {
                 true => 0.0,
                 false if distance <= certain => f32::INFINITY,
+                false if distance - highest_bar > hopeless * spread => 0.0,
                 false => bars.iter().map(|&(bar, weight)| weight * below(bar)).sum(),
             };
         }
@@ -208,7 +215,7 @@ impl Reranker {
 
     /// Reads the `wanted` places whose chances add up to `least_gain`, as far as memory allows.
     fn start_reads(&mut self, cx: &mut Context, least_gain: f32) -> Result<()> {
-        self.wanted.sort_unstable_by_key(|wanted| wanted.0);
+        self.wanted.sort_unstable_by_key(|wanted| (wanted.0, wanted.2));
         let earlier = self.reads.len();
         let mut next = self
             .reads
@@ -258,15 +265,16 @@ impl Reranker {
         let (first, segment) = cx.generation.layout.locate(read.segment);
         let pages = cx.ring.finish(segment.vectors.handle(), read.span, at)?;
         segment.vectors.check(read.span, pages)?;
-        for candidate in self
-            .candidates
-            .iter_mut()
-            .filter(|it| it.chance > cx.effort.least_gain / DECODES_A_READ)
-        {
-            let Some(Place { span, .. }) = candidate.place.filter(|&place| read.covers(place))
-            else {
+        let before = |page| {
+            move |it: &(Place, f32, usize)| (it.0.segment, it.0.span.first) < (read.segment, page)
+        };
+        let [start, end] = [read.span.first, read.span.end()]
+            .map(|page| self.wanted.partition_point(before(page)));
+        for &(place @ Place { span, .. }, _, rank) in &self.wanted[start..end] {
+            let candidate = &mut self.candidates[rank];
+            if candidate.is_exact || !read.covers(place) {
                 continue;
-            };
+            }
             let own = &pages[(span.first.0 - read.span.first.0) as usize * PAGE_BYTES..]
                 [..span.size_bytes()];
             let slot = candidate.slot - first;

@@ -60,7 +60,7 @@ impl<'a> Admitted<'a> {
             let (first, segment) = self.layout.locate(run.start);
             let codes = segment.codes.rows().run(run.start - first..run.end - first);
             // The CPU's own prefetcher takes over from there.
-            simd::prefetch(&codes[..codes.len().min(2048)]);
+            simd::prefetch(&codes[..codes.len().min(4096)]);
         }
     }
 }

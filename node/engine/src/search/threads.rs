@@ -11,6 +11,8 @@ use crate::io::Ring;
 
 /// The queries that one thread interleaves.
 const LANES: usize = 16;
+const MOST_READS_HELD: usize = 24;
+const MOST_TURNS_HELD: usize = 6;
 const MOST_THREADS: usize = 1024;
 
 /// The threads that search a node's partitions. They end when the last clone is dropped.
@@ -69,7 +71,7 @@ fn run(queue: &Receiver<Job>) {
 
 /// Returns when the queue has closed, or the ring has failed.
 fn serve(queue: &Receiver<Job>, ring: &mut Ring, lanes: &mut [Lane]) -> Result<()> {
-    let mut scratch = Scratch::default();
+    let (mut scratch, mut turns_held) = (Scratch::default(), 0);
     loop {
         let mut worked = false;
         for lane in lanes.iter_mut() {
@@ -90,9 +92,11 @@ fn serve(queue: &Receiver<Job>, ring: &mut Ring, lanes: &mut [Lane]) -> Result<(
             }
             worked |= !lane.is_idle();
         }
-        // Submitting has a high fixed cost, so all the lanes' reads go together.
-        if !worked || ring.has_unsubmitted() {
+        // Submitting has a high fixed cost, so reads are gathered while there is other work.
+        turns_held += 1;
+        if !worked || turns_held == MOST_TURNS_HELD || ring.unsubmitted() >= MOST_READS_HELD {
             ring.turn(!worked)?;
+            turns_held = 0;
         }
     }
 }

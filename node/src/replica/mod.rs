@@ -89,9 +89,11 @@ impl Replica {
     }
 
     fn open_shard(&self, state: &State) -> Reply<Shard> {
+        // Its own failure is the answer only if no other replica has the data.
+        let (shard, own) = self.place(&state.record);
         match (&state.shard, &state.error) {
             (Some(shard), _) => Ok(shard.clone()),
-            (None, Some(error)) if self.place(&state.record).0.in_sync().count() == 1 => {
+            (None, Some(error)) if own.in_sync && shard.in_sync().count() == 1 => {
                 Err(Refusal::Failed(error.clone()))
             }
             (None, _) => Err(self.misdirected("is not open")),

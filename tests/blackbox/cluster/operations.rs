@@ -98,8 +98,13 @@ async fn a_rebuild_can_be_cancelled_and_survives_its_controller_and_its_builder(
 #[tokio::test]
 async fn the_local_cluster_script_starts_three_nodes_and_stops_them_on_ctrl_c() {
     let (dir, host) = (Scratch::new(), own_loopback());
-    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/local-cluster"));
+    // A background job inherits an ignored SIGINT, which a shell cannot trap.
+    let mut command = Command::new("env");
     command
+        .args([
+            "--default-signal=INT",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/local-cluster"),
+        ])
         .arg(dir.path("cluster"))
         .env("DVS", env!("CARGO_BIN_EXE_dvs"))
         .env("LOOPBACK", host.to_string());

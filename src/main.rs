@@ -1,5 +1,6 @@
 //! The `dvs` command.
 
+mod back_pressure;
 mod budget;
 mod commands;
 mod format;

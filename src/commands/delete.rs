@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
 
+use crate::back_pressure::patiently;
 use crate::budget::Budget;
 use crate::input::read_ids;
 use crate::interrupt::Interrupt;
@@ -41,11 +42,12 @@ pub async fn run(args: Args) -> Result<()> {
     let deleting = async {
         let mut bar = Bar::new("deleting");
         if let Some(filter) = args.filter {
-            client.delete(name, Selection::Filter(filter)).await?;
+            patiently(async || client.delete(name, Selection::Filter(filter.clone())).await)
+                .await?;
         }
         for (done, batch) in ids.chunks(MAX_BATCH_POINTS).enumerate() {
             bar.set("deleting", (done * MAX_BATCH_POINTS) as f64 / ids.len() as f64);
-            client.delete(name, Selection::Ids(batch.to_vec())).await?;
+            patiently(async || client.delete(name, Selection::Ids(batch.to_vec())).await).await?;
         }
         Ok(())
     };

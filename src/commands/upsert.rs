@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use dvs_shared::{MAX_BATCH_POINTS, Point, Space};
 
+use crate::back_pressure::patiently;
 use crate::budget::Budget;
 use crate::input::{self, Input, Purpose, ReadOptions};
 use crate::interrupt::Interrupt;
@@ -71,7 +72,6 @@ async fn store(
     args: &Args,
     stored: &mut u64,
 ) -> Result<()> {
-    // A full buffer holds a write back for as long as its merge takes.
     let client = session.client.with_timeout(std::time::Duration::from_secs(3600));
     let most = args.batch.map_or(MAX_BATCH_POINTS, |most| most as usize);
     let (mut batches, mut bar) = (input::stream(input, space, args.first_id), Bar::new("storing"));
@@ -80,7 +80,7 @@ async fn store(
         while points.len() > 0 {
             let write: Vec<Point> = points.by_ref().take(most).collect();
             let count = write.len() as u64;
-            client.upsert(&session.name, write).await?;
+            patiently(async || client.upsert(&session.name, write.clone()).await).await?;
             *stored += count;
         }
         bar.set("storing", batch.fraction);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use dvs_shared::{Error, Progress, Result};
+use dvs_shared::{Error, Progress, Result, Space};
 
 /// What a build, merge or GC may use, and where it reports.
 #[derive(Clone)]
@@ -27,6 +27,11 @@ impl Default for Work {
 }
 
 impl Work {
+    /// The slots of a full segment. Writing and GC must agree on it.
+    pub fn full_segment_slots(&self, space: Space) -> u64 {
+        (self.segment_bytes / space.vector_bytes().max(32) as u64).max(1)
+    }
+
     /// A part of the job that runs from one share of the whole to another.
     pub fn phase(&self, name: &'static str, from: f32, to: f32) -> Phase<'_> {
         Phase { work: self, name, from, to }

@@ -62,9 +62,9 @@ impl<'a> SegmentsWriter<'a> {
         total_bytes: u64,
         work: &Work,
     ) -> Self {
-        let (count, vector_bytes) = (u64::from(slots), model.space.vector_bytes() as u64);
+        let count = u64::from(slots);
         // Segments are of one size, and a whole number of buckets.
-        let segments = count.div_ceil((work.segment_bytes / vector_bytes.max(32)).max(1));
+        let segments = count.div_ceil(work.full_segment_slots(model.space));
         let point_bytes = total_bytes / count + 128;
         let per_segment = count.div_ceil(segments);
         let buckets = (per_segment * point_bytes).div_ceil(Self::bucket_bytes(count * point_bytes));

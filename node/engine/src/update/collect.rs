@@ -34,8 +34,7 @@ pub(crate) fn has_garbage(generation: &Generation, thorough: bool, work: &Work) 
 
 /// The slots of the segments to rewrite, ascending.
 fn victims(generation: &Generation, thorough: bool, work: &Work) -> Vec<Range<u32>> {
-    let full =
-        (work.segment_bytes / generation.layout.model.space.vector_bytes().max(32) as u64).max(1);
+    let full = work.full_segment_slots(generation.layout.model.space);
     let live = |slots: &Range<u32>| {
         slots.len() as u64 - generation.ids.dead.range_cardinality(slots.clone())
     };

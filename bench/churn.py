@@ -29,6 +29,7 @@ from payload_collections import Dataset, Server, Site, write_matrix
 NAME = "churn"
 ROUNDS = 10
 K = 10
+QUIET_SECONDS = 5
 JOB_ENDED = re.compile(
     r"^(\S+) .* a (merge|garbage collection|build) has ended took_ms=(\d+)", re.M
 )
@@ -106,7 +107,7 @@ class Run:
     def play(self, server: Server, commands: list[list[object]], done: Event) -> list[float]:
         """Searches alone, then writes, then upkeep. Gives the times at which the writes ran."""
         try:
-            time.sleep(1)
+            time.sleep(QUIET_SECONDS)
             started = time.time()
             for command in commands:
                 self.site.run(*command)
@@ -168,8 +169,6 @@ def measure(run: Run, dataset: Dataset) -> dict[str, Any]:
 def report(result: dict[str, Any]) -> None:
     due, latency_ms = np.array(result["due"]), np.array(result["latency_ms"])
     spans = [("writes", *span) for span in result["writes"]] + result["jobs"]
-    ends = [end for kind, _, end in result["jobs"] if kind == "merge"]
-    spans += [("the last 5 s of a merge", end - 5, end) for end in ends]
     during = {kind: np.zeros(len(due), bool) for kind, _, _ in spans}
     for kind, start, end in spans:
         during[kind] |= (start <= due) & (due <= end)

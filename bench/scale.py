@@ -5,7 +5,6 @@ parent's.
 """
 
 import argparse
-import itertools
 import json
 import os
 import shutil
@@ -15,6 +14,8 @@ import subprocess
 import time
 from dataclasses import dataclass
 from pathlib import Path
+
+from compare_report import at_recall
 
 MIB = 1 << 20
 RECALL = 0.95
@@ -42,17 +43,23 @@ def run(*command: object) -> Run:
     return Run(output, seconds, cpu_seconds, round(usage.ru_maxrss / 1024, 1))
 
 
+def shape(file: Path) -> tuple[int, int]:
+    with file.open("rb") as opened:
+        rows, columns = struct.unpack("<II", opened.read(8))
+    return rows, columns
+
+
 def first_rows(file: Path, rows: int | None, work: Path) -> Path:
     """The file itself, or a copy of its first rows."""
-    with file.open("rb") as source:
-        has, columns = struct.unpack("<II", source.read(8))
-        if rows is None or rows >= has:
-            return file
-        copy = work / file.name
-        with copy.open("wb") as out:
-            out.write(struct.pack("<II", rows, columns))
-            for _ in range(rows):
-                out.write(source.read(columns * VALUE_BYTES[file.suffix]))
+    has, columns = shape(file)
+    if rows is None or rows >= has:
+        return file
+    copy = work / file.name
+    with file.open("rb") as source, copy.open("wb") as out:
+        source.seek(8)
+        out.write(struct.pack("<II", rows, columns))
+        for _ in range(rows):
+            out.write(source.read(columns * VALUE_BYTES[file.suffix]))
     return copy
 
 
@@ -73,17 +80,6 @@ def build(dvs: Path, base: Path, index: Path, memory: str | None) -> dict[str, o
     }
 
 
-def pages_at_recall(sweep: list[dict[str, float]]) -> float | None:
-    """Interpolates between the two list sizes around the recall."""
-    if sweep[0]["recall"] >= RECALL:
-        return sweep[0]["pages_per_query"]
-    for low, high in itertools.pairwise(sweep):
-        if high["recall"] >= RECALL:
-            share = (RECALL - low["recall"]) / (high["recall"] - low["recall"])
-            return round((1 - share) * low["pages_per_query"] + share * high["pages_per_query"], 1)
-    return None
-
-
 def serve(dvs: Path, queries: Path, index: Path) -> dict[str, object]:
     opens = []
     for _ in range(3):
@@ -100,14 +96,13 @@ def serve(dvs: Path, queries: Path, index: Path) -> dict[str, object]:
         "disk_mib": round(info["disk_bytes"] / MIB, 1),
         "bytes_per_vector": round(info["disk_bytes"] / info["points"], 1),
         "serving_mib": run(dvs, "search", index, queries, "--cache", 0).peak_mib,
-        "pages_at_recall": pages_at_recall(sweep),
+        "pages_at_recall": round(at_recall({"lines": sweep}, "pages_per_query", RECALL), 1),
         "recall_by_list": {line["list"]: line["recall"] for line in sweep},
     }
 
 
 def plan(dvs: Path, base: Path) -> dict[str, object]:
-    with base.open("rb") as file:
-        (points,) = struct.unpack("<I", file.read(4))
+    points, _ = shape(base)
     flags = ["--points", points, "--sample", base, "--node-cores", len(os.sched_getaffinity(0))]
     planned = json.loads(run(dvs, "plan", *flags, "--json").output)
     return {
@@ -134,6 +129,18 @@ def export(dvs: Path, base: Path, index: Path, memory: str | None) -> dict[str, 
     }
 
 
+def upkeep(dvs: Path, base: Path, index: Path, memory: str | None) -> dict[str, object]:
+    """Replaces a twentieth of the points, merges and collects them, and rebuilds."""
+    budget = ["--memory", memory] if memory else []
+    (index.parent / "again").mkdir(exist_ok=True)
+    again = first_rows(base, shape(base)[0] // 20, index.parent / "again")
+    figures: dict[str, object] = {}
+    for name, *words in [["upsert", str(again), "--first-id", "0"], ["compact"], ["rebuild"]]:
+        done = run(dvs, name, index, *words, *budget)
+        figures |= {f"{name}_seconds": round(done.seconds, 1), f"{name}_peak_mib": done.peak_mib}
+    return figures
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", type=Path, help="a folder with base.*bin and query.*bin")
@@ -142,7 +149,7 @@ def main() -> None:
     parser.add_argument("--memory", help="the budget, such as 256MiB [default: dvs's own]")
     parser.add_argument("--rows", type=int, help="build only the first rows")
     parser.add_argument("--queries", type=int, help="run only the first queries")
-    steps = ["build", "serve", "export", "plan"]
+    steps = ["build", "serve", "export", "upkeep", "plan"]
     parser.add_argument("--steps", nargs="+", choices=steps, default=["build", "serve"])
     args = parser.parse_args()
 
@@ -157,6 +164,8 @@ def main() -> None:
             figures = serve(args.dvs, queries, index)
         elif step == "export":
             figures = export(args.dvs, base, index, args.memory)
+        elif step == "upkeep":
+            figures = upkeep(args.dvs, base, index, args.memory)
         else:
             figures = plan(args.dvs, base)
         print(json.dumps({"dataset": args.dataset.name, **figures}), flush=True)

@@ -11,8 +11,6 @@ use parking_lot::Mutex;
 use super::{Buffer, Rows};
 use crate::distance::{Query, between};
 
-/// Up to this many rows, a scan costs little more than a walk, and it is exact.
-const SCANNED_ROWS: u32 = 2048;
 /// Unlinked rows that are not worth waking a thread for.
 const LINK_LAG_ROWS: u32 = 64;
 /// The neighbours that pruning keeps.
@@ -151,13 +149,11 @@ impl Rows {
 }
 
 impl Buffer {
-    /// Whether searches scan rows that they had better walk.
-    pub fn wants_linking(&self) -> bool {
-        self.rows > SCANNED_ROWS && self.shared.linked() + LINK_LAG_ROWS <= self.rows
+    pub(super) fn wants_linking(&self) -> bool {
+        self.shared.linked() + LINK_LAG_ROWS <= self.rows
     }
 
-    /// Links the next few rows, which takes some milliseconds.
-    pub fn link_some(&self) {
+    pub(super) fn link_some(&self) {
         let _only_linker = self.shared.graph.linking.lock();
         let unlinked = self.rows.saturating_sub(self.shared.linked());
         (0..unlinked.min(LINK_LAG_ROWS)).for_each(|_| self.shared.link_next());

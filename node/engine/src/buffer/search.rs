@@ -1,10 +1,15 @@
 //! Adds the buffer's nearest points to those that the index found.
+//!
+//! The oldest rows may be in the graph, and are walked. The next may have codes, and are scanned by
+//! those. The newest are compared one by one.
 
 use dvs_shared::{Hit, SearchParams};
 use roaring::RoaringBitmap;
 
 use super::Buffer;
+use super::best::Best;
 use crate::distance::Query;
+use crate::model::Model;
 
 /// The shortest list for a walk, beyond `k`.
 const LIST_MARGIN: usize = 24;
@@ -12,10 +17,17 @@ const LIST_MARGIN: usize = 24;
 /// A walk compares about this many rows for each place in its list.
 const ROWS_PER_PLACE: u64 = 20;
 
+/// A scan of codes costs as much as comparing this many rows, for its table...
+const TABLE_ROWS: u64 = 128;
+/// ...and one more for this many codes.
+const CODES_PER_ROW: u64 = 16;
+
 impl Buffer {
-    /// The best `k` of `found` and the `allowed` live rows (by default all), best first.
+    /// The best `k` of `found` and the `allowed` live rows (by default all), best first. `model` is
+    /// that of the index beside this buffer.
     pub fn search(
         &self,
+        model: Option<&Model>,
         query: &Query,
         params: &SearchParams,
         allowed: Option<&RoaringBitmap>,
@@ -26,21 +38,31 @@ impl Buffer {
             Some(allowed) => allowed.contains(row),
             None => row < self.rows && !self.dead.contains(row),
         };
-        let scan = |best: &mut Best, first: u32| {
-            let offer = |row: u32| {
-                let point = self.shared.point(row);
-                best.offer(Hit { id: point.id, distance: query.distance(&point.vector) });
-            };
+        let offer = |best: &mut Best, row: u32| {
+            let point = self.shared.point(row);
+            best.offer(Hit { id: point.id, distance: query.distance(&point.vector) });
+        };
+        let offer_live = |best: &mut Best, row: u32| {
+            if live(row) {
+                offer(best, row);
+            }
+        };
+        let candidates = allowed.map_or(self.points(), RoaringBitmap::len);
+        let scan = |best: &mut Best, mut first: u32| {
+            let encoded = u64::from(self.encoded().saturating_sub(first));
+            let codes_pay = candidates.min(encoded) > TABLE_ROWS + encoded / CODES_PER_ROW;
+            if let Some(model) = model.filter(|_| codes_pay && !params.exact) {
+                first = self.scan_codes(model, query, first, best, offer_live);
+            }
             match allowed {
-                Some(allowed) => allowed.range(first..).for_each(offer),
-                None => (first..self.rows).filter(|&row| live(row)).for_each(offer),
+                Some(allowed) => allowed.range(first..).for_each(|row| offer(best, row)),
+                None => (first..self.rows).for_each(|row| offer_live(best, row)),
             }
         };
 
         let linked = self.shared.linked();
         let list = (params.list.unwrap_or(0) as usize).max(k + LIST_MARGIN);
-        let candidates = allowed.map_or(self.points(), RoaringBitmap::len).min(linked.into());
-        if !params.exact && candidates > list as u64 * ROWS_PER_PLACE {
+        if !params.exact && candidates.min(linked.into()) > list as u64 * ROWS_PER_PLACE {
             let near = self.shared.walk(query, linked, list);
             let mut best = Best::new(k, found);
             for near in near.iter().filter(|near| live(near.row)) {
@@ -60,38 +82,5 @@ impl Buffer {
         let mut best = Best::new(k, found);
         scan(&mut best, 0);
         best.finish()
-    }
-}
-
-/// The best `k` hits offered.
-struct Best {
-    k: usize,
-    hits: Vec<Hit>,
-    /// `k` hits are known to be at least this near.
-    bound: f32,
-}
-
-impl Best {
-    /// `found` is sorted.
-    fn new(k: usize, found: &[Hit]) -> Self {
-        let bound = found.get(k - 1).map_or(f32::INFINITY, |hit| hit.distance);
-        Self { k, hits: found.to_vec(), bound }
-    }
-
-    fn offer(&mut self, hit: Hit) {
-        if hit.distance > self.bound {
-            return;
-        }
-        self.hits.push(hit);
-        if self.hits.len() >= 2 * self.k {
-            self.bound = self.hits.select_nth_unstable_by(self.k - 1, Hit::order).1.distance;
-            self.hits.truncate(self.k);
-        }
-    }
-
-    fn finish(mut self) -> Vec<Hit> {
-        self.hits.sort_unstable_by(Hit::order);
-        self.hits.truncate(self.k);
-        self.hits
     }
 }

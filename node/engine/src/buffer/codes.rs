@@ -1,0 +1,169 @@
+//! Codes for the buffer's rows, under the index's codebook.
+//!
+//! A row is encoded in a fiftieth of the time that linking it takes, and its code is scanned far
+//! faster than its vector. So searches stay quick through a burst of writes. The codes only rule
+//! rows out: those that may still be within the answer's bound are compared exactly.
+
+use dvs_shared::Metric;
+use parking_lot::Mutex;
+
+use super::Buffer;
+use super::best::Best;
+use crate::distance::{Query, squared_l2};
+use crate::model::Model;
+use crate::quantize::{Distances, Table};
+use crate::simd::{CODE_OVERREAD, CodeRows, Isa, Scanner, Sink};
+
+/// The scan's own batch. The rows of one are ruled out by the worst error among them...
+const BATCH_ROWS: usize = 64;
+/// ...so up to this many are sorted by their errors first.
+const BLOCK_ROWS: u32 = 1024;
+
+/// How many standard deviations a code's distance may be off by.
+const DEVIATIONS: f32 = 3.0;
+
+/// A row with this many times the typical error is unlike what the model was measured on.
+const UNTYPICAL_ERROR: f32 = 4.0;
+
+#[derive(Default)]
+pub(super) struct Codes {
+    blocks: boxcar::Vec<Block>,
+    encoding: Mutex<()>,
+}
+
+/// The rows from the end of the block before up to `end`.
+struct Block {
+    end: u32,
+    /// In the order of `codes`.
+    rows: Vec<u32>,
+    codes: Vec<u8>,
+    batches: Vec<Extremes>,
+}
+
+/// What holds for all the rows of one batch.
+struct Extremes {
+    /// The greatest squared distance between a row and its code.
+    error: f32,
+    /// The least and the greatest length that code space divides a row by.
+    lengths: [f32; 2],
+}
+
+impl Extremes {
+    /// A squared distance from the query that the code of a row within `bound` does not exceed.
+    fn reach(&self, model: &Model, query_length: f32, bound: f32) -> f32 {
+        let squared = match model.space.metric {
+            Metric::L2 => bound,
+            Metric::Cosine => 2.0 * bound,
+            Metric::Dot => {
+                2.0 + 2.0 * bound / (query_length * self.lengths[usize::from(bound < 0.0)])
+            }
+        };
+        if squared.is_nan() {
+            return f32::INFINITY;
+        }
+        // With 2, this is the triangle inequality, which holds for any row.
+        let spread = match self.error <= UNTYPICAL_ERROR * model.typical_error {
+            true => (DEVIATIONS * model.noise).min(2.0),
+            false => 2.0,
+        };
+        let squared = squared.max(0.0);
+        squared + self.error + spread * squared.sqrt() * self.error.sqrt()
+    }
+}
+
+/// Collects the rows whose sums are within a limit.
+struct Within<'a>(u16, &'a mut Vec<u32>);
+
+impl Sink for Within<'_> {
+    fn limit(&self) -> u16 {
+        self.0
+    }
+
+    fn accept(&mut self, label: u32, _: u16) {
+        self.1.push(label);
+    }
+}
+
+impl Buffer {
+    /// The rows that have codes. They may be more than this view has.
+    pub(super) fn encoded(&self) -> u32 {
+        let blocks = &self.shared.codes.blocks;
+        blocks.count().checked_sub(1).map_or(0, |last| blocks[last].end)
+    }
+
+    pub(super) fn wants_encoding(&self) -> bool {
+        self.encoded() + BATCH_ROWS as u32 <= self.rows
+    }
+
+    /// Encodes the next block of rows.
+    pub(super) fn encode_some(&self, model: &Model) {
+        let _only_encoder = self.shared.codes.encoding.lock();
+        let first = self.encoded();
+        let count = self.rows.saturating_sub(first).min(BLOCK_ROWS);
+        let end = first + count - count % BATCH_ROWS as u32;
+        if first == end {
+            return;
+        }
+        let (mut projected, mut decoded) = (Vec::new(), Vec::new());
+        let encode = |row| {
+            let (code, length) = model.encode(&self.shared.point(row).vector, &mut projected);
+            model.codebook.decode(&code, &mut decoded);
+            (squared_l2(&projected, &decoded), length, row, code)
+        };
+        let mut encoded: Vec<_> = (first..end).map(encode).collect();
+        encoded.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let extremes = |batch: &[(f32, f32, u32, Vec<u8>)]| Extremes {
+            error: batch[batch.len() - 1].0,
+            lengths: batch
+                .iter()
+                .fold([f32::MAX, 0.0], |[least, most], row| [least.min(row.1), most.max(row.1)]),
+        };
+        let codes = encoded.iter().flat_map(|row| &row.3).chain(&[0; CODE_OVERREAD]);
+        self.shared.codes.blocks.push(Block {
+            end,
+            rows: encoded.iter().map(|row| row.2).collect(),
+            codes: codes.copied().collect(),
+            batches: encoded.chunks(BATCH_ROWS).map(extremes).collect(),
+        });
+    }
+
+    /// Calls `offer` with each encoded row from `first` on that its code does not rule out. Gives
+    /// the row after the last encoded one.
+    pub(super) fn scan_codes(
+        &self,
+        model: &Model,
+        query: &Query,
+        first: u32,
+        best: &mut Best,
+        mut offer: impl FnMut(&mut Best, u32),
+    ) -> u32 {
+        let (mut projected, mut distances, mut table) =
+            (Vec::new(), Distances::default(), Table::default());
+        let query_length = model.codebook.project(query.values(), &mut projected);
+        model.codebook.measure(&projected, &mut distances);
+        table.fill(&distances, None);
+        let code_bytes = model.codebook.code_bytes();
+        // Each lookup is rounded by up to half a step.
+        let rounding = code_bytes.div_ceil(2) as u16;
+
+        let (blocks, mut end, mut passed) = (&self.shared.codes.blocks, first, Vec::new());
+        for block in (0..blocks.count()).map(|at| &blocks[at]).filter(|block| block.end > first) {
+            let codes = CodeRows { bytes: &block.codes, code_bytes };
+            for (extremes, start) in block.batches.iter().zip((0..).step_by(BATCH_ROWS)) {
+                let reach = extremes.reach(model, query_length, best.bound());
+                let limit = match reach.is_finite() && table.step().is_finite() {
+                    true => table.sum_within(reach).saturating_add(rounding),
+                    false => u16::MAX,
+                };
+                let mut scanner =
+                    Scanner::new(Isa::best(), table.lookups(), Within(limit, &mut passed));
+                scanner.push_run(codes, start..start + BATCH_ROWS as u32, 0);
+                scanner.finish();
+                let rows = passed.drain(..).map(|at| block.rows[at as usize]);
+                rows.filter(|&row| row >= first).for_each(|row| offer(best, row));
+            }
+            end = block.end;
+        }
+        end
+    }
+}

@@ -25,6 +25,9 @@ pub enum ErrorKind {
     OutOfSpace,
     /// Stored data fails its checks: restore it from a replica or a backup.
     Damaged,
+    /// Slow down, and retry: the server works, but has more than it can take. A write that fails
+    /// this way may have been applied in part.
+    Overloaded,
 }
 
 /// A failure, with one line that names its file, row or field.
@@ -59,6 +62,11 @@ impl Error {
     /// See [`ErrorKind::Unavailable`].
     pub fn unavailable(message: impl Display) -> Self {
         Self::new(ErrorKind::Unavailable, message)
+    }
+
+    /// See [`ErrorKind::Overloaded`].
+    pub fn overloaded(message: impl Display) -> Self {
+        Self::new(ErrorKind::Overloaded, message)
     }
 
     /// The stored file at `path` fails its checks.

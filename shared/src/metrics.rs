@@ -79,7 +79,7 @@ static EVENTS: LazyLock<Events> = LazyLock::new(|| {
         pages_read: registered!("pages_read", "4 KiB device reads of queries", Family::default()),
         cache_hits: registered!(
             "cache_hits",
-            "Neighbour lists found in the cache",
+            "4 KiB graph pages found in the cache",
             Family::default()
         ),
         registry,

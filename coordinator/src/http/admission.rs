@@ -26,6 +26,7 @@ const BODY_TIME: Duration = Duration::from_secs(60);
 
 pub(super) struct Admission {
     max_requests: u32,
+    body_time: Duration,
     requests: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
 }
@@ -39,7 +40,8 @@ pub(super) struct Admitted {
 impl Admission {
     pub fn new(max_requests: u32) -> Self {
         let requests = Arc::new(Semaphore::new(max_requests as usize));
-        Self { max_requests, requests, bytes: Arc::new(Semaphore::new(MAX_HELD_BYTES)) }
+        let bytes = Arc::new(Semaphore::new(MAX_HELD_BYTES));
+        Self { max_requests, body_time: BODY_TIME, requests, bytes }
     }
 
     /// Decides on the head of a request alone, before any memory is taken for its body.
@@ -73,8 +75,8 @@ impl Admission {
             }
             Ok::<_, Refusal>(())
         };
-        timeout(BODY_TIME, reading).await.map_err(|_| {
-            let message = format_args!("the body did not arrive within {BODY_TIME:?}");
+        timeout(self.body_time, reading).await.map_err(|_| {
+            let message = format!("the body did not arrive within {:?}", self.body_time);
             Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
         })??;
         Ok(whole)
@@ -126,4 +128,25 @@ fn check_size(size_bytes: usize) -> Result<(), Refusal> {
 
 fn busy(why: std::fmt::Arguments<'_>) -> Refusal {
     Refusal::new(StatusCode::TOO_MANY_REQUESTS, format_args!("the server is busy: {why}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use futures::stream;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_body_that_stalls_gets_408_and_gives_its_place_back() {
+        let admission = Admission { body_time: Duration::from_millis(10), ..Admission::new(1) };
+        let start = stream::iter([Ok::<_, std::io::Error>("{")]);
+        let mut body = Body::from_stream(start.chain(stream::pending()));
+        let mut share = admission.admit(&body).unwrap();
+        let refusal = admission.read(&mut body, &mut share).await.unwrap_err();
+        assert_eq!(refusal.response(Instant::now()).status(), StatusCode::REQUEST_TIMEOUT);
+        drop(share);
+        assert!(admission.admit(&Body::empty()).is_ok());
+    }
 }

@@ -17,6 +17,8 @@ mod record;
 mod reply;
 mod routes;
 mod search;
+#[cfg(test)]
+mod tests;
 mod writes;
 
 use std::net::SocketAddr;

@@ -96,9 +96,7 @@ impl From<Error> for Refusal {
             ErrorKind::NotFound => StatusCode::NOT_FOUND,
             ErrorKind::Conflict => StatusCode::CONFLICT,
             // Uploaders wait and try again after a 429, and give up after a 503.
-            ErrorKind::Unavailable if error.to_string().contains("the buffer is full") => {
-                StatusCode::TOO_MANY_REQUESTS
-            }
+            ErrorKind::Overloaded => StatusCode::TOO_MANY_REQUESTS,
             ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             ErrorKind::OutOfSpace => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,

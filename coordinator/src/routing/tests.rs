@@ -72,7 +72,7 @@ async fn a_read_that_hangs_or_fails_is_answered_by_the_other_replica() {
 
 #[tokio::test]
 async fn a_bad_request_is_not_repeated_and_an_overload_is_not_waited_out() {
-    let (bad, overloaded) = (Error::invalid("k"), Error::unavailable("overloaded"));
+    let (bad, overloaded) = (Error::invalid("k"), Error::overloaded("queries"));
     let (outcome, asked) = read(&[Some(Err(bad.clone().into()))]).await;
     assert_eq!((outcome, asked.len()), (Err(bad), 1));
     let (outcome, asked) = read(&vec![Some(Err(overloaded.clone().into())); 2]).await;

@@ -189,6 +189,20 @@ async fn a_merge_that_always_fails_is_given_up_and_shown_while_the_old_index_ser
 }
 
 #[tokio::test]
+async fn a_write_that_finds_no_room_in_time_is_refused_as_an_overload() {
+    let rig = Rig::new().await;
+    let point = |id: u64| Point { id: id.into(), vector: vec![0; 8], payload: None };
+    // Nothing commits these, so no merge can make room.
+    rig.shard.append(Epoch(1), None, Write::Upsert((0..1000).map(point).collect())).await.unwrap();
+    let (core, now) = (rig.shard.core(), Instant::now());
+    assert_eq!(core.keep_waiting(now), Ok(()));
+    assert_eq!(
+        core.keep_waiting(now - writes::PATIENCE).unwrap_err().kind(),
+        ErrorKind::Overloaded
+    );
+}
+
+#[tokio::test]
 async fn a_failed_rebuild_is_shown_until_one_succeeds() {
     let rig = Rig::new().await;
     rig.upsert(0..100).await.unwrap();

@@ -22,7 +22,7 @@ const MAX_WAITING_BYTES: usize = 256 << 20;
 const GROUP_BYTES: usize = 8 << 20;
 
 /// How long a write waits for a merge to make room.
-const PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const PATIENCE: Duration = Duration::from_secs(20);
 
 /// How often a waiting write looks at the merge, and retries one that was given up.
 pub(super) const WAITING_TICK: Duration = Duration::from_secs(1);
@@ -46,7 +46,7 @@ impl WriteQueue {
         queue.retain(|earlier| !earlier.reply.is_closed());
         let waiting_bytes: usize = queue.iter().map(|earlier| earlier.size_bytes).sum();
         if queue.len() >= MAX_WAITING_WRITES || waiting_bytes >= MAX_WAITING_BYTES {
-            return Err(Error::unavailable(format_args!(
+            return Err(Error::overloaded(format_args!(
                 "the shard is overloaded: {} writes of {waiting_bytes} bytes are waiting",
                 queue.len()
             )));
@@ -156,7 +156,7 @@ impl Core {
         match merge.failures().filter(|failures| failures.gave_up() && failures.at > since) {
             Some(failures) => Err(failures.error.at("the buffer is full, and merging it fails")),
             None if since.elapsed() >= PATIENCE => {
-                Err(Error::unavailable("the buffer is full, and is being merged: retry shortly"))
+                Err(Error::overloaded("the buffer is full, and is being merged: retry shortly"))
             }
             None => {
                 merge.prompt(WAITING_TICK);

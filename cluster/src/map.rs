@@ -62,6 +62,11 @@ impl ClusterMap {
         }
     }
 
+    /// Whether a node holds a lease, and is not about to stop.
+    pub fn is_staying(&self, node: &str) -> bool {
+        self.nodes.get(node).is_some_and(|node| !node.stopping)
+    }
+
     /// Refuses a collection whose record is there but cannot be read.
     pub fn check_readable(&self, name: &str) -> Result<()> {
         let key = format!("{}{name}", record::COLLECTIONS);

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use dvs_cluster::{ClusterMap, remove_unfinished};
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
@@ -74,9 +73,7 @@ impl Host {
 
     fn adopt(self: &Arc<Self>, map: &ClusterMap) {
         let node = &self.site.settings.name;
-        if map.nodes.get(node).is_some_and(|record| record.stopping) {
-            self.site.stopping.store(true, Ordering::SeqCst);
-        }
+
         let mut gone = BTreeMap::<_, Vec<_>>::new();
         for replica in self.replicas() {
             let listed = map.collections.get(&replica.collection).filter(|collection| {

@@ -1,6 +1,7 @@
 //! A running node.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dvs_cluster::{Catalog, ClusterMap, NodeRecord, Presence, ShardRecord, Task};
@@ -76,13 +77,27 @@ impl Node {
     /// Lets other replicas take over, as far as they can, so that stopping stalls nobody.
     pub async fn hand_over(&self) {
         self.presence.announce(&NodeRecord { stopping: true, ..self.record.clone() });
-        let (name, mut maps) = (&self.host.site.settings.name, self.host.site.catalog.subscribe());
-        let relieved = maps.wait_for(|map| {
-            map.collections.values().filter(|collection| !collection.loading).all(|collection| {
-                let min_in_sync = collection.config.min_in_sync;
-                collection.shards.iter().all(|shard| is_relieved(name, map, shard, min_in_sync))
-            })
-        });
+        let site = &self.host.site;
+        let (name, mut maps) = (&site.settings.name, site.catalog.subscribe());
+        let relieved = async {
+            // Until the map shows it, a primary would take back a replica that withdraws.
+            let _ = maps.wait_for(|map| !map.is_staying(name)).await;
+            site.stopping.store(true, Ordering::SeqCst);
+            site.announce();
+            let _ = maps
+                .wait_for(|map| {
+                    map.collections.values().filter(|collection| !collection.loading).all(
+                        |collection| {
+                            let min_in_sync = collection.config.min_in_sync;
+                            collection
+                                .shards
+                                .iter()
+                                .all(|shard| is_relieved(name, map, shard, min_in_sync))
+                        },
+                    )
+                })
+                .await;
+        };
         if timeout(HANDOVER_TIME, relieved).await.is_err() {
             tracing::warn!("stopping although not every shard was handed over");
         }
@@ -98,8 +113,7 @@ impl Node {
 
 /// Whether `node` has nothing left in a shard that another could take.
 fn is_relieved(node: &str, map: &ClusterMap, shard: &ShardRecord, min_in_sync: u32) -> bool {
-    let staying =
-        |name: &String| name != node && map.nodes.get(name).is_some_and(|it| !it.stopping);
+    let staying = |name: &String| name != node && map.is_staying(name);
     let has_heir = map.controller.is_some() && shard.replicas.iter().any(|it| staying(&it.node));
     shard.in_sync().filter(|replica| replica.node == node).all(|replica| {
         if replica.id == shard.primary {

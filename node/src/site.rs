@@ -63,7 +63,7 @@ pub(crate) struct Site {
     pub clock: Clock,
     /// One bulk load builds at a time, since each is allowed the whole memory budget.
     pub build_turn: Semaphore,
-    /// The map has shown this node as stopping. It is never cleared.
+    /// This process was told to stop, and the map shows it. It is never cleared.
     pub stopping: AtomicBool,
     /// Signals that a replica has moved on, and may have something to propose or report.
     pub news: watch::Sender<()>,

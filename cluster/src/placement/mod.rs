@@ -160,7 +160,7 @@ impl<'a> Planner<'a> {
 
     /// Whether a node may be given replicas.
     fn is_open(&self, node: &str) -> bool {
-        self.map.nodes.get(node).is_some_and(|it| !it.stopping) && !self.map.draining.contains(node)
+        self.map.is_staying(node) && !self.map.draining.contains(node)
     }
 
     fn open_nodes(&self) -> impl Iterator<Item = &'a str> {

@@ -67,8 +67,7 @@ impl Route<'_> {
         let mut replicas: Vec<_> = shard.in_sync().collect();
         replicas.sort_by_cached_key(|replica| {
             let (suspected, load) = self.router.gauges.read(&replica.node);
-            let present = map.nodes.get(&replica.node).is_some_and(|node| !node.stopping);
-            let doubtful = suspected || !present || replica.fault.is_some();
+            let doubtful = suspected || !map.is_staying(&replica.node) || replica.fault.is_some();
             (doubtful, collection.is_building(shard, replica), load, rand::random::<u16>())
         });
         replicas

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use dvs_cluster::{CollectionRecord, Versioned};
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
-use dvs_shared::transport::{flatten, within};
+use dvs_shared::transport::{MAX_CALL_TIME, flatten, within};
 use dvs_shared::{Error, ErrorKind, Progress, Result};
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -41,6 +41,7 @@ impl Replica {
             shard: None,
             primary: None,
             epoch: record.shards[index].epoch,
+            term_began: Instant::now(),
             granted_until: Instant::now(),
             confirmed_until: Instant::now(),
             fault: None,
@@ -163,7 +164,12 @@ impl Replica {
             site.throttle.admit(piece.size_bytes()).await;
             receiver.write(piece).await?;
         }
-        Ok(receiver.install(&site.shards, record.config.space).await?)
+        let installed = receiver.install(&site.shards, record.config.space).await;
+        if installed.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged) {
+            // If the damage is the primary's, every copy fails until it finds out and is replaced.
+            let _ = source.verify(within(MAX_CALL_TIME), primary.id).await;
+        }
+        Ok(installed?)
     }
 
     async fn open(&self) -> Result<Shard> {

@@ -49,6 +49,8 @@ struct State {
     primary: Option<Arc<Primary>>,
     /// The highest epoch in the map or in any primary's message.
     epoch: Epoch,
+    /// When the map last showed a new epoch.
+    term_began: Instant,
     /// Until when a primary allows it to answer searches.
     granted_until: Instant,
     /// Until when it may answer because the store showed it in the in-sync set.
@@ -177,6 +179,7 @@ impl Replica {
                     self.has_sound_twin(self.place(&state.record).0)
                 }
                 ErrorKind::Conflict | ErrorKind::Unavailable if state.shard.is_none() => true,
+                ErrorKind::Unavailable => self.heir(&state, self.place(&state.record).0).is_some(),
                 _ => false,
             };
             if elsewhere { Refusal::Misdirected(error) } else { Refusal::Failed(error) }

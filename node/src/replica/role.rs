@@ -1,19 +1,27 @@
 //! How a replica follows its record in the map, and what it wants changed there.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use dvs_cluster::{ClusterMap, CollectionRecord, Versioned};
+use dvs_cluster::{ClusterMap, CollectionRecord, Fate, ReplicaRecord, ShardRecord, Versioned};
 use dvs_shared::Epoch;
+use dvs_shared::service::ReplicaId;
 
 use super::{Replica, State};
 use crate::replication::{Primary, READ_LEASE};
+
+/// Keeps replicas whose disks all fail from passing the lead round without pause. It is short of
+/// the time after which a primary that cannot read its log would evict its sound backups.
+const SHORTEST_TERM: Duration = Duration::from_secs(1);
 
 impl Replica {
     pub fn adopt(&self, record: &Arc<Versioned<CollectionRecord>>) {
         self.snapshots.expire();
         let mut state = self.state.lock();
         if state.record.revision != record.revision {
+            if self.place(record).0.epoch != self.place(&state.record).0.epoch {
+                state.term_began = Instant::now();
+            }
             state.record = record.clone();
             self.take_role(&mut state);
             self.orders.send_modify(|_| ());
@@ -50,6 +58,27 @@ impl Replica {
         (waiting && used >= placed.epoch && !self.site.is_standalone()).then_some(used)
     }
 
+    /// The replica to hand the lead to, if this is a primary whose disk fails. The controller
+    /// cannot see that: the node still holds its lease.
+    pub(super) fn heir(&self, state: &State, shard: &ShardRecord) -> Option<ReplicaId> {
+        let fails =
+            state.error.is_some() || state.primary.as_ref().is_some_and(|it| it.has_faltered());
+        // The heir will have to evict this replica before it can serve.
+        let dispensable = shard.copies(Some(self.id)) >= state.record.config.min_in_sync;
+        if shard.primary != self.id || !fails || !dispensable {
+            return None;
+        }
+        let map = self.site.catalog.map();
+        let fit = |other: &&ReplicaRecord| {
+            other.node != self.site.settings.name
+                && other.fate != Fate::Retire
+                && other.fault.is_none()
+                && map.is_staying(&other.node)
+        };
+        // The next in a circle, so that two that fail do not keep the lead between them.
+        shard.in_sync().filter(fit).map(|it| it.id).min_by_key(|id| (*id < self.id, *id))
+    }
+
     /// Makes its changes to `next`, a copy of the adopted record. They are committed only if that
     /// record still stands.
     pub fn propose(&self, map: &ClusterMap, next: &mut CollectionRecord) {
@@ -70,6 +99,11 @@ impl Replica {
             && let Some(own) = shard.replica_mut(self.id)
         {
             own.fault.get_or_insert_with(|| fault.to_string());
+        }
+        if state.term_began.elapsed() >= SHORTEST_TERM
+            && let Some(heir) = self.heir(&state, shard)
+        {
+            shard.promote(heir);
         }
         if self.is_withdrawing(&state.record) && shard.can_spare(self.id, min_in_sync) {
             shard.set_in_sync(self.id, false);

@@ -110,7 +110,8 @@ impl Feed {
                 (ledger.last, ledger.backups.get(&self.id).is_some_and(Backup::counts))
             };
             if common.seq < last || guessed || !counts {
-                let Some(entries) = shard.read_log(common.seq, BATCH_BYTES).await? else {
+                let read = shard.read_log(common.seq, BATCH_BYTES).await;
+                let Some(entries) = read.inspect_err(|_| self.primary.falter())? else {
                     return Err(self.give_up(TOO_FAR_BEHIND));
                 };
                 let committed = self.primary.ledger.borrow().committed;
@@ -141,7 +142,7 @@ impl Feed {
 
     fn record(&self, reached: Seq, aligned: bool, caught_up: bool) {
         let site = &self.primary.site;
-        let staying = site.catalog.map().nodes.get(&self.node).is_some_and(|node| !node.stopping);
+        let staying = site.catalog.map().is_staying(&self.node);
         let joining = self.note(|backup| {
             (backup.needs, backup.stuck_since) = (reached, None);
             let known = backup.matched.filter(|_| backup.counts());
@@ -156,11 +157,14 @@ impl Feed {
     /// The backup's last entry if the primary has it too. Otherwise its last committed one, which
     /// every primary has, or the start of the primary's log if that is later.
     fn common_position(&self, theirs: &LogState) -> Reply<Position> {
-        let (shard, ours) = (&self.primary.shard, self.primary.shard.log_state());
+        let shard = &self.primary.shard;
         let holds = |position: Position| shard.epoch_at(position.seq) == Some(position.epoch);
-        if theirs.last == ours.start || holds(theirs.last) {
+        let (holds_last, holds_committed) = (holds(theirs.last), holds(theirs.committed));
+        // Read last, so that an entry which has just been trimmed is not taken for a lost one.
+        let ours = shard.log_state();
+        if theirs.last == ours.start || holds_last {
             Ok(theirs.last)
-        } else if theirs.committed == ours.start || holds(theirs.committed) {
+        } else if theirs.committed == ours.start || holds_committed {
             Ok(theirs.committed)
         } else if theirs.committed.seq >= ours.start.seq {
             // Only a primary whose disk went back in time can lack a committed entry.

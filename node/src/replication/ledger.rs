@@ -28,6 +28,8 @@ pub(super) struct Ledger {
     pub held_until: Option<Instant>,
     /// A backup has committed writes that the primary lacks.
     pub outdated: bool,
+    /// The primary has failed to write or read its own log in this term.
+    pub faltered: bool,
     pub deposed: bool,
 }
 
@@ -84,6 +86,7 @@ impl Ledger {
             evictions: record.evictions_waited,
             held_until: None,
             outdated: false,
+            faltered: false,
             deposed: false,
         }
     }

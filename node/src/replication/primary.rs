@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use dvs_cluster::{ClusterMap, CollectionRecord, Revision, ShardRecord, Task, Versioned};
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
-use dvs_shared::{Epoch, Error, RequestId, Write};
+use dvs_shared::{Epoch, Error, ErrorKind, RequestId, Seq, Write};
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, watch};
 use tokio::time::{sleep, timeout};
@@ -117,7 +117,7 @@ impl Primary {
     }
 
     /// Tells the shard how much log the backups still need, and answers the same.
-    pub(super) fn retain_log(&self) -> Option<dvs_shared::Seq> {
+    pub(super) fn retain_log(&self) -> Option<Seq> {
         let retain = self.ledger.borrow().retain(self.site.settings.log_retention, Instant::now());
         self.shard.retain_log(retain);
         retain
@@ -130,7 +130,7 @@ impl Primary {
         next: &mut ShardRecord,
         min_in_sync: u32,
     ) {
-        let is_staying = |node: &str| map.nodes.get(node).is_some_and(|node| !node.stopping);
+        let is_staying = |node: &str| map.is_staying(node);
         self.update(|ledger| {
             ledger.propose(next, revision, min_in_sync, is_staying, Instant::now())
         });
@@ -142,6 +142,16 @@ impl Primary {
 
     pub fn lacks_copies(&self) -> bool {
         !self.ledger.borrow().can_commit(Instant::now())
+    }
+
+    /// Whether its own log has failed it, so that another replica had better lead.
+    pub fn has_faltered(&self) -> bool {
+        self.ledger.borrow().faltered
+    }
+
+    pub(super) fn falter(&self) {
+        self.update(|ledger| ledger.faltered = true);
+        self.site.announce();
     }
 
     /// The entries by which the slowest backup trails.
@@ -172,7 +182,13 @@ impl Primary {
         let seq = match appended.await.map_err(Error::unavailable)? {
             Ok(position) => position.seq,
             Err(error) if self.ledger.borrow().deposed => return Err(Refusal::Misdirected(error)),
-            Err(error) => return Err(error.into()),
+            Err(error) => {
+                // A full disk is no reason to leave: it serves reads, and the heir's may be full too.
+                if error.kind() == ErrorKind::Unavailable {
+                    self.falter();
+                }
+                return Err(error.into());
+            }
         };
         self.wait_for(|ledger| (ledger.applied >= seq).then_some(())).await
     }
@@ -183,6 +199,7 @@ impl Primary {
             && let Err(error) = self.shard.fence(self.epoch).await
         {
             tracing::warn!(%error, "cannot take office as primary");
+            self.falter();
             sleep(HEARTBEAT_INTERVAL * 4).await;
         }
         self.update(|ledger| ledger.inherited = Some(self.shard.log_state().last.seq));
@@ -195,7 +212,10 @@ impl Primary {
             if committed > applied {
                 match self.shard.commit(committed).await {
                     Ok(()) => self.update(|ledger| ledger.applied = committed),
-                    Err(_) => sleep(HEARTBEAT_INTERVAL).await,
+                    Err(_) => {
+                        self.falter();
+                        sleep(HEARTBEAT_INTERVAL).await;
+                    }
                 }
             } else if let Some(until) = held_until {
                 let _ = timeout(until.saturating_duration_since(Instant::now()), ledgers.changed())

@@ -107,9 +107,8 @@ async fn a_collection_made_again_while_a_node_is_down_shows_no_old_point() {
     }
 }
 
-/// Flips a bit in each page of a replica's vectors, and searches until it has been replaced.
-async fn heals_damage(node_flags: &'static str, searches: u64) {
-    let rig = Rig::start(Plan { node_flags, ..Plan::of(2) }).await;
+/// Loads a shard of two replicas, and flips a bit in each page of the primary's vectors.
+async fn load_and_damage_primary(rig: &Rig) -> ReplicaStatus {
     load(&rig.client, config(1, 2), 2000).await;
     let (primary, _) = rig.pair().await;
     let mut files = fs::read_dir(rig.folder(&primary)).unwrap().map(|entry| entry.unwrap().path());
@@ -117,6 +116,13 @@ async fn heals_damage(node_flags: &'static str, searches: u64) {
     let mut bytes = fs::read(&path).unwrap();
     bytes.iter_mut().skip(100).step_by(4096).for_each(|byte| *byte ^= 1);
     fs::write(&path, bytes).unwrap();
+    primary
+}
+
+/// Searches until a damaged primary has been replaced.
+async fn heals_damage(node_flags: &'static str, searches: u64) {
+    let rig = Rig::start(Plan { node_flags, ..Plan::of(2) }).await;
+    let primary = load_and_damage_primary(&rig).await;
     eventually("the damaged copy is replaced", async || {
         for id in 0..searches {
             assert_eq!(
@@ -138,6 +144,16 @@ async fn damage_that_a_read_finds_is_covered_by_another_replica_and_repaired() {
 #[tokio::test(flavor = "multi_thread")]
 async fn damage_that_nobody_reads_is_found_by_the_scrub_and_repaired() {
     heals_damage("--scrub-interval 1", 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn damage_that_a_copy_finds_gets_its_source_replaced() {
+    let rig = Rig::start(Plan { node_flags: "--scrub-interval 0", ..Plan::of(3) }).await;
+    let primary = load_and_damage_primary(&rig).await;
+    let more = ConfigChange::Replication { replicas: Some(3), min_in_sync: None };
+    rig.client.configure(NAME, more).await.unwrap();
+    rig.until("it is replaced", |status| status.settled && !has(status, &primary)).await;
+    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((2000, 3)));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,5 +1,8 @@
-//! Nodes that die or freeze.
+//! Nodes that die or freeze, or whose disks fail.
 
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::process::Command;
 use std::time::Duration;
 
 use dvs_shared::service::{NodeLink, NodeServiceClient, Refusal, ReplicaId};
@@ -11,8 +14,8 @@ use rustix::process::Signal;
 use tokio::sync::watch;
 
 use super::rig::{NAME, Plan, Rig, replicas};
-use super::traffic::{Traffic, config, exact, load, point, vector};
-use crate::process::{PATIENCE, eventually};
+use super::traffic::{Traffic, config, exact, load, point, points, vector};
+use crate::process::{PATIENCE, Process, eventually};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn killing_any_node_fails_no_search_loses_no_write_and_heals_by_itself() {
@@ -123,4 +126,45 @@ async fn writers_on_the_same_ids_leave_equal_replicas_whatever_is_killed() {
     futures::future::try_join_all(writers).await.unwrap();
     rig.settled().await;
     assert_eq!(rig.client.verify(NAME).await.unwrap().replicas, 6);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_primary_that_cannot_open_its_folder_hands_over() {
+    let mut rig = Rig::start(Plan::of(2)).await;
+    load(&rig.client, config(1, 2), 100).await;
+    let (old, _) = rig.pair().await;
+    let (folder, aside) = (rig.folder(&old), rig.site.dir.path("aside"));
+    rig.node(&old.node).kill();
+    fs::rename(&folder, &aside).unwrap();
+    // A link to itself is neither missing nor damaged: every use of it is an I/O error.
+    symlink(&folder, &folder).unwrap();
+    rig.start_node(&old.node).await;
+    rig.client.upsert(NAME, points(100..110)).await.unwrap();
+
+    fs::remove_file(&folder).unwrap();
+    fs::rename(&aside, &folder).unwrap();
+    rig.settled().await;
+    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((110, 2)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_primary_that_cannot_write_its_log_hands_over() {
+    let mut rig = Rig::start(Plan::of(2)).await;
+    load(&rig.client, config(1, 2), 100).await;
+    let (old, _) = rig.pair().await;
+    // Its writes fail beyond 100 KiB of any file.
+    let mut limited = Command::new("sh");
+    let script = r#"trap '' XFSZ && ulimit -f 200 && exec "$@""#;
+    limited.args(["-c", script, "sh", env!("CARGO_BIN_EXE_dvs")]);
+    limited.args(rig.site.node_line(&old.node).split_whitespace());
+    limited.env_clear().current_dir(rig.site.dir.path("."));
+    rig.node(&old.node).kill();
+    let node = Process::spawn(&mut limited, rig.site.dir.path("limited.log"));
+    rig.nodes.insert(old.node.clone(), node);
+    rig.settled().await;
+
+    rig.client.upsert(NAME, points(100..4100)).await.unwrap();
+    assert_eq!(rig.client.count(NAME, None).await, Ok(4100));
+    let status = rig.client.status().await.unwrap();
+    assert!(replicas(&status).all(|it| it.in_sync == (it.id != old.id)), "{status:?}");
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::net::TcpStream;
 use std::process::Command;
 
-use dvs_shared::{Client, ClusterStatus, RebuildState, Security};
+use dvs_shared::{Client, ClusterStatus, RebuildState, Security, Source};
 use rustix::process::Signal;
 
 use super::rig::{NAME, Plan, Rig, replicas};
-use super::traffic::{Traffic, config, load};
+use super::traffic::{Traffic, config, load, points};
 use crate::binary::Scratch;
 use crate::process::{Process, eventually, own_loopback};
 
@@ -93,6 +93,31 @@ async fn a_rebuild_can_be_cancelled_and_survives_its_controller_and_its_builder(
     rig.start_node(&builder).await;
     rig.settled().await;
     traffic.finish().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_load_whose_client_dies_leaves_nothing_and_frees_its_name() {
+    let rig = Rig::start(Plan::of(2)).await;
+    let address = format!("{}:7000", rig.site.host);
+    // The end of its runtime closes the connection, and lets the load say no farewell.
+    let client = std::thread::spawn(move || {
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
+            let client = Client::connect(&address, Security::default()).await.unwrap();
+            let source = Source::Points { memory_bytes: None };
+            let mut load = client.load(NAME, config(2, 2), source).await.unwrap();
+            load.push(points(0..500)).await.unwrap();
+            std::mem::forget(load);
+        });
+    });
+    client.join().unwrap();
+    let folders = || {
+        let on = |node| rig.site.dir.path(node).join("replicas").read_dir().unwrap().count();
+        on("n0") + on("n1")
+    };
+    assert_eq!(folders(), 2);
+    rig.until("it is given up", |status| status.collections.is_empty() && folders() == 0).await;
+    rig.client.create(NAME, config(2, 2)).await.unwrap();
+    assert_eq!(rig.client.count(NAME, None).await, Ok(0));
 }
 
 #[tokio::test]

@@ -38,6 +38,7 @@ impl Catalog {
         store.transact(vec![(record::CLUSTER.into(), 0)], vec![id]).await?;
         let mirror = Mirror { store, map: watch::Sender::default() };
         mirror.list().await?;
+        mirror.map.borrow().check_key(record::CLUSTER)?;
         Ok(Self { _follower: Arc::new(Task::spawn(mirror.clone().follow())), mirror })
     }
 
@@ -63,7 +64,7 @@ impl Catalog {
 
     /// As [`Catalog::fresh`] for one collection and the aliases, which is much cheaper.
     pub async fn fresh_for(&self, name: &str) -> Result<Arc<ClusterMap>> {
-        let (store, key) = (self.store(), format!("{}{name}", record::COLLECTIONS));
+        let (store, key) = (self.store(), record::collection_key(name));
         let (collection, aliases) = tokio::try_join!(store.get(&key), store.get(record::ALIASES))?;
         if collection.is_none() && self.map().collections.contains_key(name) {
             return self.fresh().await;
@@ -100,6 +101,8 @@ impl Catalog {
         loop {
             let mut changes = Changes::default();
             let outcome = decide(&map, &mut changes)?;
+            // The map has no revision for a record that it cannot read, so no try could succeed.
+            changes.checks.iter().try_for_each(|(key, _)| map.check_key(key))?;
             if changes.operations.is_empty() || self.commit(changes).await? {
                 return Ok(outcome);
             }
@@ -167,7 +170,7 @@ impl Changes {
     /// Depends on a collection, or its absence, being as in `map`.
     pub fn rely_on_collection(&mut self, map: &ClusterMap, name: &str) {
         let revision = map.collections.get(name).map_or(0, |collection| collection.revision);
-        self.checks.push((format!("{}{name}", record::COLLECTIONS), revision));
+        self.checks.push((record::collection_key(name), revision));
     }
 
     /// Depends on the aliases being as in `map`.
@@ -183,7 +186,7 @@ impl Changes {
     /// Replaces, makes or removes a collection that is as in `map`.
     pub fn set_collection(&mut self, map: &ClusterMap, name: &str, new: Option<&CollectionRecord>) {
         self.rely_on_collection(map, name);
-        self.set(format!("{}{name}", record::COLLECTIONS), new.map(encode));
+        self.set(record::collection_key(name), new.map(encode));
     }
 
     /// Replaces the aliases, which are as in `map`.
@@ -199,5 +202,38 @@ impl Changes {
 
     fn set(&mut self, key: String, value: Option<Vec<u8>>) {
         self.operations.push(Operation { key, value, lease: None });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn store_with_newer(key: &str) -> Store {
+        let (store, value) = (Store::in_memory(), br#"{"format":2,"record":[]}"#.to_vec());
+        let put = vec![Operation::put(key, value)];
+        store.clone().into_backend().transact(Vec::new(), put).await.unwrap();
+        store
+    }
+
+    #[tokio::test]
+    async fn a_cluster_of_a_newer_format_is_refused_by_name() {
+        let error = Catalog::open(store_with_newer(record::CLUSTER).await).await.err().unwrap();
+        assert!(error.to_string().contains("\"cluster\" has format 2"), "{error}");
+    }
+
+    #[tokio::test]
+    async fn a_record_of_a_newer_format_is_neither_replaced_nor_taken_for_absent() {
+        for key in [record::ALIASES, "collections/c"] {
+            let catalog = Catalog::open(store_with_newer(key).await).await.unwrap();
+            let changed = catalog.update(|map, changes| {
+                changes.set_aliases(map, &BTreeMap::new());
+                changes.set_collection(map, "c", None);
+                Ok(())
+            });
+            for error in [changed.await.unwrap_err(), catalog.map().resolve("c").unwrap_err()] {
+                assert!(error.to_string().contains(&format!("{key:?} has format 2")), "{error}");
+            }
+        }
     }
 }

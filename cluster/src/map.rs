@@ -57,6 +57,7 @@ impl ClusterMap {
             Some((name, collection)) if !collection.loading => Ok((name, collection)),
             _ => {
                 self.check_readable(name)?;
+                self.check_key(record::ALIASES)?;
                 Err(Error::not_found(format_args!("collection {name:?} does not exist")))
             }
         }
@@ -69,8 +70,11 @@ impl ClusterMap {
 
     /// Refuses a collection whose record is there but cannot be read.
     pub fn check_readable(&self, name: &str) -> Result<()> {
-        let key = format!("{}{name}", record::COLLECTIONS);
-        self.unreadable.get(&key).cloned().map_or(Ok(()), Err)
+        self.check_key(&record::collection_key(name))
+    }
+
+    pub(crate) fn check_key(&self, key: &str) -> Result<()> {
+        self.unreadable.get(key).cloned().map_or(Ok(()), Err)
     }
 
     /// Takes in a key's new value, or its removal.

@@ -25,6 +25,10 @@ pub(crate) const CONTROLLER: &str = "controller";
 
 const FORMAT: u32 = 1;
 
+pub(crate) fn collection_key(name: &str) -> String {
+    format!("{COLLECTIONS}{name}")
+}
+
 #[derive(Serialize, Deserialize)]
 struct Envelope<T> {
     format: u32,

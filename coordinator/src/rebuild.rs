@@ -67,7 +67,7 @@ pub(crate) fn status(collection: &CollectionRecord, reports: &Reports) -> Option
             None => {}
         }
     }
-    Some(RebuildStatus { number, state, progress })
+    Some(RebuildStatus::new(number, state, progress))
 }
 
 /// `None` for a shard that is finished.

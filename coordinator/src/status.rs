@@ -77,20 +77,23 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
     let mut published = map.collections.values().filter(|collection| !collection.loading);
     let healthy = map.unreadable.is_empty()
         && published.all(|it| it.shards.iter().all(|shard| whole(it, shard)));
-    let collections = map.collections.iter().map(|(name, collection)| CollectionStatus {
-        name: name.clone(),
-        replicas: collection.config.replicas,
-        loading: collection.loading,
-        rebuild: rebuild::status(collection, &reports),
-        shards: collection.shards.iter().map(|shard| shard_status(&map, shard, &reports)).collect(),
+    let collections = map.collections.iter().map(|(name, collection)| {
+        let mut status = CollectionStatus::default();
+        status.name = name.clone();
+        status.replicas = collection.config.replicas;
+        status.loading = collection.loading;
+        status.rebuild = rebuild::status(collection, &reports);
+        status.shards =
+            collection.shards.iter().map(|shard| shard_status(&map, shard, &reports)).collect();
+        status
     });
-    ClusterStatus {
-        healthy,
-        settled: healthy && is_settled(&map),
-        controller: map.controller.clone(),
-        nodes: nodes(&map),
-        collections: collections.collect(),
-    }
+    let mut status = ClusterStatus::default();
+    status.healthy = healthy;
+    status.settled = healthy && is_settled(&map);
+    status.controller = map.controller.clone();
+    status.nodes = nodes(&map);
+    status.collections = collections.collect();
+    status
 }
 
 /// The figures of every replica that is open on a node that answers.
@@ -134,19 +137,22 @@ fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> Sha
         let report = reports.of(replica.id);
         let info = report.and_then(|report| report.info.as_ref());
         let reported = report.and_then(|report| report.error.as_ref()).map(Error::to_string);
-        ReplicaStatus {
-            id: replica.id.to_string(),
-            node: replica.node.clone(),
-            primary: replica.id == shard.primary,
-            in_sync: replica.in_sync,
-            leaving: replica.fate != Fate::Stay || map.draining.contains(&replica.node),
-            seq: report.and_then(|report| report.log).map(|log| log.last.seq.0),
-            points: info.map(|info| info.points),
-            work: report.and_then(|report| report.work.clone()),
-            error: replica.fault.clone().or(reported).or_else(|| info?.error.clone()),
-        }
+        let mut status = ReplicaStatus::default();
+        status.id = replica.id.to_string();
+        status.node = replica.node.clone();
+        status.primary = replica.id == shard.primary;
+        status.in_sync = replica.in_sync;
+        status.leaving = replica.fate != Fate::Stay || map.draining.contains(&replica.node);
+        status.seq = report.and_then(|report| report.log).map(|log| log.last.seq.0);
+        status.points = info.map(|info| info.points);
+        status.work = report.and_then(|report| report.work.clone());
+        status.error = replica.fault.clone().or(reported).or_else(|| info?.error.clone());
+        status
     });
-    ShardStatus { epoch: shard.epoch.0, replicas: replicas.collect() }
+    let mut status = ShardStatus::default();
+    status.epoch = shard.epoch.0;
+    status.replicas = replicas.collect();
+    status
 }
 
 fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
@@ -157,14 +163,14 @@ fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
     }
     let status = |(name, replicas): (&String, usize)| {
         let record = map.nodes.get(name);
-        NodeStatus {
-            name: name.clone(),
-            alive: record.is_some(),
-            address: record.map(|node| node.address.clone()),
-            zone: record.and_then(|node| node.zone.clone()),
-            draining: map.draining.contains(name),
-            replicas,
-        }
+        let mut status = NodeStatus::default();
+        status.name = name.clone();
+        status.alive = record.is_some();
+        status.address = record.map(|node| node.address.clone());
+        status.zone = record.and_then(|node| node.zone.clone());
+        status.draining = map.draining.contains(name);
+        status.replicas = replicas;
+        status
     };
     counts.into_iter().map(status).collect()
 }

@@ -20,7 +20,7 @@ pub(crate) async fn info(route: Route<'_>) -> Result<CollectionInfo> {
             })
         });
     let shards = try_join_all(shards).await?;
-    Ok(CollectionInfo { shards, config: route.config().clone(), name: route.name })
+    Ok(CollectionInfo::new(route.name.clone(), route.config().clone(), shards))
 }
 
 /// Calls every in-sync replica, and counts those that answered.

@@ -50,6 +50,7 @@ impl CollectionConfig {
     }
 
     /// Refuses settings that are outside their limits.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
         self.index.check(&self.space)?;
         let within = |what: &str, value: usize, least: usize, most: usize| {
@@ -70,6 +71,7 @@ impl CollectionConfig {
     }
 
     /// The shard that owns `id`. Stored collections depend on this function: it never changes.
+    #[doc(hidden)]
     pub fn shard_of(&self, id: PointId) -> u32 {
         let hash = match id {
             PointId::Number(number) => mix(number),
@@ -148,6 +150,7 @@ pub enum AliasChange {
 
 /// Refuses a name of a collection, alias or node that could not safely be the name of a folder
 /// and one part of a key.
+#[doc(hidden)]
 pub fn check_name(name: &str) -> Result<()> {
     let fault = if name.is_empty() || name.len() > MAX_NAME_BYTES {
         let length = name.len();

@@ -45,36 +45,43 @@ impl Error {
     }
 
     /// See [`ErrorKind::Invalid`].
+    #[doc(hidden)]
     pub fn invalid(message: impl Display) -> Self {
         Self::new(ErrorKind::Invalid, message)
     }
 
     /// See [`ErrorKind::NotFound`].
+    #[doc(hidden)]
     pub fn not_found(message: impl Display) -> Self {
         Self::new(ErrorKind::NotFound, message)
     }
 
     /// See [`ErrorKind::Conflict`].
+    #[doc(hidden)]
     pub fn conflict(message: impl Display) -> Self {
         Self::new(ErrorKind::Conflict, message)
     }
 
     /// See [`ErrorKind::Unavailable`].
+    #[doc(hidden)]
     pub fn unavailable(message: impl Display) -> Self {
         Self::new(ErrorKind::Unavailable, message)
     }
 
     /// See [`ErrorKind::Overloaded`].
+    #[doc(hidden)]
     pub fn overloaded(message: impl Display) -> Self {
         Self::new(ErrorKind::Overloaded, message)
     }
 
     /// The stored file at `path` fails its checks.
+    #[doc(hidden)]
     pub fn damaged(path: &Path, cause: impl Display) -> Self {
         Self::new(ErrorKind::Damaged, format_args!("{} is damaged: {cause}", path.display()))
     }
 
     /// The operating system refused an operation on `path`.
+    #[doc(hidden)]
     pub fn io(path: &Path, cause: io::Error) -> Self {
         use io::ErrorKind as Io;
         let kind = match cause.kind() {
@@ -95,6 +102,7 @@ impl Error {
 
     /// The same error, with `place` (a row, a shard, a field) in front of its message.
     #[must_use]
+    #[doc(hidden)]
     pub fn at(self, place: impl Display) -> Self {
         Self::new(self.kind, format_args!("{place}: {}", self.message))
     }

@@ -33,6 +33,7 @@ pub struct IndexOptions {
 
 impl IndexOptions {
     /// Refuses options that are outside their limits for `space`.
+    #[doc(hidden)]
     pub fn check(&self, space: &Space) -> Result<()> {
         space.check()?;
         if let Some(degree) = self.degree.filter(|degree| !(2..=MAX_DEGREE).contains(degree)) {

@@ -1,4 +1,7 @@
 //! What crosses a process boundary in dvs: points, errors, services and their transport.
+//!
+//! Start at [`Client`]. What this documentation shows is the stable API. The hidden items serve the
+//! other crates of dvs, and may change in any release.
 
 mod client;
 mod collection;
@@ -30,10 +33,13 @@ pub use error::{Error, ErrorKind, Result};
 pub use filter::{Condition, FieldCondition, FieldTest, Interval, Scalar};
 pub use filter::{Filter, MAX_FILTER_BYTES, MAX_FILTER_CONDITIONS, MAX_FILTER_DEPTH};
 pub use index::{Codecs, ComponentBytes, IndexOptions, MAX_DEGREE, Progress};
-pub use log::{Change, Entry, Epoch, LogState, Position, RequestId, Seq};
+#[doc(hidden)]
+pub use log::{Change, Entry, LogState, RequestId};
+pub use log::{Epoch, Position, Seq};
+#[doc(hidden)]
+pub use partition::Write;
 pub use partition::{
     Answer, Digest, PartitionInfo, Scroll, ScrollPage, Search, Selection, SnapshotFile, Upkeep,
-    Write,
 };
 pub use payload::{
     MAX_PAYLOAD_INDEXES, PayloadEdit, PayloadIndex, PayloadKeys, PayloadParts, PayloadPath,

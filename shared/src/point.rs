@@ -22,6 +22,7 @@ pub enum PointId {
 
 impl PointId {
     /// Reads an id from JSON: an unsigned integer, or a string that is a UUID.
+    #[doc(hidden)]
     pub fn from_json(value: &serde_json::Value) -> Result<Self> {
         let uuid = value.as_str().and_then(|text| Uuid::try_parse(text).ok());
         let id =

@@ -6,6 +6,7 @@ use crate::{CollectionConfig, ComponentBytes, PartitionInfo, Progress};
 
 /// A collection's size and state.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct CollectionInfo {
     /// Its own name, whichever alias led to it.
     pub name: String,
@@ -16,6 +17,11 @@ pub struct CollectionInfo {
 }
 
 impl CollectionInfo {
+    #[doc(hidden)]
+    pub fn new(name: String, config: CollectionConfig, shards: Vec<PartitionInfo>) -> Self {
+        Self { name, config, shards }
+    }
+
     /// Live points in all shards.
     pub fn points(&self) -> u64 {
         self.shards.iter().map(|shard| shard.points).sum()
@@ -30,7 +36,8 @@ impl CollectionInfo {
 }
 
 /// The cluster as one coordinator sees it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct ClusterStatus {
     /// Every replica that is wanted is in sync, on a live node.
     pub healthy: bool,
@@ -45,7 +52,8 @@ pub struct ClusterStatus {
 }
 
 /// One node in a [`ClusterStatus`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct NodeStatus {
     /// Its name, which outlives restarts.
     pub name: String,
@@ -62,7 +70,8 @@ pub struct NodeStatus {
 }
 
 /// One collection in a [`ClusterStatus`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct CollectionStatus {
     /// Its name.
     pub name: String,
@@ -77,7 +86,8 @@ pub struct CollectionStatus {
 }
 
 /// One shard in a [`CollectionStatus`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct ShardStatus {
     /// Rises each time that a primary takes office.
     pub epoch: u64,
@@ -86,7 +96,8 @@ pub struct ShardStatus {
 }
 
 /// One copy of a shard in a [`ShardStatus`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct ReplicaStatus {
     /// Names this copy of the data, and its folder.
     pub id: String,
@@ -110,6 +121,7 @@ pub struct ReplicaStatus {
 
 /// Where a rolling rebuild stands.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct RebuildStatus {
     /// Counts the collection's rebuilds from 1.
     pub number: u64,
@@ -117,6 +129,13 @@ pub struct RebuildStatus {
     pub state: RebuildState,
     /// Of all shards together.
     pub progress: Progress,
+}
+
+impl RebuildStatus {
+    #[doc(hidden)]
+    pub fn new(number: u64, state: RebuildState, progress: Progress) -> Self {
+        Self { number, state, progress }
+    }
 }
 
 /// Whether a rebuild runs, and how it ended.

@@ -48,6 +48,7 @@ impl SearchParams {
     }
 
     /// Refuses a `k` or a list size outside the limits.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
         let within = |name: &str, value: u32, most: u32| {
             if (1..=most).contains(&value) {
@@ -72,6 +73,7 @@ pub struct Hit {
 
 impl Hit {
     /// The order of every result list: by distance, then by id.
+    #[doc(hidden)]
     pub fn order(&self, other: &Self) -> Ordering {
         self.distance.total_cmp(&other.distance).then_with(|| self.id.cmp(&other.id))
     }
@@ -79,6 +81,7 @@ impl Hit {
 
 /// The work that a search took.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct SearchCost {
     /// 4 KiB graph pages read from the device.
     pub graph_pages: u64,

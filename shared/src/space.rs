@@ -154,6 +154,7 @@ pub struct Space {
 
 impl Space {
     /// Refuses a dimension outside the limits.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
         if (1..=MAX_DIMENSION).contains(&self.dimension) {
             return Ok(());
@@ -178,6 +179,7 @@ impl Space {
 
     /// Refuses a stored vector of the wrong length, or with a value that is not finite or is
     /// beyond [`MAX_MAGNITUDE`]. The caller adds the row with [`Error::at`].
+    #[doc(hidden)]
     pub fn check_vector(&self, stored: &[u8]) -> Result<()> {
         if !stored.len().is_multiple_of(self.element.size_bytes()) {
             return Err(Error::invalid(format_args!(
@@ -193,6 +195,7 @@ impl Space {
     }
 
     /// As [`Space::check_vector`], for a query. Queries are `f32` whatever the element type.
+    #[doc(hidden)]
     pub fn check_query(&self, values: &[f32]) -> Result<()> {
         self.check_length(values.len())?;
         match values.iter().position(|value| value.is_nan() || value.abs() > MAX_MAGNITUDE) {

@@ -32,6 +32,7 @@ pub enum PayloadEdit {
 
 impl PayloadEdit {
     /// Refuses an edit that carries anything but a valid payload.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
         match self {
             Self::Set { values, .. } | Self::Overwrite(values) => check_payload(values.as_bytes()),
@@ -40,6 +41,7 @@ impl PayloadEdit {
     }
 
     /// The payload after the edit, `None` if it is empty. One that outgrows its limits is refused.
+    #[doc(hidden)]
     pub fn apply(&self, payload: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
         let edited = self
             .edited(payload.unwrap_or(b"{}"))

@@ -15,6 +15,7 @@ use serde_json::{Map, Value};
 use crate::{Error, MAX_PAYLOAD_BYTES, Result};
 
 /// Refuses a payload that is too large, nested deeper than 127 levels, or not a JSON object.
+#[doc(hidden)]
 pub fn check_payload(payload: &[u8]) -> Result<()> {
     if payload.len() > MAX_PAYLOAD_BYTES {
         return Err(Error::invalid(format_args!(

@@ -7,6 +7,8 @@
 mod coordinator;
 mod ids;
 mod node;
+#[cfg(test)]
+mod tests;
 
 pub use coordinator::*;
 pub use ids::{CollectionId, ReplicaId};

@@ -21,8 +21,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::Layout;
 use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord, decode, encode};
+use crate::{Layout, parse_format};
 
 const SETTINGS: &str = "collection.json";
 const UNFINISHED: &str = "unfinished";
@@ -99,7 +99,7 @@ impl Folders {
             rebuild: None,
         };
         self.held.insert(name.into(), (lock, Some(config)));
-        Ok(Some((format!("{}{name}", record::COLLECTIONS), encode(&collection))))
+        Ok(Some((record::collection_key(name), encode(&collection))))
     }
 
     /// Makes a key's new value, or its removal, durable if it is one that is kept.
@@ -271,19 +271,11 @@ fn write_sealed(path: &Path, content: &impl Serialize) -> Result<()> {
 
 fn read_sealed<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let text = fs::read(path).map_err(|cause| Error::io(path, cause))?;
-    let damaged = |cause| Error::damaged(path, cause);
-    let sealed: Sealed = serde_json::from_slice(&text).map_err(damaged)?;
-    if sealed.format != FORMAT {
-        return Err(Error::invalid(format_args!(
-            "{} has format {}, and this version of dvs reads format {FORMAT}",
-            path.display(),
-            sealed.format
-        )));
-    }
+    let sealed: Sealed = parse_format(path.display(), FORMAT, &text)?;
     if sealed.checksum != checksum(&sealed.content) {
         return Err(Error::damaged(path, "its checksum is wrong"));
     }
-    serde_json::from_str(sealed.content.get()).map_err(damaged)
+    serde_json::from_str(sealed.content.get()).map_err(|cause| Error::damaged(path, cause))
 }
 
 #[cfg(test)]

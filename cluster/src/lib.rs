@@ -2,6 +2,7 @@
 
 mod catalog;
 mod folder;
+mod format;
 mod layout;
 mod map;
 mod peers;
@@ -15,6 +16,7 @@ pub use catalog::{Catalog, Changes};
 pub use folder::{
     check_vacant, lock_folder, missing_collection, remove_unfinished, settings_bytes, write_durably,
 };
+pub use format::parse_format;
 pub use layout::Layout;
 pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};

@@ -13,8 +13,10 @@ use std::collections::BTreeSet;
 
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{CollectionConfig, Epoch, Error, ErrorKind, RebuildState, Result};
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+
+use crate::parse_format;
 
 pub(crate) const CLUSTER: &str = "cluster";
 pub(crate) const COLLECTIONS: &str = "collections/";
@@ -40,16 +42,7 @@ pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T> {
-    let unreadable =
-        |cause| Error::new(ErrorKind::Damaged, format_args!("record {key:?} is damaged: {cause}"));
-    let Envelope::<IgnoredAny> { format, .. } =
-        serde_json::from_slice(value).map_err(unreadable)?;
-    if format != FORMAT {
-        return Err(Error::invalid(format_args!(
-            "record {key:?} has format {format}, and this version of dvs reads format {FORMAT}"
-        )));
-    }
-    Ok(serde_json::from_slice::<Envelope<T>>(value).map_err(unreadable)?.record)
+    parse_format(format_args!("record {key:?}"), FORMAT, value).map(|it: Envelope<T>| it.record)
 }
 
 /// A live node.

@@ -8,7 +8,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use dvs_cluster::{ClusterMap, lock_folder, write_durably};
+use dvs_cluster::{ClusterMap, lock_folder, parse_format, write_durably};
 use dvs_shared::service::ReplicaId;
 use dvs_shared::{Error, Result, check_name};
 use serde::{Deserialize, Serialize};
@@ -38,9 +38,7 @@ impl DataFolder {
         fs::create_dir_all(path).map_err(|cause| Error::io(path, cause))?;
         let (lock, file) = (lock_folder(path)?, path.join(IDENTITY));
         let identity = match fs::read(&file) {
-            Ok(text) => {
-                serde_json::from_slice(&text).map_err(|cause| Error::damaged(&file, cause))?
-            }
+            Ok(text) => parse_format(file.display(), FORMAT, &text)?,
             Err(_) if !file.exists() && !path.join("replicas").exists() => {
                 let folder_id = rand::random();
                 let name =
@@ -49,13 +47,7 @@ impl DataFolder {
             }
             Err(cause) => return Err(Error::io(&file, cause)),
         };
-        let Identity { format, name: stored, .. } = &identity;
-        if *format != FORMAT {
-            return Err(Error::invalid(format_args!(
-                "{} has format {format}, and this version of dvs reads format {FORMAT}",
-                file.display()
-            )));
-        }
+        let stored = &identity.name;
         if let Some(name) = name.filter(|name| name != stored) {
             let path = path.display();
             return Err(Error::conflict(format_args!(

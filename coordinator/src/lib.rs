@@ -3,6 +3,7 @@
 mod collections;
 mod controller;
 mod coordinator;
+mod drain;
 pub mod http;
 mod load;
 mod read;

@@ -12,7 +12,7 @@ use dvs_shared::{
 use tarpc::context::Context;
 
 use crate::routing::Router;
-use crate::{collections, load, read, rebuild, search, status, upkeep, write};
+use crate::{collections, drain, load, read, rebuild, search, status, upkeep, write};
 
 #[derive(Clone)]
 pub(crate) struct Service(pub Arc<Router>);
@@ -164,6 +164,6 @@ impl CoordinatorService for Service {
     }
 
     async fn set_draining(self, _: Context, node: String, draining: bool) -> Result<String> {
-        status::set_draining(&self.0, &node, draining).await
+        drain::set_draining(&self.0, &node, draining).await
     }
 }

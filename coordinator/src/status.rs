@@ -9,9 +9,7 @@ use dvs_cluster::{
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{ReplicaId, ReplicaReport};
 use dvs_shared::transport::{flatten, within};
-use dvs_shared::{
-    ClusterStatus, CollectionStatus, Error, NodeStatus, ReplicaStatus, Result, ShardStatus,
-};
+use dvs_shared::{ClusterStatus, CollectionStatus, Error, NodeStatus, ReplicaStatus, ShardStatus};
 use futures::future::join_all;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -155,7 +153,8 @@ fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> Sha
     status
 }
 
-fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
+/// The nodes that are alive or hold a replica.
+pub(crate) fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
     let mut counts: BTreeMap<_, _> = map.nodes.keys().map(|name| (name, 0)).collect();
     let shards = map.collections.values().flat_map(|collection| &collection.shards);
     for replica in shards.flat_map(|shard| &shard.replicas) {
@@ -173,38 +172,4 @@ fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
         status
     };
     counts.into_iter().map(status).collect()
-}
-
-/// Marks a node, given by name or address, as being emptied or as not. Answers its name.
-pub(crate) async fn set_draining(router: &Router, node: &str, draining: bool) -> Result<String> {
-    let marked = router.catalog.update(|map, changes| {
-        let known = nodes(map)
-            .into_iter()
-            .find(|it| it.name == node || it.address.as_deref() == Some(node));
-        let name = known.map(|it| it.name).or_else(|| map.draining.get(node).cloned());
-        let name =
-            name.ok_or_else(|| Error::not_found(format_args!("there is no node {node:?}")))?;
-        if draining {
-            check_drainable(map, &name)?;
-        }
-        changes.set_draining(&name, draining);
-        Ok(name)
-    });
-    marked.await
-}
-
-/// Refuses a drain that could never finish.
-fn check_drainable(map: &ClusterMap, node: &str) -> Result<()> {
-    let others = map.nodes.keys().filter(|it| *it != node && !map.draining.contains(*it)).count();
-    for (name, collection) in &map.collections {
-        let wanted = collection.config.replicas as usize;
-        let mut replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
-        if others < wanted && replicas.any(|replica| replica.node == node) {
-            return Err(Error::conflict(format_args!(
-                "collection {name:?} needs {wanted} nodes, and without {node} there would be \
-                 {others}: add a node first"
-            )));
-        }
-    }
-    Ok(())
 }

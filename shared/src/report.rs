@@ -141,6 +141,7 @@ impl RebuildStatus {
 /// Whether a rebuild runs, and how it ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum RebuildState {
     /// Some replica still has its old index.
     Running,

@@ -152,11 +152,6 @@ impl Shard {
         self.partition().space()
     }
 
-    /// The options that it was created with.
-    pub fn options(&self) -> IndexOptions {
-        self.partition().options()
-    }
-
     /// Counts, sizes, work in progress, and the last failure of that work.
     pub fn info(&self) -> PartitionInfo {
         let (core, mut info) = (self.core(), self.partition().info());

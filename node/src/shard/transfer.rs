@@ -55,11 +55,6 @@ impl Load {
 pub struct Snapshot(Arc<dvs_engine::Snapshot>);
 
 impl Snapshot {
-    /// The last entry that it holds.
-    pub fn position(&self) -> Position {
-        self.0.position()
-    }
-
     /// Its files. The manifest is last, and must become durable last.
     pub fn files(&self) -> &[SnapshotFile] {
         self.0.files()

@@ -1,4 +1,4 @@
-"""A server that is offered four times what it takes refuses the rest, and recovers."""
+"""A server refuses what it cannot take or cannot place, and recovers."""
 
 import select
 import socket
@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from servers import PATIENCE_SECONDS, Server, one_process, wait_until
+from servers import PATIENCE_SECONDS, Server, one_process, three_nodes, wait_until
 
 MEBIBYTE = 2**20
 CONFIG = {"vectors": {"size": 32, "distance": "Dot"}}
@@ -85,3 +85,18 @@ def test_searches_beyond_the_limit_are_refused_and_the_rest_are_right(folder: Pa
             wait_until(some_are_refused, "the server is overloaded")
         assert statuses.keys() == {200, 429}
         assert [search(number) for number in range(5)] == [200] * 5
+
+
+def test_a_shard_whose_node_is_down_gets_503_until_it_returns(folder: Path) -> None:
+    write = {"points": [{"id": 1, "vector": [1] * 32}]}
+    with three_nodes(folder) as cluster:
+        http = cluster.http()
+        http.put("/collections/c", json=CONFIG).raise_for_status()
+        for node in cluster.nodes:
+            node.kill()
+        refusal = http.put("/collections/c/points?timeout=1", json=write)
+        assert (refusal.status_code, refusal.headers["retry-after"]) == (503, "1")
+        assert "shard 0" in refusal.json()["status"]["error"]
+        for node in cluster.nodes:
+            node.start()
+        http.put("/collections/c/points", json=write).raise_for_status()

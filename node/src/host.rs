@@ -73,7 +73,6 @@ impl Host {
 
     fn adopt(self: &Arc<Self>, map: &ClusterMap) {
         let node = &self.site.settings.name;
-
         let mut gone = BTreeMap::<_, Vec<_>>::new();
         for replica in self.replicas() {
             let listed = map.collections.get(&replica.collection).filter(|collection| {

@@ -79,24 +79,18 @@ impl Node {
         self.presence.announce(&NodeRecord { stopping: true, ..self.record.clone() });
         let site = &self.host.site;
         let (name, mut maps) = (&site.settings.name, site.catalog.subscribe());
+        let all_relieved = |map: &Arc<ClusterMap>| {
+            map.collections.values().filter(|collection| !collection.loading).all(|collection| {
+                let min_in_sync = collection.config.min_in_sync;
+                collection.shards.iter().all(|shard| is_relieved(name, map, shard, min_in_sync))
+            })
+        };
         let relieved = async {
             // Until the map shows it, a primary would take back a replica that withdraws.
             let _ = maps.wait_for(|map| !map.is_staying(name)).await;
             site.stopping.store(true, Ordering::SeqCst);
             site.announce();
-            let _ = maps
-                .wait_for(|map| {
-                    map.collections.values().filter(|collection| !collection.loading).all(
-                        |collection| {
-                            let min_in_sync = collection.config.min_in_sync;
-                            collection
-                                .shards
-                                .iter()
-                                .all(|shard| is_relieved(name, map, shard, min_in_sync))
-                        },
-                    )
-                })
-                .await;
+            let _ = maps.wait_for(all_relieved).await;
         };
         if timeout(HANDOVER_TIME, relieved).await.is_err() {
             tracing::warn!("stopping although not every shard was handed over");

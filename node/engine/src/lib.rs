@@ -6,6 +6,9 @@ mod cells;
 mod codec;
 mod distance;
 mod filter;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod generation;
 mod graph;
 mod ids;

@@ -75,10 +75,17 @@ pub(crate) struct Folder {
 impl Folder {
     /// Opens a folder that exists.
     pub fn open(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
-        let names = fs.list(path).map_err(|cause| Error::io(path, cause))?;
+        let (next_number, written_bytes) = Default::default();
+        let folder = Self { fs, path: path.into(), next_number, written_bytes };
+        let names = folder.names()?;
         let highest = names.iter().filter_map(|name| FileId::parse(name)).map(|id| id.number).max();
-        let next_number = Arc::new(AtomicU64::new(highest.unwrap_or(0).saturating_add(1)));
-        Ok(Self { fs, path: path.into(), next_number, written_bytes: Arc::default() })
+        folder.next_number.store(highest.unwrap_or(0).saturating_add(1), Ordering::Relaxed);
+        Ok(folder)
+    }
+
+    /// The names of its files, whether they are ours or not.
+    pub fn names(&self) -> Result<Vec<String>> {
+        self.fs.list(&self.path).map_err(|cause| Error::io(&self.path, cause))
     }
 
     /// The same folder, with a count of written bytes that starts at zero.

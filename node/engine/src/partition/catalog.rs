@@ -31,7 +31,7 @@ impl Catalog {
         first: impl FnOnce() -> Result<(Manifest, T)>,
     ) -> Result<(Self, T)> {
         let _lock = lock(folder)?;
-        let names = list(folder)?;
+        let names = folder.names()?;
         if names.iter().any(|name| name == manifest::NAME) || holds_data(folder, &names)? {
             let path = folder.path().display();
             return Err(Error::conflict(format_args!("{path} holds a partition already")));
@@ -44,7 +44,7 @@ impl Catalog {
     }
 
     pub fn open(folder: &Folder) -> Result<Self> {
-        let names = list(folder)?;
+        let names = folder.names()?;
         if !names.iter().any(|name| name == manifest::NAME) && !holds_data(folder, &names)? {
             let path = folder.path().display();
             return Err(Error::not_found(format_args!("{path} holds no partition")));
@@ -60,7 +60,7 @@ impl Catalog {
 
     /// Removes what a crash left behind. No job may be running.
     pub fn remove_debris(&mut self) -> Result<()> {
-        let names = list(&self.folder)?;
+        let names = self.folder.names()?;
         if names.iter().any(|name| name == manifest::DRAFT_NAME) {
             self.folder.remove(manifest::DRAFT_NAME)?;
         }
@@ -118,10 +118,6 @@ fn lock(folder: &Folder) -> Result<Box<dyn Any + Send + Sync>> {
         )),
         _ => Error::io(&path, cause),
     })
-}
-
-fn list(folder: &Folder) -> Result<Vec<String>> {
-    folder.fs().list(folder.path()).map_err(|cause| Error::io(folder.path(), cause))
 }
 
 /// Whether there is more than the empty log that an interrupted creation leaves.

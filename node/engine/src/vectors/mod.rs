@@ -4,9 +4,9 @@
 //! file's tables are one byte that names the codec (0 plain, 1 paper, 2 predicted), then its own.
 
 mod classes;
-mod form;
-mod paper;
-mod predicted;
+pub(crate) mod form;
+pub(crate) mod paper;
+pub(crate) mod predicted;
 
 use dvs_shared::Codecs;
 use rayon::prelude::*;

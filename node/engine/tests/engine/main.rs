@@ -4,6 +4,8 @@ mod crashes;
 mod damage;
 mod fixture;
 mod full_disk;
+#[cfg(feature = "fuzzing")]
+mod fuzz;
 mod hard_data;
 mod model;
 mod replicas;

@@ -1,0 +1,99 @@
+//! Small valid partitions, which between them have every kind of file, codec and log record.
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock, OnceLock};
+
+use dvs_shared::{
+    Change, Codecs, Element, Epoch, IndexOptions, Metric, Point, PointId, RequestId, Result, Seq,
+    Space,
+};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use crate::io::{Access, FileSystem, Folder};
+use crate::partition::{Partition, Proposal, Settings};
+use crate::search::SearchThreads;
+
+pub(super) const FOLDER: &str = "/partition";
+
+/// Each file's name and contents.
+pub(super) type Seed = Vec<(String, Vec<u8>)>;
+
+/// The first has no index, and only the last is large enough for a search to walk its graph.
+pub(super) fn all<D: FileSystem + Default>() -> &'static [Seed; 4] {
+    static SEEDS: OnceLock<[Seed; 4]> = OnceLock::new();
+    let shapes = [
+        (Element::I8, Metric::L2, Codecs::Auto, 0),
+        (Element::U8, Metric::Dot, Codecs::Paper, 40),
+        (Element::F16, Metric::Cosine, Codecs::Auto, 40),
+        (Element::F32, Metric::L2, Codecs::Auto, 900),
+    ];
+    SEEDS.get_or_init(|| {
+        shapes.map(|(element, metric, codecs, indexed)| {
+            let space = Space { dimension: 6, element, metric };
+            let options = IndexOptions { degree: Some(16), code_bytes: Some(2), codecs };
+            write(Arc::new(D::default()), space, options, indexed).expect("a seed is valid")
+        })
+    })
+}
+
+pub(super) fn settings(file_system: Arc<dyn FileSystem>) -> Settings {
+    static THREAD: LazyLock<SearchThreads> =
+        LazyLock::new(|| SearchThreads::new(1).expect("one thread can be started"));
+    let (search_threads, memory_bytes) = (Some(THREAD.clone()), Some(1 << 30));
+    Settings { file_system, search_threads, memory_bytes, ..Settings::default() }
+}
+
+pub(super) fn id(number: u64) -> PointId {
+    match number % 16 {
+        14 => PointId::Number(u64::MAX - number),
+        15 => PointId::Uuid(u128::from(number).to_le_bytes()),
+        _ => PointId::Number(number),
+    }
+}
+
+pub(super) fn point(space: Space, number: u64) -> Point {
+    let mut random = StdRng::seed_from_u64(number);
+    let values: Vec<f32> =
+        (0..space.dimension).map(|_| random.random_range(0..100u8).into()).collect();
+    // One payload spans pages even when it is compressed.
+    let letters = if number == 9 { 9000 } else { 0 };
+    let text: String = (0..letters).map(|_| random.random_range('a'..='z')).collect();
+    let payload = format!(r#"{{"tag":{},"text":"a point among other points{text}"}}"#, number % 5);
+    let vector = space.element.narrow(&values).expect("every element type holds 0 to 99");
+    Point { id: id(number), vector, payload: (number % 4 == 1).then(|| payload.into_bytes()) }
+}
+
+fn write(
+    disk: Arc<dyn FileSystem>,
+    space: Space,
+    options: IndexOptions,
+    indexed: u64,
+) -> Result<Seed> {
+    let partition = Partition::create(FOLDER, space, options, settings(disk.clone()))?;
+    let points = |numbers: std::ops::Range<u64>| -> Vec<Point> {
+        numbers.map(|number| point(space, number)).collect()
+    };
+    if indexed > 0 {
+        let mut loader = partition.load()?;
+        loader.push(&points(0..indexed))?;
+        loader.finish()?;
+        // This leaves a second segment, dead slots and a sealed log file.
+        partition.retain_log(Some(Seq(0)));
+        partition.upsert(points(indexed - 2..indexed + 4))?;
+        partition.merge()?;
+    }
+    partition.upsert(points(13..16))?;
+    partition.delete([1, 15].map(id).into())?;
+    let uncommitted = vec![Change::Upsert(points(4..6)), Change::Delete(vec![id(2)])];
+    partition.append(Epoch(2), vec![Proposal::new(space, Some(RequestId(7)), uncommitted)?])?;
+    partition.close();
+
+    let folder = Folder::open(disk, Path::new(FOLDER))?;
+    let read = |name: String| {
+        let file = folder.file(&name, Access::Read)?;
+        let mut bytes = vec![0; file.size_bytes()? as usize];
+        file.read_at(&mut bytes, 0).map(|()| (name, bytes))
+    };
+    folder.names()?.into_iter().map(read).collect()
+}

@@ -1,0 +1,10 @@
+//! A partition's manifest.
+#![no_main]
+
+#[allow(dead_code)]
+#[path = "../../node/engine/tests/engine/simulated_disk.rs"]
+mod simulated_disk;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    dvs_engine::fuzzing::manifest::<simulated_disk::SimulatedDisk>(input);
+});

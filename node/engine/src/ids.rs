@@ -60,6 +60,10 @@ impl IdMap {
                     .binary_search_by_key(&ids[i], |entry| entry.0)
                     .ok()
                     .map(|at| entries[at].1);
+                // The count of points would lose this slot twice once it is deleted.
+                if slots[i].is_some_and(|slot| self.dead.contains(slot.0)) {
+                    return Err(self.file.malformed(block));
+                }
             }
         }
         Ok(slots)
@@ -183,6 +187,18 @@ mod tests {
     fn any_id() -> impl Strategy<Value = PointId> {
         let number = prop_oneof![0..999u64, any::<u64>()];
         prop_oneof![number.prop_map(PointId::Number), any::<[u8; 16]>().prop_map(PointId::Uuid)]
+    }
+
+    #[test]
+    fn an_id_in_a_dead_slot_is_damage() {
+        let directory = tempfile::tempdir().unwrap();
+        let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
+        let file = folder.allocate(FileKind::Ids);
+        let mut writer = IdWriter::create(&folder, file, 2).unwrap();
+        writer.push(7.into(), Slot(1)).unwrap();
+        writer.finish(&RoaringBitmap::from([1])).unwrap();
+        let error = IdMap::open(&folder, file, 2).unwrap().lookup(&[7.into()]).unwrap_err();
+        assert_eq!(error.kind(), dvs_shared::ErrorKind::Damaged);
     }
 
     proptest! {

@@ -1,4 +1,4 @@
-//! Small valid partitions, which between them have every kind of file, codec and log record.
+//! Small valid partitions, which between them have every kind of file and of log record.
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -30,7 +30,7 @@ pub(super) fn all<D: FileSystem + Default>() -> &'static [Seed; 4] {
     ];
     SEEDS.get_or_init(|| {
         shapes.map(|(element, metric, codecs, indexed)| {
-            let space = Space { dimension: 6, element, metric };
+            let space = Space { dimension: 12, element, metric };
             let options = IndexOptions { degree: Some(16), code_bytes: Some(2), codecs };
             write(Arc::new(D::default()), space, options, indexed).expect("a seed is valid")
         })
@@ -55,12 +55,12 @@ pub(super) fn id(number: u64) -> PointId {
 pub(super) fn point(space: Space, number: u64) -> Point {
     let mut random = StdRng::seed_from_u64(number);
     let values: Vec<f32> =
-        (0..space.dimension).map(|_| random.random_range(0..100u8).into()).collect();
+        (0..space.dimension).map(|_| random.random_range(0..16u8).into()).collect();
     // One payload spans pages even when it is compressed.
     let letters = if number == 9 { 9000 } else { 0 };
     let text: String = (0..letters).map(|_| random.random_range('a'..='z')).collect();
     let payload = format!(r#"{{"tag":{},"text":"a point among other points{text}"}}"#, number % 5);
-    let vector = space.element.narrow(&values).expect("every element type holds 0 to 99");
+    let vector = space.element.narrow(&values).expect("every element type holds 0 to 15");
     Point { id: id(number), vector, payload: (number % 4 == 1).then(|| payload.into_bytes()) }
 }
 

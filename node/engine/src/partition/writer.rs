@@ -49,6 +49,12 @@ pub(super) struct Published {
 impl Writer {
     /// `start` holds the manifest's generation.
     pub fn new(folder: Folder, catalog: Catalog, log: Log, start: View) -> Result<Self> {
+        // The next writes would take numbers that count as covered, and be lost at a restart.
+        if log.last().seq < start.position.seq {
+            let cause =
+                format_args!("its log ends before {}, which its index holds", start.position);
+            return Err(Error::damaged(folder.path(), cause));
+        }
         let mut requests = Requests::default();
         catalog.manifest().requests.iter().for_each(|&(request, at)| requests.note(request, at));
         let (timeline, retention) = (Timeline::new(start), Arc::default());

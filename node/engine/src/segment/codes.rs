@@ -107,12 +107,7 @@ impl Codes {
             let range: [u16; 2] = fields.value()?;
             let start = size - fields.0.len();
             let end = start + fields.take(if range[0] == range[1] { 0 } else { 2 * slots })?.len();
-            let (mut cell, mut covered) = (0usize, 0usize);
-            while !fields.0.is_empty() {
-                cell = cell.checked_add(fields.varint()?).filter(|&cell| cell < cells)?;
-                covered = covered.checked_add(fields.varint()?)?;
-            }
-            (covered == slots).then_some((range, start..end, end..size))
+            (slots_in_runs(fields, cells)? == slots).then_some((range, start..end, end..size))
         };
         match locate(&mut Fields(&body[..size])) {
             Some((length_range, lengths, runs)) => {
@@ -164,6 +159,16 @@ impl Codes {
     }
 }
 
+/// `None` if a run is in no cell, or is empty: that one could start where no slot is.
+fn slots_in_runs(fields: &mut Fields, cells: usize) -> Option<usize> {
+    let (mut cell, mut slots) = (0usize, 0usize);
+    while !fields.0.is_empty() {
+        cell = cell.checked_add(fields.varint()?).filter(|&cell| cell < cells)?;
+        slots = slots.checked_add(fields.varint().filter(|&run| run > 0)?)?;
+    }
+    Some(slots)
+}
+
 /// Collects a segment's codes in slot order.
 #[derive(Default)]
 pub(super) struct CodesWriter {
@@ -201,5 +206,17 @@ impl CodesWriter {
             tail.put_varint(slots.into());
         }
         blob::write(folder, &id.name(), id.kind, &[&self.codes, &self.fits, &tail])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_that_is_empty_or_in_no_cell_is_refused() {
+        let slots = |runs: &[u8]| slots_in_runs(&mut Fields(runs), 3);
+        assert_eq!(slots(&[0, 5, 2, 1]), Some(6));
+        assert_eq!([slots(&[0, 6, 2, 0]), slots(&[0, 5, 3, 1])], [None, None]);
     }
 }

@@ -1,4 +1,4 @@
-//! Lossless codes for integers and symbols. Nothing here knows of files.
+//! Lossless codes for integers, symbols and values. Nothing here knows of files.
 //!
 //! Decoders answer `None` to bytes that no encoder wrote. They never panic, and take no memory
 //! that the length of their input does not justify.
@@ -7,6 +7,7 @@ pub(crate) mod ans;
 pub(crate) mod bits;
 pub(crate) mod bytes;
 pub(crate) mod elias_fano;
+pub(crate) mod form;
 pub(crate) mod gaps;
 pub(crate) mod huffman;
 

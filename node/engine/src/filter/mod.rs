@@ -48,7 +48,7 @@ impl Filters {
     }
 
     /// The answer of [`Filters::matching`] if it is known already. It never waits for the disk.
-    pub fn cached(&self, generation: &Generation, filter: &Filter) -> Option<Arc<RoaringBitmap>> {
+    fn cached(&self, generation: &Generation, filter: &Filter) -> Option<Arc<RoaringBitmap>> {
         let mut answers = self.answers.lock();
         let (files, slots) = answers.get(filter.as_json())?;
         (*files == *generation.files()).then(|| Arc::clone(slots))

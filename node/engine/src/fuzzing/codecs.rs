@@ -9,14 +9,14 @@ use crate::codec::ans::{self, CLASSES, Shares};
 use crate::codec::bits::{BitReader, BitWriter};
 use crate::codec::bytes::Fields;
 use crate::codec::elias_fano;
+use crate::codec::form::{Form, Forms};
 use crate::codec::gaps::GapCodec;
 use crate::codec::huffman::Huffman;
 use crate::model::Model;
 use crate::quantize::Sample;
-use crate::vectors::form::Form;
 use crate::vectors::paper::PaperCodec;
 use crate::vectors::predicted::PredictedEncoder;
-use crate::vectors::{Forms, Row, Scratch, VectorDecoder, VectorEncoder};
+use crate::vectors::{Row, Scratch, VectorDecoder, VectorEncoder};
 
 /// Runs one of the codecs for symbols, neighbour lists and vectors.
 pub fn codecs(input: &[u8]) -> bool {

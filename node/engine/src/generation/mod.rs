@@ -94,7 +94,7 @@ impl Generation {
         let layout =
             Layout::open(folder, Arc::new(model), Arc::new(cells), Vec::new(), &files.segments)?;
         let generation = Self::assemble(folder, files.clone(), layout, [model_file, cells_file])?;
-        generation.reset_cache(cache_bytes)?;
+        generation.reset_cache(cache_bytes);
         Ok(generation)
     }
 
@@ -103,7 +103,7 @@ impl Generation {
         let open = |id: FileId| output.folder.file(&id.name(), crate::io::Access::Read);
         let blobs = [open(files.model)?, open(files.cells)?];
         let generation = Self::assemble(output.folder, files, layout, blobs)?;
-        generation.reset_cache(None)?;
+        generation.reset_cache(None);
         output.keep()?;
         Ok(generation)
     }
@@ -184,11 +184,9 @@ impl Generation {
     }
 
     /// Empties the cache, and sets its size.
-    pub fn reset_cache(&self, cache_bytes: Option<u64>) -> Result<()> {
-        self.cache.reset(
-            cache_bytes.unwrap_or(default_cache_bytes(self.layout.model.space, self.points())),
-        );
-        Ok(())
+    pub fn reset_cache(&self, cache_bytes: Option<u64>) {
+        let default_bytes = default_cache_bytes(self.layout.model.space, self.points());
+        self.cache.reset(cache_bytes.unwrap_or(default_bytes));
     }
 
     pub fn lookup(&self, ids: &[PointId]) -> Result<Vec<Option<Slot>>> {

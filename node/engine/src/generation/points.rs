@@ -51,7 +51,7 @@ impl Generation {
     }
 
     /// As [`Generation::for_each_point`], for the segment that starts at slot `first`.
-    pub(crate) fn for_each_in(
+    pub fn for_each_in(
         &self,
         first: u32,
         segment: &Segment,

@@ -11,6 +11,7 @@
 
 use dvs_shared::{Change, Entry, Epoch, Point, PointId, Position, RequestId, Seq};
 
+use crate::codec::bytes::Fields;
 use crate::io::header::checksum;
 
 /// The size and the checksum.
@@ -60,82 +61,62 @@ fn encode_id(id: PointId, out: &mut Vec<u8>) {
 
 /// The size that the record at the start of `bytes` claims to have.
 pub(super) fn size_bytes(bytes: &[u8]) -> Option<usize> {
-    Some(PREFIX_BYTES + Reader(bytes).u32()? as usize)
+    Some(PREFIX_BYTES + Fields(bytes).value::<u32>()? as usize)
 }
 
 /// A record whose checksum matches.
 pub(super) struct Record<'a> {
     pub position: Position,
     pub committed: Seq,
-    rest: Reader<'a>,
+    rest: Fields<'a>,
 }
 
 impl<'a> Record<'a> {
     /// The record at the start of `bytes`, if it is whole and intact.
     pub fn check(bytes: &'a [u8]) -> Option<Self> {
-        let mut reader = Reader(bytes);
-        let (size_bytes, sum) = (reader.u32()?, reader.u32()?);
-        let body = reader.take(size_bytes as usize).filter(|body| checksum(body) == sum)?;
-        let mut rest = Reader(body);
-        let position = Position { epoch: Epoch(rest.u64()?), seq: Seq(rest.u64()?) };
-        Some(Self { position, committed: Seq(rest.u64()?), rest })
+        let mut fields = Fields(bytes);
+        let [size_bytes, sum]: [u32; 2] = fields.value()?;
+        let body = fields.take(size_bytes as usize).filter(|body| checksum(body) == sum)?;
+        let mut rest = Fields(body);
+        let position = Position { epoch: Epoch(rest.value()?), seq: Seq(rest.value()?) };
+        Some(Self { position, committed: Seq(rest.value()?), rest })
     }
 
     pub fn entry(self, vector_bytes: usize) -> Option<Entry> {
         let Self { position, mut rest, .. } = self;
-        let request = match rest.flag()? {
-            true => Some(RequestId(u128::from_le_bytes(rest.array()?))),
+        let request = match flag(&mut rest)? {
+            true => Some(RequestId(rest.value()?)),
             false => None,
         };
-        let (deletes, items) = (rest.flag()?, 0..rest.u32()?);
+        let (deletes, items) = (flag(&mut rest)?, 0..rest.value::<u32>()?);
         let change = match deletes {
-            true => Change::Delete(items.map(|_| rest.id()).collect::<Option<_>>()?),
-            false => {
-                Change::Upsert(items.map(|_| rest.point(vector_bytes)).collect::<Option<_>>()?)
-            }
+            true => Change::Delete(items.map(|_| decode_id(&mut rest)).collect::<Option<_>>()?),
+            false => Change::Upsert(
+                items.map(|_| decode_point(&mut rest, vector_bytes)).collect::<Option<_>>()?,
+            ),
         };
-        rest.0.is_empty().then_some(Entry { position, request, change })
+        rest.end(Entry { position, request, change })
     }
 }
 
-struct Reader<'a>(&'a [u8]);
+fn flag(fields: &mut Fields) -> Option<bool> {
+    fields.value().and_then(|byte: u8| (byte <= 1).then_some(byte == 1))
+}
 
-impl<'a> Reader<'a> {
-    fn take(&mut self, size_bytes: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..size_bytes)
+fn decode_id(fields: &mut Fields) -> Option<PointId> {
+    match flag(fields)? {
+        true => fields.value().map(PointId::Uuid),
+        false => fields.value().map(PointId::Number),
     }
+}
 
-    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.take(N)?.try_into().ok()
-    }
-
-    fn flag(&mut self) -> Option<bool> {
-        self.array().and_then(|[byte]| (byte <= 1).then_some(byte == 1))
-    }
-
-    fn u32(&mut self) -> Option<u32> {
-        self.array().map(u32::from_le_bytes)
-    }
-
-    fn u64(&mut self) -> Option<u64> {
-        self.array().map(u64::from_le_bytes)
-    }
-
-    fn id(&mut self) -> Option<PointId> {
-        match self.flag()? {
-            true => self.array().map(PointId::Uuid),
-            false => self.u64().map(PointId::Number),
-        }
-    }
-
-    fn point(&mut self, vector_bytes: usize) -> Option<Point> {
-        let (id, vector) = (self.id()?, self.take(vector_bytes)?.to_vec());
-        let payload = match self.u32()? {
-            0 => None,
-            size_bytes => Some(self.take(size_bytes as usize)?.to_vec()),
-        };
-        Some(Point { id, vector, payload })
-    }
+fn decode_point(fields: &mut Fields, vector_bytes: usize) -> Option<Point> {
+    let (id, vector) = (decode_id(fields)?, fields.take(vector_bytes)?.to_vec());
+    let payload = match fields.value::<u32>()? {
+        0 => None,
+        size_bytes => Some(fields.take(size_bytes as usize)?.to_vec()),
+    };
+    Some(Point { id, vector, payload })
 }
 
 #[cfg(test)]

@@ -89,7 +89,7 @@ impl Loader {
         let position = Position { epoch, seq: after.seq.next() };
         let mut draft = Draft::new(&partition, position);
         draft.set(job.compute(|| builder.finish())?.map(Arc::new), position);
-        let (view, _merging) = (draft.view()?, partition.0.merging.lock());
+        let (view, _merging) = (draft.view(), partition.0.merging.lock());
         job.check()?;
         partition.write(|writer| {
             writer.fence(epoch)?;

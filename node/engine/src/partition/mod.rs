@@ -196,10 +196,11 @@ impl Partition {
         self.0.filters.set_indexes(indexes);
     }
 
-    /// Gives the cache a size, and the contents that it has in a freshly opened partition.
+    /// Empties the cache and sets its size, as [`Settings::cache_bytes`] does at opening.
     pub fn reset_cache(&self, cache_bytes: Option<u64>) -> Result<()> {
         *self.0.cache_bytes.lock() = cache_bytes;
-        self.view().generation.iter().try_for_each(|generation| generation.reset_cache(cache_bytes))
+        self.view().generation.iter().for_each(|generation| generation.reset_cache(cache_bytes));
+        Ok(())
     }
 
     /// Runs `change` under the writer's lock, and shows readers the outcome.

@@ -203,17 +203,17 @@ impl<'a> Draft<'a> {
     }
 
     /// The generation's points, with its cache ready for searches.
-    pub fn view(&self) -> Result<View> {
+    pub fn view(&self) -> View {
         let shared = &self.partition.0;
         let cache_bytes = *shared.cache_bytes.lock();
-        self.generation.iter().try_for_each(|generation| generation.reset_cache(cache_bytes))?;
-        Ok(View::of(shared.space, self.generation.clone(), self.covered, shared.filters.clone()))
+        self.generation.iter().for_each(|generation| generation.reset_cache(cache_bytes));
+        View::of(shared.space, self.generation.clone(), self.covered, shared.filters.clone())
     }
 
     /// Applies the entries that are committed now, up to about `limit_bytes` of them. It takes the
     /// writer's lock only to read each piece.
     fn replay(&self, limit_bytes: u64) -> Result<Timeline> {
-        let mut timeline = Timeline::new(self.view()?);
+        let mut timeline = Timeline::new(self.view());
         let committed = self.partition.log_state().committed.seq;
         while timeline.latest().position.seq < committed
             && timeline.latest().weight_bytes < limit_bytes

@@ -104,7 +104,6 @@ impl Walk {
                     graph.file.extract(slot, page, &mut Vec::new())?,
                     &mut self.neighbours,
                 )?;
-
                 self.quiet += 1;
             }
         }

@@ -13,10 +13,11 @@ use super::codes::{CodesWriter, Fit};
 use super::payloads::PayloadEncoder;
 use crate::cells::Cells;
 use crate::codec::bytes::{Fields, Put};
+use crate::codec::form::Forms;
 use crate::io::{FileKind, Folder, Output, RecordWriter, Spill};
 use crate::model::Model;
 use crate::point::PointRef;
-use crate::vectors::{self, Forms, Row, VectorEncoder};
+use crate::vectors::{self, Row, VectorEncoder};
 use crate::work::{Phase, Work};
 
 /// A vector starts a new page, so that one page holds it, if that wastes no more than this.

@@ -3,20 +3,17 @@
 //! A segment's vector file has a record for each slot: the point's id, then its coded vector. The
 //! file's tables are one byte that names the codec (0 plain, 1 paper, 2 predicted), then its own.
 
-mod classes;
-pub(crate) mod form;
 pub(crate) mod paper;
 pub(crate) mod predicted;
 
 use dvs_shared::Codecs;
 use rayon::prelude::*;
 
-pub(crate) use classes::Classes;
-pub(crate) use form::Forms;
 use paper::PaperCodec;
 use predicted::{PredictedDecoder, PredictedEncoder};
 
 use crate::codec::bytes::Fields;
+use crate::codec::form::Forms;
 use crate::model::Model;
 
 /// A vector with what a codec may know of it. `slot` counts from the start of the segment.

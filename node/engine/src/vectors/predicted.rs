@@ -11,10 +11,10 @@
 use dvs_shared::Element;
 use half::f16;
 
-use super::form::Form;
-use super::{Forms, Row, Scratch};
+use super::{Row, Scratch};
 use crate::codec::ans::{self, CLASSES, Shares};
 use crate::codec::bytes::Fields;
+use crate::codec::form::{Form, Forms};
 use crate::model::Model;
 use crate::simd::Isa;
 

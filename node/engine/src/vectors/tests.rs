@@ -4,8 +4,8 @@ use proptest::prelude::*;
 use rand::rngs::StdRng;
 use rand::{Rng as _, SeedableRng};
 
-use super::form::Form;
 use super::*;
+use crate::codec::form::Form;
 use crate::quantize::Sample;
 
 /// Any value of `form`, with zeros of both signs and subnormal numbers among them.

@@ -6,10 +6,9 @@
 
 use rayon::prelude::*;
 
-use super::Forms;
-use super::form::Form;
 use crate::codec::ans::CLASSES;
 use crate::codec::bytes::Fields;
+use crate::codec::form::{Form, Forms};
 use crate::quantize::{Codebook, Expander, Sample};
 use crate::simd::{self, Isa};
 
@@ -60,7 +59,7 @@ impl Classes {
 
     /// The class of each position under `code`.
     #[inline]
-    pub(super) fn of<'a>(&self, code: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
+    pub fn of<'a>(&self, code: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
         out.clear();
         self.0.push(code, out);
         out

@@ -4,14 +4,16 @@
 //! degree: varint | codecs: 0 auto, 1 paper | typical error f32 | noise f32 | codebook | classes
 //! ```
 
+mod classes;
+
 use dvs_shared::{Codecs, MAX_DEGREE, Result, Space};
 use rayon::prelude::*;
 
+use self::classes::Classes;
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::squared_l2;
 use crate::io::{Access, FileId, Folder, Handle, blob};
 use crate::quantize::{Codebook, Sample};
-use crate::vectors::Classes;
 
 pub(crate) struct Model {
     pub space: Space,

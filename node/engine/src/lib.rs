@@ -1,4 +1,7 @@
 //! One compressed vector index on disk, usable as an embedded library.
+//!
+//! Start at [`Partition`]. What this documentation does not show serves the other crates of dvs,
+//! and may change in any release.
 
 mod buffer;
 mod build;
@@ -29,9 +32,12 @@ mod work;
 
 pub use build::{Estimate, estimate};
 pub use dvs_shared::{
-    Answer, Element, Error, ErrorKind, Filter, Hit, IndexOptions, Metric, PartitionInfo,
-    PayloadIndex, Point, PointId, Result, Scroll, ScrollPage, Search, SearchParams, Space,
+    Answer, Codecs, ComponentBytes, Digest, Element, Error, ErrorKind, Filter, Hit, IndexOptions,
+    Metric, PartitionInfo, PayloadIndex, PayloadPath, PayloadType, Point, PointId, Position,
+    Progress, Rerank, Result, Scroll, ScrollPage, Search, SearchCost, SearchParams, SnapshotFile,
+    Space, Upkeep,
 };
+#[doc(hidden)]
 pub use io::{Access, Disk, File, FileSystem};
 #[doc(hidden)]
 pub use partition::{Chore, Proposal};

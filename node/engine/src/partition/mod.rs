@@ -186,7 +186,7 @@ impl Partition {
         self.0.published.load().committed.clone()
     }
 
-    /// The whole point with this id.
+    /// The whole point with this id, if there is one.
     pub fn get(&self, id: impl Into<PointId>) -> Result<Option<Point>> {
         Ok(self.view().get(&[id.into()], true, true)?.pop())
     }

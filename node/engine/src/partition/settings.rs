@@ -13,6 +13,7 @@ use crate::search::SearchThreads;
 #[non_exhaustive]
 pub struct Settings {
     /// Where the files are. By default the [`Disk`].
+    #[doc(hidden)]
     pub file_system: Arc<dyn FileSystem>,
     /// Share them between partitions. By default each starts its own, one for each core.
     pub search_threads: Option<SearchThreads>,
@@ -26,7 +27,7 @@ pub struct Settings {
     /// Unmerged writes of this size make writers wait for a merge. By default 256 MiB, or a
     /// quarter of the memory above if that is less.
     pub buffer_bytes: Option<u64>,
-    /// The uncompressed vectors of one segment, the unit of garbage collection.
+    /// The uncompressed vectors of one segment, the unit of garbage collection. By default 512 MiB.
     pub segment_bytes: u64,
 }
 

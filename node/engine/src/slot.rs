@@ -18,3 +18,15 @@ pub(crate) fn checked_slots(slots: u64) -> dvs_shared::Result<u32> {
     }
     Ok(slots as u32)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shard_takes_a_billion_slots_and_refuses_more_than_its_limit() {
+        assert_eq!(checked_slots(1_000_000_000), Ok(1_000_000_000));
+        assert_eq!(checked_slots(MAX_SHARD_POINTS), Ok(1 << 31));
+        assert!(checked_slots(MAX_SHARD_POINTS + 1).is_err() && checked_slots(1 << 32).is_err());
+    }
+}

@@ -68,3 +68,28 @@ impl Edges {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::io::Disk;
+    use crate::slot::MAX_SHARD_POINTS;
+
+    #[test]
+    fn the_last_slot_of_a_billion_and_of_the_largest_shard_keeps_its_edges() {
+        let directory = tempfile::tempdir().unwrap();
+        let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
+        for slots in [1_000_000_000, MAX_SHARD_POINTS as u32] {
+            let mut edges = Edges::new(&folder, slots, 32);
+            edges.add_list(slots - 1, [0, slots - 2]).unwrap();
+            edges.offer(slots - 1, slots - 3).unwrap();
+            let last = edges.buckets().last().unwrap();
+            assert!(edges.buckets().count() <= 4096 && last.end == slots);
+            let mut lists = vec![Vec::new(); last.len()];
+            edges.read(last, &mut lists).unwrap();
+            assert_eq!(lists.pop().unwrap(), [0, slots - 2, slots - 3]);
+        }
+    }
+}

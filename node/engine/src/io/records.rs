@@ -271,3 +271,28 @@ fn read_keys(fields: &mut Fields, records: u32, pages: u32) -> Option<(EliasFano
     }
     Some((keys.build().enable_rank(), longest_span))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::io::Disk;
+
+    #[test]
+    fn a_billion_records_are_found_by_about_ten_bits_a_page() {
+        let (records, pages) = (1_000_000_000, 20_000_000);
+        // Each page has 50 records, so its key rises by 100.
+        let mut rises = vec![100; pages as usize];
+        rises[0] = 0;
+        let (keys, longest_span) = read_keys(&mut Fields(&rises), records, pages).unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        let file = Folder::open(Arc::new(Disk), directory.path()).unwrap().scratch_file().unwrap();
+        let file = RecordFile { file, kind: FileKind::Graph, records, keys, longest_span, pages };
+        for record in [0, 49, 50, 1 << 29, records - 1] {
+            assert_eq!(file.span(record), Span { first: PageNo(1 + record / 50), pages: 1 });
+        }
+        assert_eq!(file.span(records - 1).first.offset(), 81_920_000_000);
+        assert!(file.ram_bytes() * 8 < 11 * pages as usize, "{} bytes", file.ram_bytes());
+    }
+}

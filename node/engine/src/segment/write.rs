@@ -255,3 +255,36 @@ impl<'a> SegmentsWriter<'a> {
         (first..).zip(points).map(encode).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use dvs_shared::{Codecs, Element, Space};
+
+    use super::*;
+    use crate::io::Disk;
+    use crate::quantize::Sample;
+    use crate::slot::MAX_SHARD_POINTS;
+
+    #[test]
+    fn a_billion_points_are_cut_into_full_segments_and_sorted_in_under_a_gibibyte() {
+        let directory = tempfile::tempdir().unwrap();
+        let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
+        let space = Space { dimension: 128, element: Element::U8, metric: Metric::L2 };
+        let mut sample = Sample::with_capacity(space, 2);
+        [[0; 128], [1; 128]].iter().for_each(|vector| sample.push(vector));
+        let (model, work) = (Model::train(&sample, 32, 32, Codecs::Auto), Work::default());
+        for slots in [1_000_000_000, MAX_SHARD_POINTS] {
+            let mut writer = SegmentsWriter::new(&folder, &model, slots as u32, slots * 128, &work);
+            let point = PointRef { id: slots.into(), vector: &[7; 128], payload: None };
+            writer.put(slots as u32 - 1, point).unwrap();
+            let fullness = f64::from(writer.segment_slots) / work.full_segment_slots(space) as f64;
+            assert!((0.99..1.01).contains(&fullness), "{fullness}");
+            assert!(writer.segment_slots.is_multiple_of(writer.bucket_slots));
+            let bucket_slots = u64::from(writer.bucket_slots);
+            let blocks_bytes = slots.div_ceil(bucket_slots) * Spill::BUCKET_RAM_BYTES as u64;
+            assert!(blocks_bytes + 256 * bucket_slots < 1 << 30);
+        }
+    }
+}

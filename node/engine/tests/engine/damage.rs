@@ -1,5 +1,6 @@
 //! Files that were cut, zeroed or changed.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -140,4 +141,25 @@ fn a_missing_file_is_named_and_the_others_are_left_alone() {
         assert_eq!(created.err().unwrap().kind(), ErrorKind::Conflict);
         assert_eq!(disk.files().len(), files.len() - 1);
     }
+}
+
+#[test]
+fn a_file_of_a_newer_format_is_refused_with_its_name_and_both_versions() {
+    let mirrored = Mirrored::indexed(100);
+    let mut kinds = BTreeSet::new();
+    for (path, mut bytes) in mirrored.disk.files() {
+        assert_eq!(bytes[..6], *b"dvs\0\x01\0", "{path:?}");
+        kinds.insert(bytes[6]);
+        bytes[4] = 2;
+        let sum = crc_fast::crc32_iscsi(&bytes[..8]);
+        bytes[8..12].copy_from_slice(&sum.to_le_bytes());
+        let disk = with_file(&mirrored.disk, &path, bytes);
+        let before = disk.files();
+        let error = open(&disk).err().unwrap();
+        let wanted = format!("{} has format version 2, but this dvs reads up to 1", path.display());
+        assert_eq!(error.kind(), ErrorKind::Invalid);
+        assert!(error.to_string().starts_with(&wanted), "{error}");
+        assert!(disk.files() == before, "refusing {path:?} changed the folder");
+    }
+    assert_eq!(kinds.len(), 9, "a kind of file was left out");
 }

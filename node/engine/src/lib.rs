@@ -3,6 +3,7 @@
 //! Start at [`Partition`]. What this documentation does not show serves the other crates of dvs,
 //! and may change in any release.
 
+mod best;
 mod buffer;
 mod build;
 mod cells;

@@ -3,6 +3,7 @@
 use dvs_shared::{Hit, Result, SearchCost};
 
 use super::{Generation, Scope, Slot};
+use crate::best::Best;
 use crate::distance::Query;
 use crate::io::PAGE_BYTES;
 
@@ -19,7 +20,7 @@ impl Generation {
     ) -> Result<(Vec<Vec<Hit>>, SearchCost)> {
         let space = self.layout.model.space;
         let mut searches: Vec<_> =
-            queries.iter().map(|query| (Query::new(space, query), Best::new(k))).collect();
+            queries.iter().map(|query| (Query::new(space, query), Best::new(k, &[]))).collect();
         let mut offer = |id, stored: &[u8]| {
             for (query, best) in &mut searches {
                 best.offer(Hit { id, distance: query.distance(stored) });
@@ -59,33 +60,5 @@ impl Generation {
             }
         }
         Ok((searches.into_iter().map(|(_, best)| best.finish()).collect(), cost))
-    }
-}
-
-struct Best {
-    k: usize,
-    hits: Vec<Hit>,
-    bound: f32,
-}
-
-impl Best {
-    fn new(k: usize) -> Self {
-        Self { k, hits: Vec::new(), bound: f32::INFINITY }
-    }
-
-    fn offer(&mut self, hit: Hit) {
-        if hit.distance <= self.bound {
-            self.hits.push(hit);
-            if self.hits.len() > 2 * self.k + 16 {
-                self.bound = self.hits.select_nth_unstable_by(self.k, Hit::order).1.distance;
-                self.hits.truncate(self.k);
-            }
-        }
-    }
-
-    fn finish(mut self) -> Vec<Hit> {
-        self.hits.sort_unstable_by(Hit::order);
-        self.hits.truncate(self.k);
-        self.hits
     }
 }

@@ -104,13 +104,14 @@ fn read_rows(path: &Path, choices: &mut Choices) -> anyhow::Result<()> {
 }
 
 /// The readers turn a panic into an error, for the sake of the Parquet and HDF5 libraries. One in
-/// our own code, whose source paths are relative, is a finding all the same.
+/// our own code is a finding all the same. Only its paths, and the standard library's, are relative.
 fn abort_on_our_panics() {
     // The first read installs the readers' hook, which this one must precede.
     read_rows(&fixtures().join("f32.npy"), &mut Choices(&[])).expect("the fixture is valid");
     let theirs = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
-        if panic.location().is_some_and(|place| Path::new(place.file()).is_relative()) {
+        let is_ours = |file: &Path| file.is_relative() && !file.starts_with("library");
+        if panic.location().is_some_and(|place| is_ours(place.file().as_ref())) {
             eprintln!("{panic}");
             std::process::abort();
         }

@@ -64,6 +64,8 @@ fn parquet_gives_vectors_ids_and_payloads() {
     assert_eq!(vectors(&uuids), values(1.0));
     assert_eq!(uuids[10]["id"], "00000000-0000-0000-0000-00000000000b");
 
+    assert_eq!(vectors(&points(&dir, "files/brotli.parquet")), values(1.0));
+
     let parts = points(&dir, "files/parts");
     assert_eq!(vectors(&parts), values(1.0));
     assert_eq!((&parts[11]["id"], &parts[11]["payload"]), (&11.into(), &json!({ "lang": "en" })));

@@ -116,8 +116,46 @@ fn other_columns_become_the_id_and_the_payload() {
 }
 
 #[test]
+fn a_long_list_does_not_lend_the_table_its_delimiter() {
+    let list = |between: &str| ["0.5"; 32].join(between);
+    let expected = format!(r#"7 [{}] {{"name":"a"}}"#, list(", "));
+    let files = [
+        format!("id\tname\tv\n7\ta\t[{}]\n", list(", ")),
+        format!("v\tname\tid\n[{}]\ta\t7\n", list(", ")),
+        format!("id;name;v\n7;a;\"[{}]\"\n", list(", ")),
+        format!("id|name|v\n7|a|{{{}}}\n", list(",")),
+        format!("id,name,v\n7,a,[{}]\n", list(" ")),
+    ];
+    for file in files {
+        assert_reads("v.csv", file, &[&expected]);
+    }
+}
+
+#[test]
+fn a_list_without_brackets_never_loses_a_value_to_the_cell_beside_it() {
+    for (outer, inner) in [("\t", ","), (",", " "), ("\t", " "), (",", ";"), (" ", ",")] {
+        let list = ["0.5"; 32].join(inner);
+        assert_refuses("v.csv", format!("a{outer}{list}\nb{outer}{list}\n"), &["brackets"]);
+    }
+    let list = ["0.5"; 32].join(",");
+    assert_refuses("v.csv", format!("{list}\ta\n{list}\tb\n"), &["brackets"]);
+    assert_reads("v.csv", "Room 5,0.5,1\n", &[r#"0 [0.5, 1.0] {"column_1":"Room 5"}"#]);
+}
+
+#[test]
+fn a_control_character_can_be_the_delimiter() {
+    assert_reads("v.csv --delimiter \u{1}", "0.5\u{1}2\n", &["0 [0.5, 2.0]"]);
+}
+
+#[test]
+fn a_row_of_too_many_cells_is_refused() {
+    assert_refuses("v.csv", "a,1,".repeat(40_000), &["line 1", "more than 65536 cells"]);
+}
+
+#[test]
 fn an_ambiguous_table_is_refused_with_the_flag_that_settles_it() {
-    let cases: [(&[u8], &str, &str); 7] = [
+    let cases: [(&[u8], &str, &str); 8] = [
+        (b"1 2\nof 0.5 1\n", "--skip-lines 1", r#"0 [0.5, 1.0] {"column_1":"of"}"#),
         (b"1,250;2,500\n", "--decimal comma", "0 [1.25, 2.5]"),
         (b"0,1,2\n5,6,7\n", "--header yes", "0 [5.0, 6.0, 7.0]"),
         (b"4,0.5\n5,0.25\n6,1.5\n", "--id-column 1", "4 [0.5]"),

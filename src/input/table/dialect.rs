@@ -4,20 +4,15 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 
-use super::records::{Record, Records};
+use super::records::{Dialect, Record, Records};
 use crate::input::ReadOptions;
+use crate::input::numbers::{is_list, is_number};
 use crate::input::text::Text;
 
 /// Of two that do equally well, the earlier is taken.
 const DELIMITERS: [u8; 5] = *b"\t;,| ";
 const SAMPLE_RECORDS: usize = 200;
 const SAMPLE_BYTES: u64 = 1 << 20;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Dialect {
-    pub delimiter: u8,
-    pub skip_lines: u64,
-}
 
 pub fn parse_delimiter(text: &str) -> Result<u8> {
     match (text, text.as_bytes()) {
@@ -67,7 +62,7 @@ fn sample(
 /// The share of cells that are numbers or lists, in thousandths, and then their number. Spaces are
 /// a last resort, since they also stand inside text and after other delimiters.
 fn score(records: &[Record], delimiter: u8) -> (usize, usize) {
-    let rows: Vec<_> = records.iter().map(|row| (row.values(), row.filled())).collect();
+    let rows: Vec<_> = records.iter().map(|row| (whole_values(row), row.filled())).collect();
     let rows = &rows[rows.iter().position(|(values, _)| *values > 0).unwrap_or(0)..];
     let values: usize = rows.iter().map(|(values, _)| values).sum();
     let cells: usize = rows.iter().map(|(_, cells)| cells).sum();
@@ -82,4 +77,27 @@ fn score(records: &[Record], delimiter: u8) -> (usize, usize) {
     let ends_in_comma = |row: &Record| row.cells().skip(1).any(|cell| cell.ends_with(','));
     let last = records.last().filter(|row| !has_other(row) && !ends_in_comma(row));
     if last.is_some() && share >= 500 { (share, values) } else { (0, 0) }
+}
+
+/// How many cells are numbers or whole lists. A delimiter that cuts a list apart, or leaves other
+/// cells hanging on it, is not the table's, however many numbers it lays bare.
+fn whole_values(row: &Record) -> usize {
+    let (mut values, mut before_bracket) = (0, None);
+    for cell in row.cells() {
+        let opened = cell.matches(['[', '{', '(']).count();
+        let closed = cell.matches([']', '}', ')']).count();
+        if opened > closed {
+            before_bracket = Some(values);
+        } else if closed > opened {
+            values = before_bracket.take().unwrap_or(values);
+        } else {
+            values += usize::from(is_number(cell) || is_only_a_list(cell));
+        }
+    }
+    values
+}
+
+fn is_only_a_list(cell: &str) -> bool {
+    let after = cell.split_once(']').map_or("", |(_, after)| after);
+    is_list(cell) && cell.ends_with([']', '}', ')']) && !after.contains('[')
 }

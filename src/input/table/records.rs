@@ -8,13 +8,20 @@ use std::rc::Rc;
 use anyhow::{Result, bail, ensure};
 use encoding_rs::Encoding;
 
-use super::dialect::Dialect;
 use crate::input::numbers::{is_list, is_number};
 use crate::input::text::{MAX_ROW_BYTES, Text, utf8};
 
 /// A line put after the file. The CSV parser ends an open quote at the end of its input without a
-/// word, and this line going missing gives that away.
-const END: &str = "\u{1}END\u{1}";
+/// word, and this line going missing gives that away. No text and no delimiter has these bytes.
+const END: &[u8] = b"\xff\xc0\xff\xc1";
+/// Several times the largest dimension. It bounds the time and memory that detection takes.
+const MAX_CELLS: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    pub delimiter: u8,
+    pub skip_lines: u64,
+}
 
 #[derive(Clone, Debug)]
 pub struct Record {
@@ -71,7 +78,7 @@ impl Records {
                 break;
             }
         }
-        let content = Box::new(text.content.chain(io::Cursor::new(format!("\n{END}\n"))));
+        let content = Box::new(text.content.chain(io::Cursor::new([b"\n", END, b"\n"].concat())));
         let parser = csv::ReaderBuilder::new()
             .delimiter(dialect.delimiter)
             // Between spaces stand the words of a vocabulary, and a quote is one of them.
@@ -100,10 +107,9 @@ impl Records {
                 bail!("it cannot be read, or does not end within {MAX_ROW_BYTES} bytes");
             }
             let bytes = self.raw.as_slice();
-            self.ended = bytes == END.as_bytes() || self.raw.is_empty();
+            self.ended = bytes == END || self.raw.is_empty();
             if !self.ended {
-                let is_open =
-                    bytes.strip_suffix(b"\n").is_some_and(|it| it.ends_with(END.as_bytes()));
+                let is_open = bytes.strip_suffix(b"\n").is_some_and(|it| it.ends_with(END));
                 ensure!(!is_open, "a quote is never closed");
                 let breaks = bytes.iter().filter(|byte| **byte == b'\n').count() as u64;
                 self.line = self.parser.position().line() - 1 - breaks;
@@ -150,6 +156,7 @@ impl Records {
         }
         let filled = ends.iter().position(|end| *end == text.len()).filter(|_| !text.is_empty());
         ends.truncate(filled.map_or(0, |last| last + 1));
+        ensure!(ends.len() <= MAX_CELLS, "it has more than {MAX_CELLS} cells");
         Ok(Record { line: self.line(), text, ends })
     }
 }

@@ -201,10 +201,15 @@ impl Sample<'_> {
         }
         let numeric = passing(is_number);
         let (Some(&first), Some(&last)) = (numeric.first(), numeric.last()) else {
-            bail!("no column holds numbers or lists of numbers")
+            bail!("no column holds numbers or lists of numbers in brackets")
         };
         let choose = "name the vector's columns with --vector-column, as in 2..5";
-        for &column in free.iter().filter(|column| !numeric.contains(column)) {
+        ensure!(
+            !self.hides_numbers(first, last),
+            "a cell of text beside the numbers may hold one of them, as if the rows had two \
+             delimiters; put a vector that is one cell in brackets, or {choose}"
+        );
+        for &column in free.iter().filter(|column| numeric.binary_search(column).is_err()) {
             let name = &self.names[column];
             let is_between =
                 (first..last).contains(&column) && self.filled(column).next().is_some();
@@ -234,6 +239,29 @@ impl Sample<'_> {
             "the first column could be ids or part of the vector; add --id-column 1 or --no-ids"
         );
         Ok(Vector::Columns(numeric))
+    }
+
+    /// Whether the text beside the columns `first..=last` holds one more number, as `7,0.5` does
+    /// when `7,0.5 1 2` is cut at its spaces.
+    fn hides_numbers(&self, first: usize, last: usize) -> bool {
+        const DELIMITERS: [char; 5] = ['\t', ';', ',', '|', ' '];
+        let is_value = |part: &str, delimiter: &str| {
+            // A whole number after a space is ordinary text, such as `Room 5`.
+            is_number(part.trim_matches('"')) && (delimiter != " " || part.contains('.'))
+        };
+        let ends_in_value = |cell: &str| {
+            let mut cuts = cell.rmatch_indices(DELIMITERS);
+            cuts.next().is_some_and(|(at, delimiter)| is_value(&cell[at + 1..], delimiter))
+        };
+        let starts_with_value = |cell: &str| {
+            let mut cuts = cell.match_indices(DELIMITERS);
+            cuts.next().is_some_and(|(at, delimiter)| is_value(&cell[..at], delimiter))
+        };
+        let is_text_that = |column: usize, test: &dyn Fn(&str) -> bool| {
+            self.mostly(column, |cell| !is_number(cell) && test(cell))
+        };
+        (first > 0 && is_text_that(first - 1, &ends_in_value))
+            || is_text_that(last + 1, &starts_with_value)
     }
 
     /// Columns such as `d0`, `d1`, `d2`, in the order of their numbers.

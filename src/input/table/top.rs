@@ -1,6 +1,6 @@
 //! Tells a table's title and header from its data.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use super::records::Record;
 use crate::input::numbers::{is_list, is_number};
@@ -14,6 +14,13 @@ pub struct Top<'a> {
 
 /// Whatever is not clearly a title or a header is data, where a fault is reported with its line.
 pub fn divide<'a>(sample: &'a [Record], has_header: Option<bool>, name: &str) -> Result<Top<'a>> {
+    if let [first, second, ..] = sample {
+        ensure!(
+            has_header.is_some() || !is_word2vec_counts(first, second),
+            "line {0} seems to count the rows and the dimensions; add --skip-lines {0}",
+            first.line
+        );
+    }
     let is_data = data_test(sample);
     let Some(first_data) = sample.iter().position(&is_data) else {
         return Ok(Top { records: sample.len(), header: None });
@@ -45,6 +52,14 @@ pub fn divide<'a>(sample: &'a [Record], has_header: Option<bool>, name: &str) ->
         records: skipped + usize::from(header.is_some()),
         header: header.map(|at| &sample[at]),
     })
+}
+
+/// word2vec and fastText write `ROWS DIMENSION` above rows of a word and its vector.
+fn is_word2vec_counts(first: &Record, second: &Record) -> bool {
+    first.width() == 2
+        && first.cell(0).parse::<u64>().is_ok()
+        && second.width() > 2
+        && first.cell(1).parse() == Ok(second.width() - 1)
 }
 
 /// Data has a list if most rows have, or else more than half as many numbers as most rows.

@@ -57,6 +57,10 @@ fn assert_refuses(line: &str, contents: impl AsRef<[u8]>, words: &[&str]) {
     assert!(words.iter().all(|word| error.contains(word)), "{error}");
 }
 
+fn fixture(name: &str) -> Vec<u8> {
+    fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/files").join(name)).unwrap()
+}
+
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(bytes).collect()
 }
@@ -212,8 +216,27 @@ fn json_is_read_as_lines_or_as_one_array() {
 }
 
 #[test]
+fn hdf5_rows_that_were_never_written_are_not_read_as_zeros() {
+    let cases = [("empty", "1000000000000 rows"), ("half", "12 rows"), ("lump", "h5repack")];
+    for (dataset, cause) in cases {
+        let line = format!("v.hdf5 --vector-column {dataset}");
+        assert_refuses(&line, fixture("unfinished.hdf5"), &[dataset, cause]);
+    }
+}
+
+#[test]
+fn parquet_counts_are_checked_before_memory_is_taken() {
+    assert_refuses("v.parquet", fixture("flattened.parquet"), &["more than 1048576 values"]);
+
+    // The first page is the dictionary. Its count of 4 becomes 2³¹ − 1, in Thrift's encoding.
+    let mut bytes = fixture("null-vector.parquet");
+    let at = bytes.windows(3).position(|field| field == b"\x4c\x15\x08").unwrap() + 2;
+    bytes.splice(at..=at, *b"\xfe\xff\xff\xff\x0f");
+    assert_refuses("v.parquet", bytes, &["claims more values"]);
+}
+
+#[test]
 fn a_damaged_file_gives_rows_or_an_error_that_names_it() {
-    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/files");
     let binary = [
         "f32-fortran.npy",
         "documents.parquet",
@@ -225,7 +248,7 @@ fn a_damaged_file_gives_rows_or_an_error_that_names_it() {
         ("v.csv", "T\nid;t;v\n1;\"é\";[1,5; 2]\n2;b;[3; 4]\n"),
         ("v.jsonl", "{\"id\":1,\"v\":[1,2]}\n[3,4]"),
     ];
-    let files = binary.map(|name| (name, fs::read(fixtures.join(name)).unwrap()));
+    let files = binary.map(|name| (name, fixture(name)));
     let mut random = StdRng::seed_from_u64(1);
     for (name, sound) in files.into_iter().chain(text.map(|(name, text)| (name, text.into()))) {
         for round in 0..100 {

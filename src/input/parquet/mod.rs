@@ -1,13 +1,13 @@
 //! Parquet: a list column of vectors, perhaps a column of ids, and the rest as payload.
 
+mod checked;
 mod fields;
 mod vectors;
 
-use std::fs::File;
-
 use anyhow::{Context, Result};
+use checked::CheckedFile;
 use parquet::basic::ConvertedType;
-use parquet::file::reader::{FileReader, SerializedFileReader};
+use parquet::file::reader::FileReader;
 use parquet::record::Field;
 use parquet::record::reader::RowIter;
 use parquet::schema::types::{Type, TypePtr};
@@ -34,10 +34,7 @@ pub struct Parquet {
 }
 
 pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<Parquet> {
-    let open = || -> Result<_> {
-        SerializedFileReader::new(File::open(&file.path)?).context("it is cut off, or not Parquet")
-    };
-    let reader = open()?;
+    let reader = CheckedFile::open(&file.path)?;
     let metadata = reader.metadata().file_metadata().clone();
     let schema = metadata.schema_descr();
     let mut types = schema.root_schema().get_fields().to_vec();
@@ -58,7 +55,8 @@ pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<
     } else {
         let projection =
             Type::group_type_builder(schema.name()).with_fields(types.clone()).build()?;
-        let rows = RowIter::from_file_into(Box::new(open()?)).project(Some(projection))?;
+        let rows = RowIter::from_file_into(Box::new(CheckedFile::open(&file.path)?))
+            .project(Some(projection))?;
         Some(rows.with_batch_size(64))
     };
 

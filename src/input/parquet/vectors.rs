@@ -1,14 +1,13 @@
 //! The column of vectors, read straight from its pages.
 
-use std::fs::File;
-
 use anyhow::{Result, bail, ensure};
 use parquet::basic::{ConvertedType, LogicalType, Type as Physical};
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::data_type::DataType;
-use parquet::file::reader::{FileReader, SerializedFileReader};
+use parquet::file::reader::FileReader;
 use parquet::schema::types::SchemaDescriptor;
 
+use super::checked::CheckedFile;
 use crate::scalar::Scalar;
 
 /// The leaf under a top-level column and its type, if the column is a plain list of numbers.
@@ -33,7 +32,7 @@ pub fn list_leaf(schema: &SchemaDescriptor, column: usize) -> Option<(usize, Sca
 }
 
 pub struct Vectors {
-    file: SerializedFileReader<File>,
+    file: CheckedFile,
     leaf: usize,
     scalar: Scalar,
     column: Option<ColumnReader>,
@@ -49,7 +48,7 @@ struct Levels {
 }
 
 impl Vectors {
-    pub fn new(file: SerializedFileReader<File>, leaf: usize, scalar: Scalar) -> Self {
+    pub fn new(file: CheckedFile, leaf: usize, scalar: Scalar) -> Self {
         let levels = Levels::default();
         Self { file, leaf, scalar, column: None, groups_opened: 0, rows_left_in_group: 0, levels }
     }

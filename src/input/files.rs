@@ -1,4 +1,4 @@
-//! From the paths on a command line to open files.
+//! From the paths on a command line to the files that they stand for.
 
 use std::fs::{self, File};
 use std::io;
@@ -9,8 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use dvs_shared::Element;
 use tempfile::TempPath;
 
-use super::array::ArrayRows;
-use super::{Purpose, ReadOptions, Rows, diskann, hdf5, json_lines, npy, packed, parquet, table};
+use super::{Purpose, ReadOptions};
 use crate::format::Format;
 
 const MAX_FOLDER_DEPTH: usize = 8;
@@ -70,25 +69,6 @@ impl Input {
             [only] => only.name.clone(),
             [first, rest @ ..] => format!("{} and {} more", first.name, rest.len()),
         }
-    }
-
-    pub(super) fn open(&self, file: &DataFile) -> Result<Box<dyn Rows>> {
-        let Self { options, purpose, .. } = self;
-        ensure!(file.size_bytes > 0, "the file is empty");
-        let array = match file.format {
-            Format::Bin(scalar) => packed::open_bin(&file.path, scalar, false)?,
-            Format::Vecs(scalar) => packed::open_vecs(&file.path, scalar)?,
-            Format::Npy => npy::open(&file.path)?,
-            Format::Hdf5 => {
-                let usual = if *purpose == Purpose::Points { "train" } else { "test" };
-                hdf5::open(&file.path, options.vector_column.as_deref(), usual)?
-            }
-            Format::Parquet => return Ok(Box::new(parquet::open(file, options, *purpose)?)),
-            Format::JsonLines => return Ok(Box::new(json_lines::open(file, options, *purpose)?)),
-            Format::Table => return Ok(Box::new(table::open(file, options, *purpose)?)),
-            Format::DiskAnn => return Ok(Box::new(diskann::open(&file.path, self.element)?)),
-        };
-        Ok(Box::new(ArrayRows::new(array, &file.name)))
     }
 }
 

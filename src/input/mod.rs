@@ -1,7 +1,7 @@
 //! Reads points and queries from data files, a row at a time.
 //!
 //! A format's module knows nothing of file names or collections. It yields [`Row`]s, and
-//! [`Reader`] numbers, converts and checks them, and says where a fault is.
+//! `reader` numbers, converts and checks them, and says where a fault is.
 
 mod array;
 mod columns;
@@ -14,9 +14,11 @@ mod json_lines;
 mod json_values;
 mod npy;
 mod numbers;
+mod open;
 mod packed;
 mod parquet;
 mod reader;
+mod survey;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -27,7 +29,8 @@ use anyhow::Result;
 use dvs_shared::{Element, Metric, PointId};
 pub use files::Input;
 pub use ids::read_ids;
-pub use reader::{Shape, stream};
+pub use reader::stream;
+pub use survey::Shape;
 pub use truth::read_truth;
 
 use crate::format::Format;
@@ -115,6 +118,11 @@ trait Rows {
     /// For text: the line of the row that was last read, or that could not be.
     fn line(&self) -> Option<u64> {
         None
+    }
+
+    /// Where that row is, for a message. `row` is its number.
+    fn place(&self, row: u64) -> String {
+        self.line().map_or_else(|| format!("row {row}"), |line| format!("line {line}"))
     }
 
     /// For text: how much of the file has been read.

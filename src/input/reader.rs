@@ -3,7 +3,7 @@
 use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
-use dvs_shared::{Element, MAX_PAYLOAD_BYTES, Metric, Point, PointId, Space};
+use dvs_shared::{Element, MAX_PAYLOAD_BYTES, Point, PointId, Space};
 use tokio::sync::mpsc;
 
 use super::containment::contain;
@@ -15,73 +15,6 @@ use crate::terminal::notice;
 const BATCH_BYTES: usize = 1 << 20;
 /// What a point takes in a batch beside its vector, payload and edges.
 const POINT_OVERHEAD_BYTES: usize = 100;
-/// How much of a text file is read to estimate its number of rows.
-const SAMPLE_BYTES: u64 = 2 << 20;
-
-/// What a collection needs to know before it takes a file's rows.
-#[derive(Clone, Copy, Debug)]
-pub struct Shape {
-    pub dimension: usize,
-    pub element: Element,
-    /// The metric that the file was made for, if it says.
-    pub metric: Option<Metric>,
-    /// Of all files. An estimate for long text files.
-    pub rows: u64,
-    /// The most neighbours of a row, if the file holds a graph.
-    pub degree: Option<u32>,
-}
-
-impl Input {
-    /// Opens every file and reads its first row, so that a cut-off file or a wrong dimension is
-    /// found before any long work.
-    pub fn shape(&self) -> Result<Shape> {
-        let mut all: Option<Shape> = None;
-        for file in &self.files {
-            let shape = contain(|| survey(&mut *self.open(file)?, file.size_bytes));
-            let Some(shape) = shape.context(file.name.clone())? else { continue };
-            let all = all.get_or_insert(Shape { rows: 0, ..shape });
-            ensure!(
-                shape.dimension == all.dimension,
-                "{}: row 0 has dimension {}, but the rows before it have dimension {}",
-                file.name,
-                shape.dimension,
-                all.dimension
-            );
-            if shape.element != all.element {
-                all.element = Element::F32;
-            }
-            all.rows = all.rows.saturating_add(shape.rows);
-        }
-        all.with_context(|| format!("{}: there are no rows", self.name()))
-    }
-}
-
-fn survey(rows: &mut dyn Rows, size_bytes: u64) -> Result<Option<Shape>> {
-    let Some(first) = rows.next().with_context(|| place(rows, 0))? else { return Ok(None) };
-    let traits = rows.traits();
-    let mut seen = 1;
-    let count = loop {
-        if let Some(count) = traits.rows {
-            break count;
-        } else if rows.bytes_read() >= SAMPLE_BYTES {
-            break (seen as f64 * size_bytes as f64 / rows.bytes_read() as f64) as u64;
-        } else if rows.next().with_context(|| place(rows, seen))?.is_none() {
-            break seen;
-        }
-        seen += 1;
-    };
-    Ok(Some(Shape {
-        dimension: first.vector.len() / traits.element.size_bytes(),
-        element: traits.exported_element.unwrap_or(traits.element),
-        metric: traits.metric,
-        rows: count,
-        degree: traits.degree,
-    }))
-}
-
-fn place(rows: &dyn Rows, row: u64) -> String {
-    rows.line().map_or_else(|| format!("row {row}"), |line| format!("line {line}"))
-}
 
 /// Consecutive rows.
 #[derive(Debug, Default)]
@@ -139,7 +72,7 @@ impl Reader {
                 batch.edges.extend(row.edges.take());
                 self.point(row, traits.element).map(Some)
             });
-            let Some(point) = point.with_context(|| place(&*rows, self.rows_in_file))? else {
+            let Some(point) = point.with_context(|| rows.place(self.rows_in_file))? else {
                 (self.files_done, self.rows_in_file) = (self.files_done + 1, 0);
                 batch.fraction = self.fraction(0.0);
                 return Ok(());

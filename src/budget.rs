@@ -23,6 +23,9 @@ const WAITING_SHARD_BYTES: u64 = 2 * MIB;
 /// The least that the engine gets for work that only streams.
 const LEAST_ENGINE_BYTES: u64 = 16 * MIB;
 
+/// A build holds payloads on disk twice, as it does vectors: spooled, and sorted into slot order.
+const PAYLOAD_COPIES: u64 = 2;
+
 /// For clap: `64MiB`, `2GB` or plain bytes.
 pub fn parse_size(text: &str) -> Result<u64> {
     parse_size::parse_size(text).map_err(|_| anyhow::anyhow!("it is not a size, such as 512MiB"))
@@ -65,11 +68,18 @@ impl Budget {
 
     /// Refuses a build in `folder` that memory or disk cannot hold. Answers what each shard's
     /// build may take.
-    pub fn check_build(self, folder: &Path, config: &CollectionConfig, points: u64) -> Result<u64> {
+    pub fn check_build(
+        self,
+        folder: &Path,
+        config: &CollectionConfig,
+        points: u64,
+        payload_bytes: u64,
+    ) -> Result<u64> {
         let needs = BuildNeeds::of(config, points);
         let work = format!("build {}", counted(points, "point"));
         self.require(needs.memory_bytes, &work)?;
-        check_disk(folder, needs.disk_bytes, &work)?;
+        let payloads = payload_bytes.saturating_mul(PAYLOAD_COPIES);
+        check_disk(folder, needs.disk_bytes.saturating_add(payloads), &work)?;
         Ok(self.engine_bytes() - u64::from(config.shards - 1) * WAITING_SHARD_BYTES)
     }
 
@@ -100,7 +110,9 @@ impl Budget {
         let at_once = u64::from(at_once.min(info.config.shards));
         let work = format!("rebuild {}", counted(info.points(), "point"));
         self.require(open_bytes(info) + at_once * needs.least_build_memory_bytes, &work)?;
-        check_disk(folder, at_once * needs.build_disk_bytes, &work)
+        // Only their compressed size is known, so this is the least that they take.
+        let payloads = info.shards.iter().map(|shard| shard.bytes.payloads).max().unwrap_or(0);
+        check_disk(folder, at_once * (needs.build_disk_bytes + PAYLOAD_COPIES * payloads), &work)
     }
 
     /// What is left of the budget once the collection is open.
@@ -202,8 +214,12 @@ mod tests {
     #[test]
     fn a_build_that_no_disk_holds_is_refused_before_it_starts() {
         let budget = Budget { memory: Some(u64::MAX) };
-        let refusal =
-            budget.check_build(Path::new("no/such/folder"), &config(100), 100_000_000_000);
-        assert!(refusal.unwrap_err().to_string().contains("not enough disk space"));
+        let check = |points, payload_bytes| {
+            budget.check_build(Path::new("no/such/folder"), &config(100), points, payload_bytes)
+        };
+        check(1, 0).unwrap();
+        for refusal in [check(100_000_000_000, 0), check(1, 1 << 60)] {
+            assert!(refusal.unwrap_err().to_string().contains("not enough disk space"));
+        }
     }
 }

@@ -10,7 +10,7 @@ use dvs_shared::{
 };
 
 use crate::budget::Budget;
-use crate::input::{self, Input, Purpose, ReadOptions, Shape};
+use crate::input::{self, Input, Purpose, ReadOptions, Shape, Survey};
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{Bar, bytes, counted, duration, notice, say};
@@ -104,7 +104,7 @@ pub async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
     let input = Input::new(&args.files, &args.reading, Purpose::Points)?;
     let input = input.with_element(args.design.element);
-    let shape = input.shape()?;
+    let Survey { shape, payload_bytes } = input.survey()?;
     let mut config = args.design.config(&shape);
     (config.shards, config.replicas) = (args.shards, args.replicas);
     (config.min_in_sync, config.payload_indexes) = (args.min_in_sync, args.payload_index);
@@ -121,7 +121,7 @@ pub async fn run(args: Args) -> Result<()> {
     let memory_bytes = match &args.out {
         Target::Folder(folder) => {
             ensure!(config.replicas == 1, "a folder holds one copy; --replicas needs a cluster");
-            Some(args.budget.check_build(folder, &config, shape.rows)?)
+            Some(args.budget.check_build(folder, &config, shape.rows, payload_bytes)?)
         }
         Target::Remote { .. } => args.budget.memory,
     };

@@ -30,7 +30,7 @@ use dvs_shared::{Element, Metric, PointId};
 pub use files::Input;
 pub use ids::read_ids;
 pub use reader::stream;
-pub use survey::Shape;
+pub use survey::{Shape, Survey};
 pub use truth::read_truth;
 
 use crate::format::Format;
@@ -99,13 +99,15 @@ struct Traits {
     metric: Option<Metric>,
     /// Unknown for text.
     rows: Option<u64>,
+    /// About what the payloads of all rows take as JSON, if a header tells.
+    payload_bytes: u64,
     /// The most neighbours of a row, if it holds a graph.
     degree: Option<u32>,
 }
 
 impl Traits {
     fn new(element: Element, rows: Option<u64>) -> Self {
-        Self { element, exported_element: None, metric: None, rows, degree: None }
+        Self { element, exported_element: None, metric: None, rows, payload_bytes: 0, degree: None }
     }
 }
 

@@ -216,6 +216,26 @@ fn json_is_read_as_lines_or_as_one_array() {
 }
 
 #[test]
+fn the_size_of_the_payloads_is_known_before_they_are_read() {
+    let dir = tempfile::tempdir().unwrap();
+    let payload_bytes = |name: &str, contents: &[u8]| {
+        let path = dir.path().join(name);
+        fs::write(&path, contents).unwrap();
+        let input = Input::new(&[path], &ReadOptions::default(), Purpose::Points).unwrap();
+        input.survey().unwrap().payload_bytes
+    };
+    // Each payload has 1,000 bytes.
+    let row = format!("{{\"vector\":[1],\"t\":\"{}\"}}\n", "x".repeat(992));
+    assert_eq!(payload_bytes("short.jsonl", row.repeat(3).as_bytes()), 3000);
+    let long = payload_bytes("long.jsonl", row.repeat(5000).as_bytes());
+    assert!(long.abs_diff(5_000_000) < 100_000, "{long}");
+    // Its 12 payloads have about 100 bytes each, and its pages are mostly headers.
+    let documents = payload_bytes("v.parquet", &fixture("documents.parquet"));
+    assert!((1200..4000).contains(&documents), "{documents}");
+    assert_eq!(payload_bytes("v.parquet", &fixture("uuids.parquet")), 0);
+}
+
+#[test]
 fn hdf5_rows_that_were_never_written_are_not_read_as_zeros() {
     let cases = [("empty", "1000000000000 rows"), ("half", "12 rows"), ("lump", "h5repack")];
     for (dataset, cause) in cases {

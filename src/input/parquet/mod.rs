@@ -7,6 +7,7 @@ mod vectors;
 use anyhow::{Context, Result};
 use checked::CheckedFile;
 use parquet::basic::ConvertedType;
+use parquet::file::metadata::ParquetMetaData;
 use parquet::file::reader::FileReader;
 use parquet::record::Field;
 use parquet::record::reader::RowIter;
@@ -66,8 +67,11 @@ pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<
     let metric = origin.map(Origin::from_json).transpose()?.map(|origin| origin.metric);
     let rows = u64::try_from(metadata.num_rows()).context("its number of rows is negative")?;
     let partition = file.partition.iter().filter(|(key, _)| !names.contains(&key.as_str()));
+    let payload_columns = names.iter().enumerate().filter(|(at, _)| Some(*at) != id);
+    let sizes = payload_columns.map(|(_, name)| json_bytes(reader.metadata(), name));
+    let payload_bytes = sizes.fold(0, u64::saturating_add);
     Ok(Parquet {
-        traits: Traits { metric, ..Traits::new(scalar.element(), Some(rows)) },
+        traits: Traits { metric, payload_bytes, ..Traits::new(scalar.element(), Some(rows)) },
         vectors: Vectors::new(reader, leaf, scalar),
         partition: partition.map(|(key, text)| (key.clone(), fields::partition(text))).collect(),
         others,
@@ -106,6 +110,17 @@ impl Rows for Parquet {
         };
         Ok(Some(Row { id: id.transpose()?, vector, payload, edges: None }))
     }
+}
+
+/// About what a column adds to the payloads of all rows: its values, and its name as their key.
+fn json_bytes(file: &ParquetMetaData, name: &str) -> u64 {
+    let chunks = file.row_groups().iter().flat_map(|group| group.columns());
+    let own = chunks.filter(|it| it.column_path().parts().first().is_some_and(|top| top == name));
+    // The size of a chunk counts repeated text once. Newer writers also record it in full.
+    let sizes =
+        own.map(|it| it.uncompressed_size().max(it.unencoded_byte_array_data_bytes().unwrap_or(0)));
+    let key_bytes = file.file_metadata().num_rows().saturating_mul(name.len() as i64 + 4);
+    sizes.fold(key_bytes, i64::saturating_add).max(0) as u64
 }
 
 /// The column in which `dvs export` writes whole payloads.

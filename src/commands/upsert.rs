@@ -40,7 +40,14 @@ pub async fn run(args: Args) -> Result<()> {
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
     let space = session.client.describe(&session.name).await?.config.space;
     let input = input.with_element(Some(space.element));
-    let rows = check(&input, space, args.first_id).await?;
+    let (rows, has_ids) = check(&input, space, args.first_id).await?;
+    if !has_ids && args.first_id.is_none() && session.client.count(&session.name, None).await? > 0 {
+        notice(format_args!(
+            "the rows have no ids, so they replace any points from 0 to {}; \
+             --first-id numbers them from elsewhere",
+            rows - 1
+        ));
+    }
 
     let (interrupt, mut stored) = (Interrupt::watch()?, 0);
     let writing = store(&session, &input, space, &args, &mut stored);
@@ -53,16 +60,19 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Reads all the input once, so that a bad row stores nothing. Answers the number of rows.
-async fn check(input: &Input, space: Space, first_id: Option<u64>) -> Result<u64> {
+/// Reads all the input once, so that a bad row stores nothing. Answers the number of rows, and
+/// whether they have ids of their own.
+async fn check(input: &Input, space: Space, first_id: Option<u64>) -> Result<(u64, bool)> {
+    let mut has_ids = false;
     let (mut batches, mut bar, mut rows) =
         (input::stream(input, space, first_id), Bar::new("checking"), 0);
     while let Some(batch) = batches.recv().await.transpose()? {
         rows += batch.points.len() as u64;
+        has_ids = batch.has_ids;
         bar.set("checking", batch.fraction);
     }
     ensure!(rows > 0, "{}: there are no rows", input.name());
-    Ok(rows)
+    Ok((rows, has_ids))
 }
 
 async fn store(

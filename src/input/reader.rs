@@ -2,8 +2,8 @@
 
 use std::thread;
 
-use anyhow::{Context, Result, bail, ensure};
-use dvs_shared::{Element, MAX_PAYLOAD_BYTES, Point, PointId, Space};
+use anyhow::{Context, Result, bail};
+use dvs_shared::{Element, Point, PointId, Space, check_payload};
 use tokio::sync::mpsc;
 
 use super::containment::contain;
@@ -22,6 +22,8 @@ pub struct Batch {
     pub points: Vec<Point>,
     /// One list a point if the file holds a graph, else none.
     pub edges: Vec<Vec<u32>>,
+    /// Whether the ids are the file's own, and not the rows' numbers.
+    pub has_ids: bool,
     /// The share of the input that has been read with it.
     pub fraction: f64,
 }
@@ -55,6 +57,7 @@ impl Reader {
             let name = self.input.files[self.files_done].name.clone();
             contain(|| self.fill(&mut batch)).context(name)?;
         }
+        batch.has_ids = self.has_ids == Some(true);
         Ok(Some(batch).filter(|batch| !batch.points.is_empty()))
     }
 
@@ -105,11 +108,7 @@ impl Reader {
                 notice("values are rounded to f16, the collection's element type");
             }
         }
-        let payload_bytes = payload.as_ref().map_or(0, Vec::len);
-        ensure!(
-            payload_bytes <= MAX_PAYLOAD_BYTES,
-            "its payload has {payload_bytes} bytes; the most is {MAX_PAYLOAD_BYTES}"
-        );
+        payload.as_deref().map_or(Ok(()), check_payload)?;
         Ok(Point { id: self.id(id)?, vector, payload })
     }
 

@@ -213,6 +213,8 @@ fn json_is_read_as_lines_or_as_one_array() {
     assert_refuses("v.jsonl", r#"{"vector": null, "tags": [1]}"#, &["vector", "null"]);
     assert_refuses("v.jsonl", r#"{"a": [1], "b": [2]}"#, &["--vector-column"]);
     assert_refuses("v.jsonl", r#"{"vector": [1], "_dvs": {"version": 2}}"#, &["newer"]);
+    let deep = format!(r#"{{"vector": [1], "a": {}{}}}"#, "[".repeat(9999), "]".repeat(9999));
+    assert_refuses("v.jsonl", deep, &["line 1", "payload", "recursion"]);
 }
 
 #[test]

@@ -62,7 +62,8 @@ fn ids_beyond_a_hundred_billion_are_kept() {
     let dir = Scratch::new();
     dir.write("one.csv", "1.5\n");
     dir.ok("build one.csv --out c --shards 3");
-    dir.ok("upsert c one.csv --first-id 100000000000");
+    assert!(dir.ok("upsert c one.csv").stderr.contains("replace any points from 0 to 0"));
+    assert!(!dir.ok("upsert c one.csv --first-id 100000000000").stderr.contains("replace"));
     dir.ok("upsert c one.csv --first-id 18446744073709551615");
     dir.ok("compact c");
     dir.ok("export c out.parquet");

@@ -10,6 +10,7 @@ mod logging;
 mod output;
 mod querying;
 mod scalar;
+mod scrolling;
 mod server;
 mod sizing;
 mod standalone;

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use dvs_cluster::Layout;
 use dvs_node::ShardSettings;
@@ -114,6 +115,11 @@ impl Target {
 }
 
 impl Session {
+    /// A client for calls that move much data, or wait for a merge.
+    pub fn patient_client(&self) -> Client {
+        self.client.with_timeout(Duration::from_secs(3600))
+    }
+
     /// Waits for the merges that writes to a folder have made due, since no server stays behind to
     /// do them. Call it before [`Session::close`] in a command that wrote.
     pub async fn settle(&self) -> Result<()> {

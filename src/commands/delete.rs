@@ -1,7 +1,6 @@
 //! `dvs delete`
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
@@ -35,7 +34,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let ids = args.ids.as_deref().map(read_ids).transpose()?.unwrap_or_default();
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
-    let (client, name) = (session.client.with_timeout(Duration::from_secs(3600)), &session.name);
+    let (client, name) = (session.patient_client(), &session.name);
     let before = client.count(name, None).await?;
 
     let interrupt = Interrupt::watch()?;

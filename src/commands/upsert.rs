@@ -82,7 +82,7 @@ async fn store(
     args: &Args,
     stored: &mut u64,
 ) -> Result<()> {
-    let client = session.client.with_timeout(std::time::Duration::from_secs(3600));
+    let client = session.patient_client();
     let most = args.batch.map_or(MAX_BATCH_POINTS, |most| most as usize);
     let (mut batches, mut bar) = (input::stream(input, space, args.first_id), Bar::new("storing"));
     while let Some(batch) = batches.recv().await.transpose()? {

@@ -26,6 +26,11 @@ pub struct Contents {
     pub buffer_bytes: usize,
 }
 
+/// About what `points` take in memory.
+pub fn held_bytes(points: &[Point]) -> usize {
+    points.iter().map(|point| point.size_bytes() + 100).sum()
+}
+
 trait Writer {
     fn write(&mut self, points: Vec<Point>) -> Result<()>;
 
@@ -40,7 +45,7 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn create(path: &Path, format: Format, contents: Contents) -> Result<Self> {
+    pub fn create(path: &Path, contents: Contents) -> Result<Self> {
         ensure!(path.is_file() || !path.exists(), "it exists, and is not a file");
         let folder = path.parent().unwrap_or(Path::new(""));
         ensure!(folder.as_os_str().is_empty() || folder.is_dir(), "its folder does not exist");
@@ -49,13 +54,13 @@ impl Output {
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(folder)?;
         let file = draft.as_file().try_clone()?;
-        let writer: Box<dyn Writer> = match format {
-            Format::Bin(_) | Format::Vecs(_) | Format::Npy => {
+        let writer: Box<dyn Writer> = match Format::of(path) {
+            Ok(format @ (Format::Bin(_) | Format::Vecs(_) | Format::Npy)) => {
                 Box::new(matrix::Matrix::new(file, format, contents)?)
             }
-            Format::Parquet => Box::new(parquet::Parquet::new(file, contents)?),
-            Format::JsonLines => Box::new(json_lines::JsonLines::new(file, contents.space)),
-            _ => bail!("exports are written as parquet, jsonl, npy, *bin or *vecs"),
+            Ok(Format::Parquet) => Box::new(parquet::Parquet::new(file, contents)?),
+            Ok(Format::JsonLines) => Box::new(json_lines::JsonLines::new(file, contents.space)),
+            _ => bail!("an export is a file that ends in .parquet, .jsonl, .npy, .*bin or .*vecs"),
         };
         Ok(Self { writer, draft, path: path.into() })
     }

@@ -15,7 +15,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
 use parquet::schema::parser::parse_message_type;
 
-use super::{Contents, Writer};
+use super::{Contents, Writer, held_bytes};
 use crate::format::Origin;
 
 /// Some readers count a file's row groups in an `i16`.
@@ -77,7 +77,7 @@ impl Parquet {
 
 impl Writer for Parquet {
     fn write(&mut self, points: Vec<Point>) -> Result<()> {
-        self.group_bytes += points.iter().map(|point| point.size_bytes() + 100).sum::<usize>();
+        self.group_bytes += held_bytes(&points);
         self.group.extend(points);
         let is_long_enough = self.group.len() as u64 > self.contents.points / MAX_ROW_GROUPS;
         if is_long_enough && 2 * self.group_bytes >= self.contents.buffer_bytes {

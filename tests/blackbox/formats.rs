@@ -153,3 +153,18 @@ fn every_bit_of_a_float_survives_text() {
     dir.ok("export again out.fbin");
     assert_eq!(dir.read("out.fbin"), dir.read("base.fbin"));
 }
+
+#[test]
+fn an_export_has_each_point_once_where_payloads_suddenly_grow() {
+    let dir = Scratch::new();
+    let line = |id: usize| {
+        let text = "x".repeat(if (300..324).contains(&id) { 1_000_000 } else { 1 });
+        format!("{{\"id\":{id},\"vector\":[1.0],\"payload\":{{\"t\":\"{text}\"}}}}\n")
+    };
+    dir.write("base.jsonl", (0..400).map(line).collect::<String>());
+    dir.ok("build base.jsonl --out c --shards 2");
+    for memory in ["1GiB", "96MiB"] {
+        dir.ok(&format!("export c out.jsonl --memory {memory}"));
+        assert!(dir.read("out.jsonl") == dir.read("base.jsonl"), "{memory}");
+    }
+}

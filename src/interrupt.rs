@@ -1,6 +1,6 @@
-//! Ctrl-C and SIGTERM, for the commands that have something to take back.
+//! Ctrl-C and SIGTERM, for servers and for the commands that have something to take back.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
@@ -20,8 +20,10 @@ impl Interrupt {
                     _ = terminate.recv() => {}
                 }
                 if sender.send_replace(true) {
+                    // Every acknowledged write is on disk already.
                     std::process::exit(1);
                 }
+                tracing::info!("stopping");
             }
         });
         Ok(Self(receiver))
@@ -31,13 +33,23 @@ impl Interrupt {
         *self.0.borrow()
     }
 
-    /// The outcome of `work`, unless a signal comes first and it is dropped.
-    pub async fn or<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    /// Is ready once a signal has come.
+    pub fn wait(&self) -> impl Future<Output = ()> + use<> {
         let mut signalled = self.0.clone();
+        async move { drop(signalled.wait_for(|signalled| *signalled).await) }
+    }
+
+    /// The outcome of `work`, unless a signal comes first and it is dropped.
+    pub async fn cut_short<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
-            Ok(_) = signalled.wait_for(|signalled| *signalled) => Err(anyhow!("interrupted")),
-            outcome = work => outcome,
+            () = self.wait() => None,
+            outcome = work => Some(outcome),
         }
+    }
+
+    /// As [`Interrupt::cut_short`], where a signal is a failure.
+    pub async fn or<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.cut_short(work).await.context("interrupted")?
     }
 }

@@ -8,7 +8,8 @@ use dvs_coordinator::{Coordinator, DEFAULT_GRACE};
 use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
-use crate::server::{self, Etcd, HttpLimits, Protection, Stop};
+use crate::interrupt::Interrupt;
+use crate::server::{self, Etcd, HttpLimits, Protection};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -31,11 +32,13 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (stop, security) = (Stop::on_signals()?, args.protection.cluster_security()?);
+    let (stop, security) = (Interrupt::watch()?, args.protection.cluster_security()?);
     let rpc = Listener::bind(args.listen, Role::Coordinator, security.clone()).await?;
     let http = args.http.map(|address| args.limits.bind(address, &security));
     let http = OptionFuture::from(http).await.transpose()?;
-    let Some(catalog) = stop.or(args.etcd.catalog()).await.transpose()? else { return Ok(()) };
+    let Some(catalog) = stop.cut_short(args.etcd.catalog()).await.transpose()? else {
+        return Ok(());
+    };
     let (address, grace) = (rpc.address().to_string(), Duration::from_secs(args.grace.into()));
     let coordinator = Coordinator::start(catalog, Peers::tcp(security), &address, grace);
 
@@ -43,8 +46,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     http.iter().for_each(|http| tracing::info!("serving HTTP at {}", http.url()));
     let (client, replicas) = (coordinator.client(), coordinator.replica_source());
     tokio::join!(
-        rpc.serve(coordinator.link(), stop.asked()),
-        OptionFuture::from(http.map(|http| http.serve(Some(client), replicas, stop.asked()))),
+        rpc.serve(coordinator.link(), stop.wait()),
+        OptionFuture::from(http.map(|http| http.serve(Some(client), replicas, stop.wait()))),
     );
     coordinator.stop().await;
     Ok(())

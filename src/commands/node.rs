@@ -11,7 +11,8 @@ use dvs_shared::transport::{Listener, Role};
 use futures::FutureExt;
 use futures::future::OptionFuture;
 
-use crate::server::{self, Etcd, HttpLimits, Protection, Resources, Stop};
+use crate::interrupt::Interrupt;
+use crate::server::{self, Etcd, HttpLimits, Protection, Resources};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -55,7 +56,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (stop, security) = (Stop::on_signals()?, args.protection.cluster_security()?);
+    let (stop, security) = (Interrupt::watch()?, args.protection.cluster_security()?);
     security.check_listen(args.listen)?;
     anyhow::ensure!(
         args.advertise.is_some() || !args.listen.ip().is_unspecified(),
@@ -67,7 +68,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let http = args.http.map(|address| args.limits.bind(address, &security));
     let http = OptionFuture::from(http).await.transpose()?;
     let mut folder = DataFolder::open(&args.data, args.name.as_deref())?;
-    let Some(node) = stop.or(start(&args, &mut folder, rpc.address(), security)).await else {
+    let Some(node) = stop.cut_short(start(&args, &mut folder, rpc.address(), security)).await
+    else {
         return Ok(());
     };
     let node = node?;
@@ -75,7 +77,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     tracing::info!(name = folder.name(), "serving the cluster at {}", rpc.address());
     http.iter().for_each(|http| tracing::info!("serving HTTP at {}", http.url()));
     // The ports stay open until the other replicas have taken over.
-    let relieved = stop.asked().then(|()| node.hand_over()).shared();
+    let relieved = stop.wait().then(|()| node.hand_over()).shared();
     tokio::join!(
         rpc.serve(node.link(), relieved.clone()),
         OptionFuture::from(http.map(|http| http.serve(None, server::replicas_of(&node), relieved))),

@@ -7,7 +7,8 @@ use dvs_cluster::Layout;
 use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
-use crate::server::{self, HttpLimits, Protection, Resources, Stop};
+use crate::interrupt::Interrupt;
+use crate::server::{self, HttpLimits, Protection, Resources};
 use crate::standalone::Standalone;
 
 #[derive(Debug, clap::Args)]
@@ -31,7 +32,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (stop, security) = (Stop::on_signals()?, args.protection.security()?);
+    let (stop, security) = (Interrupt::watch()?, args.protection.security()?);
     let http = args.limits.bind(args.http, &security).await?;
     let rpc = args.listen.map(|address| Listener::bind(address, Role::Coordinator, security));
     let rpc = OptionFuture::from(rpc).await.transpose()?;
@@ -41,8 +42,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     rpc.iter().for_each(|rpc| tracing::info!("serving RPC at dvs://{}", rpc.address()));
     tracing::info!("serving HTTP at {}", http.url());
     tokio::join!(
-        http.serve(Some(coordinator.client()), server::replicas_of(node), stop.asked()),
-        OptionFuture::from(rpc.map(|rpc| rpc.serve(coordinator.link(), stop.asked()))),
+        http.serve(Some(coordinator.client()), server::replicas_of(node), stop.wait()),
+        OptionFuture::from(rpc.map(|rpc| rpc.serve(coordinator.link(), stop.wait()))),
     );
     standalone.stop().await;
     Ok(())

@@ -1,8 +1,7 @@
-//! What the three servers have in common: flags, ports and signals.
+//! What the three servers have in common: flags and ports.
 
 mod etcd;
 mod flags;
-mod stop;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
@@ -11,7 +10,6 @@ use dvs_coordinator::http::ReplicaSource;
 use dvs_node::Node;
 pub use etcd::Etcd;
 pub use flags::{HttpLimits, Protection, Resources};
-pub use stop::Stop;
 
 /// For clap: an address to listen on, whose host may be a name.
 pub fn address(text: &str) -> Result<SocketAddr, String> {

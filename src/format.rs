@@ -51,6 +51,7 @@ impl FromStr for Format {
             "jsonl" | "ndjson" | "json" => Self::JsonLines,
             "csv" | "tsv" | "tab" | "txt" => Self::Table,
             "index" | "diskann" => Self::DiskAnn,
+            "" => return Err(Error::invalid("it has no extension that tells its format")),
             _ => {
                 return Err(Error::invalid(format_args!(
                     "{extension:?} is no known format (those are {KNOWN})"

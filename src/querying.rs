@@ -41,7 +41,7 @@ pub struct Querying {
 #[derive(Clone, Debug, clap::Args)]
 pub struct Tuning {
     /// Neighbours to find for each query
-    #[arg(short, long, env = "DVS_K", default_value_t = 10)]
+    #[arg(short, env = "DVS_K", default_value_t = 10)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_K)))]
     pub k: u32,
     /// Compare each query with every vector
@@ -58,14 +58,15 @@ pub struct Tuning {
     #[arg(long, env = "DVS_CONCURRENCY", value_name = "C")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=4096))]
     pub concurrency: Option<u16>,
-    /// The cache of neighbour lists, such as 64MiB [default: the size of 1% of the points]
+    /// The cache of neighbour lists, such as 64MiB [default: 1% of the uncompressed index]
     #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = parse_size)]
     pub cache: Option<u64>,
+    // The last two are for the table of techniques in docs/benchmarks.md, and are not promised.
     /// Which candidates have their full vectors read
-    #[arg(long, env = "DVS_RERANK", value_name = "RULE", default_value = "likely")]
+    #[arg(long, hide = true, value_name = "RULE", default_value = "likely")]
     pub rerank: RerankRule,
     /// Walk the graph without first scanning the codes near the query
-    #[arg(long, env = "DVS_NO_SCAN", value_parser = clap::builder::BoolishValueParser::new())]
+    #[arg(long, hide = true)]
     pub no_scan: bool,
 }
 

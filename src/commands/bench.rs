@@ -20,9 +20,9 @@ const LISTS: [u32; 7] = [10, 20, 30, 40, 60, 100, 200];
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The true neighbours: .ibin, .ivecs, .npy, HDF5, or what `dvs search --exact` printed
-    #[arg(long, env = "DVS_TRUTH", value_name = "GT")]
+    #[arg(long, env = "DVS_TRUTH", value_name = "FILE")]
     truth: PathBuf,
-    /// The list sizes to try [default: from k to 20 k]
+    /// The list sizes to try [default: 10 to 200, in proportion for -k above 10]
     #[arg(long, alias = "list", env = "DVS_LISTS", value_name = "L", num_args = 1..)]
     #[arg(value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LIST)))]
     lists: Vec<u32>,

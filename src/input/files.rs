@@ -13,6 +13,7 @@ use super::{Purpose, ReadOptions};
 use crate::format::Format;
 
 const MAX_FOLDER_DEPTH: usize = 8;
+const ARCHIVES: [&str; 8] = ["npz", "zip", "gz", "tgz", "bz2", "xz", "zst", "tar"];
 
 /// Files to read as one sequence of rows. It can be read any number of times.
 #[derive(Clone, Debug)]
@@ -81,8 +82,14 @@ impl DataFile {
         let name = path.display().to_string();
         let metadata = fs::metadata(path).context(name.clone())?;
         ensure!(!metadata.is_dir(), "{name} is a folder");
-        let format = format.map_or_else(|| Format::of(path), Ok);
-        let format = format.map_err(|error| anyhow!("{name}: {error}; name one with --format"))?;
+        let format = format.map_or_else(|| Format::of(path), Ok).map_err(|error| {
+            let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+            if ARCHIVES.iter().any(|archive| extension == *archive) {
+                anyhow!("{name} is compressed or an archive; unpack it first")
+            } else {
+                anyhow!("{name}: {error}; name one with --format")
+            }
+        })?;
         if !metadata.is_file() {
             return Self::copy_of(name.clone(), File::open(path).context(name)?, format);
         }

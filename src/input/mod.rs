@@ -43,7 +43,7 @@ pub struct ReadOptions {
     #[arg(long, env = "DVS_FORMAT", value_name = "EXT")]
     pub format: Option<Format>,
     /// The column, key or HDF5 dataset with the vectors. In a table also several: `a,b` or `3..10`
-    #[arg(long, env = "DVS_VECTOR_COLUMN", alias = "vector-columns", value_name = "NAME")]
+    #[arg(long, env = "DVS_VECTOR_COLUMN", value_name = "NAME")]
     pub vector_column: Option<String>,
     /// The column or key with the ids; in a table also its number, from 1 [default: id]
     #[arg(long, env = "DVS_ID_COLUMN", value_name = "NAME")]

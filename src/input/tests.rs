@@ -238,6 +238,12 @@ fn the_size_of_the_payloads_is_known_before_they_are_read() {
 }
 
 #[test]
+fn a_name_that_tells_no_format_is_refused_with_what_to_do() {
+    assert_refuses("v", "1,2", &["no extension", "--format"]);
+    assert_refuses("v.NPZ", "PK", &["unpack"]);
+}
+
+#[test]
 fn hdf5_rows_that_were_never_written_are_not_read_as_zeros() {
     let cases = [("empty", "1000000000000 rows"), ("half", "12 rows"), ("lump", "h5repack")];
     for (dataset, cause) in cases {

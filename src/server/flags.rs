@@ -73,13 +73,14 @@ pub struct Resources {
     /// Search threads, for all shards together [default: one a core]
     #[arg(long, env = "DVS_THREADS", value_name = "T")]
     threads: Option<NonZeroUsize>,
-    /// The graph cache of each shard [default: 1% of its uncompressed index]
+    /// Each shard's cache of neighbour lists [default: 1% of its uncompressed index]
     #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
-    /// The most memory that one build or merge takes [default: a share of the machine's]
+    /// The most memory that one build or merge takes [default: half of the machine's or the cgroup's]
     #[arg(long, env = "DVS_MEMORY", value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
-    /// The unmerged writes of one shard at which its writers wait [default: from --memory]
+    /// The unmerged writes of one shard at which its writers wait [default: a quarter of --memory,
+    /// at most 256MiB]
     #[arg(long, env = "DVS_BUFFER", value_name = "SIZE", value_parser = parse_size)]
     buffer: Option<u64>,
 }

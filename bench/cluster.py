@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from compare_report import at_recall
+
 LISTS = [14, 20, 28, 35, 45, 60, 80, 100, 140, 200]
 RECALLS = [0.95, 0.99]
 SHARDS = [1, 4, 16]
@@ -113,17 +115,13 @@ def fan_out(bench: Bench, shard_counts: list[int]) -> None:
     for shards in shard_counts:
         folder = bench.folder(shards)
         for recall in RECALLS:
-            ends = low, high = bench.around(folder, recall)
-            gap = high["recall"] - low["recall"]
-            weight = (recall - low["recall"]) / gap if gap else 1.0
-            measured = [
-                (end["list"], end["pages_per_query"], bench.cpu_us(folder, int(end["list"])))
-                for end in ends
-            ]
-            size, pages, cpu = (a + (b - a) * weight for a, b in zip(*measured, strict=True))
+            ends = bench.around(folder, recall)
+            lines = [end | {"cpu_us": bench.cpu_us(folder, int(end["list"]))} for end in ends]
+            keys = ("list", "pages_per_query", "cpu_us")
+            size, pages, cpu = (at_recall({"lines": lines}, key, recall) for key in keys)
             one_pages, one_cpu = single.setdefault(recall, (pages, cpu))
             costs = f"{pages:.1f} | {pages / one_pages:.2f} | {cpu:.0f} | {cpu / one_cpu:.2f}"
-            reached = max(recall, low["recall"])
+            reached = max(recall, ends[0]["recall"])
             print(f"| {reached:.3f} | {shards} | {size:.0f} | {costs} |", flush=True)
 
 

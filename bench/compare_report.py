@@ -16,7 +16,7 @@ COLOURS = {"auto": "#0b6e99", "paper": "#8fbcd0", "DiskANN": "#d9730d", "raw": "
 def at_recall(sweep: Measured, key: str, recall: float) -> float:
     """Interpolates on logarithmic scales of the figure and of the share that is missed.
 
-    A sweep that starts above the recall gives its first figure.
+    A sweep that starts above the recall gives its first figure, and one that ends below it NaN.
     """
     lines = sweep["lines"]
     if lines[0]["recall"] >= recall:

@@ -7,9 +7,9 @@ import statistics
 import time
 import urllib.request
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from compare_report import at_recall
 from datasets import HOME
 from payload_collections import Dataset, Site
 
@@ -33,13 +33,11 @@ def timed(site: Site, *arguments: object) -> float:
     return time.perf_counter() - started
 
 
-def qps_at_recalls(site: Site, collection: Path, dataset: Dataset) -> list[Any]:
-    """Interpolated between the two list sizes around each recall. NaN if none reaches it."""
+def qps_at_recalls(site: Site, collection: Path, dataset: Dataset) -> list[float]:
     (queries,) = dataset.folder.glob("query.*bin")
     flags = ["--truth", dataset.folder / "gt.ibin", "--json", "--lists", *LISTS]
     lines = site.run("bench", collection, queries, *flags)
-    recalls, qps = ([line[key] for line in lines] for key in ("recall", "qps"))
-    return list(np.interp(RECALLS, recalls, qps, right=np.nan))
+    return [at_recall({"lines": lines}, "qps", recall) for recall in RECALLS]
 
 
 def main() -> None:

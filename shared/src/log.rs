@@ -70,8 +70,6 @@ pub struct Entry {
 /// Where a replica's log stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LogState {
-    /// Names this copy of the data. A folder that was wiped or copied gets another.
-    pub copy: u128,
     /// The highest epoch seen. It is durable, and older ones are refused.
     pub epoch: Epoch,
     /// Entries after this one can still be read.

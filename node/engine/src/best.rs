@@ -5,7 +5,6 @@ use dvs_shared::Hit;
 pub(crate) struct Best {
     k: usize,
     hits: Vec<Hit>,
-    /// `k` hits are known to be at least this near.
     bound: f32,
 }
 
@@ -14,6 +13,11 @@ impl Best {
     pub fn new(k: usize, found: &[Hit]) -> Self {
         let bound = found.get(k - 1).map_or(f32::INFINITY, |hit| hit.distance);
         Self { k, hits: found.to_vec(), bound }
+    }
+
+    /// `k` hits are known to be at least this near.
+    pub fn bound(&self) -> f32 {
+        self.bound
     }
 
     #[inline]

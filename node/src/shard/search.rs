@@ -44,7 +44,7 @@ impl Admission {
     pub async fn search(&self, search: Search) -> Result<Vec<Answer>> {
         let queries = search.queries.len().clamp(1, MAX_QUERIES);
         let permit = self.queries.clone().try_acquire_many_owned(queries as u32).map_err(|_| {
-            Error::unavailable(format_args!(
+            Error::overloaded(format_args!(
                 "the shard is overloaded: it admits {MAX_ADMITTED_QUERIES} queries at once"
             ))
         })?;

@@ -1,14 +1,13 @@
 //! Codes for the buffer's rows, under the index's codebook.
 //!
-//! A row is encoded in a fiftieth of the time that linking it takes, and its code is scanned far
-//! faster than its vector. So searches stay quick through a burst of writes. The codes only rule
+//! Linking a row is too slow to do as it is written, but encoding it is not, and codes are scanned
+//! far faster than vectors. So searches stay quick through a burst of writes. The codes only rule
 //! rows out: those that may still be within the answer's bound are compared exactly.
 
 use dvs_shared::Metric;
-use parking_lot::Mutex;
 
 use super::Buffer;
-use super::best::Best;
+use crate::best::Best;
 use crate::distance::{Query, squared_l2};
 use crate::model::Model;
 use crate::quantize::{Distances, Table};
@@ -25,14 +24,8 @@ const DEVIATIONS: f32 = 3.0;
 /// A row with this many times the typical error is unlike what the model was measured on.
 const UNTYPICAL_ERROR: f32 = 4.0;
 
-#[derive(Default)]
-pub(super) struct Codes {
-    blocks: boxcar::Vec<Block>,
-    encoding: Mutex<()>,
-}
-
 /// The rows from the end of the block before up to `end`.
-struct Block {
+pub(super) struct Block {
     end: u32,
     /// In the order of `codes`.
     rows: Vec<u32>,
@@ -87,23 +80,16 @@ impl Sink for Within<'_> {
 impl Buffer {
     /// The rows that have codes. They may be more than this view has.
     pub(super) fn encoded(&self) -> u32 {
-        let blocks = &self.shared.codes.blocks;
+        let blocks = &self.shared.codes;
         blocks.count().checked_sub(1).map_or(0, |last| blocks[last].end)
     }
 
-    pub(super) fn wants_encoding(&self) -> bool {
-        self.encoded() + BATCH_ROWS as u32 <= self.rows
-    }
-
-    /// Encodes the next block of rows.
-    pub(super) fn encode_some(&self, model: &Model) {
-        let _only_encoder = self.shared.codes.encoding.lock();
+    /// Encodes the next rows, in whole batches, and says whether there were enough for one.
+    pub(super) fn encode_block(&mut self) -> bool {
         let first = self.encoded();
-        let count = self.rows.saturating_sub(first).min(BLOCK_ROWS);
+        let count = (self.rows - first).min(BLOCK_ROWS);
         let end = first + count - count % BATCH_ROWS as u32;
-        if first == end {
-            return;
-        }
+        let Some(model) = self.shared.model.as_ref().filter(|_| end > first) else { return false };
         let (mut projected, mut decoded) = (Vec::new(), Vec::new());
         let encode = |row| {
             let (code, length) = model.encode(&self.shared.point(row).vector, &mut projected);
@@ -119,12 +105,13 @@ impl Buffer {
                 .fold([f32::MAX, 0.0], |[least, most], row| [least.min(row.1), most.max(row.1)]),
         };
         let codes = encoded.iter().flat_map(|row| &row.3).chain(&[0; CODE_OVERREAD]);
-        self.shared.codes.blocks.push(Block {
+        self.shared.codes.push(Block {
             end,
             rows: encoded.iter().map(|row| row.2).collect(),
             codes: codes.copied().collect(),
             batches: encoded.chunks(BATCH_ROWS).map(extremes).collect(),
         });
+        true
     }
 
     /// Calls `offer` with each encoded row from `first` on that its code does not rule out. Gives
@@ -146,7 +133,7 @@ impl Buffer {
         // Each lookup is rounded by up to half a step.
         let rounding = code_bytes.div_ceil(2) as u16;
 
-        let (blocks, mut end, mut passed) = (&self.shared.codes.blocks, first, Vec::new());
+        let (blocks, mut end, mut passed) = (&self.shared.codes, first, Vec::new());
         for block in (0..blocks.count()).map(|at| &blocks[at]).filter(|block| block.end > first) {
             let codes = CodeRows { bytes: &block.codes, code_bytes };
             for (extremes, start) in block.batches.iter().zip((0..).step_by(BATCH_ROWS)) {

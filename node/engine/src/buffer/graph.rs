@@ -11,6 +11,10 @@ use parking_lot::Mutex;
 use super::{Buffer, Rows};
 use crate::distance::{Query, between};
 
+/// Up to this many rows, comparing them all costs little more than a walk, and it is exact.
+const COMPARED_ROWS: usize = 2048;
+/// The same for a scan of codes, of this size in all.
+const SCANNED_CODE_BYTES: usize = 2 << 20;
 /// Unlinked rows that are not worth waking a thread for.
 const LINK_LAG_ROWS: u32 = 64;
 /// The neighbours that pruning keeps.
@@ -149,11 +153,15 @@ impl Rows {
 }
 
 impl Buffer {
-    pub(super) fn wants_linking(&self) -> bool {
-        self.shared.linked() + LINK_LAG_ROWS <= self.rows
+    /// Whether searches scan rows that they had better walk.
+    pub fn wants_linking(&self) -> bool {
+        let code_bytes = self.shared.model.as_ref().map(|model| model.codebook.code_bytes());
+        let scanned = code_bytes.map_or(COMPARED_ROWS, |bytes| SCANNED_CODE_BYTES / bytes);
+        self.rows as usize > scanned && self.shared.linked() + LINK_LAG_ROWS <= self.rows
     }
 
-    pub(super) fn link_some(&self) {
+    /// Links the next few rows, which takes some milliseconds.
+    pub fn link_some(&self) {
         let _only_linker = self.shared.graph.linking.lock();
         let unlinked = self.rows.saturating_sub(self.shared.linked());
         (0..unlinked.min(LINK_LAG_ROWS)).for_each(|_| self.shared.link_next());

@@ -3,7 +3,6 @@
 //! Rows are only ever appended, so a reader needs no lock: it knows how many rows its view has, and
 //! which of them were deleted or replaced by then.
 
-mod best;
 mod codes;
 mod graph;
 mod search;
@@ -18,16 +17,11 @@ use parking_lot::{Mutex, RwLock};
 use roaring::RoaringBitmap;
 
 use crate::model::Model;
-use codes::Codes;
+use codes::Block;
 use graph::Graph;
 
 /// The RAM that a row takes beyond its vector and payload: itself, its code, its edges, its id.
 pub(crate) const ROW_OVERHEAD_BYTES: u64 = 320;
-
-/// Up to this many rows, comparing them all costs little more than a walk, and it is exact.
-const COMPARED_ROWS: u32 = 2048;
-/// The same for a scan of codes, of this size in all.
-const SCANNED_CODE_BYTES: usize = 2 << 20;
 
 /// Filters whose matching rows are remembered.
 const REMEMBERED_FILTERS: usize = 32;
@@ -38,7 +32,9 @@ struct Rows {
     rows: boxcar::Vec<Row>,
     /// The newest row of each id.
     newest: RwLock<BTreeMap<PointId, u32>>,
-    codes: Codes,
+    /// That of the index beside this buffer. Without one, rows get no codes.
+    model: Option<Arc<Model>>,
+    codes: boxcar::Vec<Block>,
     graph: Graph,
     /// Least recently used first.
     matches: Mutex<VecDeque<Matches>>,
@@ -73,12 +69,13 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    pub fn new(space: Space) -> Self {
+    pub fn new(space: Space, model: Option<Arc<Model>>) -> Self {
         let shared = Rows {
             space,
             rows: boxcar::Vec::new(),
             newest: RwLock::default(),
-            codes: Codes::default(),
+            model,
+            codes: boxcar::Vec::new(),
             graph: Graph::default(),
             matches: Mutex::default(),
         };
@@ -101,28 +98,14 @@ impl Buffer {
                 Arc::make_mut(&mut self.dead).insert(row);
             }
         }
+        drop(newest);
+        while self.encode_block() {}
     }
 
     pub fn delete(&mut self, ids: &[PointId]) {
         let newest = self.shared.newest.read();
         for &row in ids.iter().filter_map(|id| newest.get(id)) {
             Arc::make_mut(&mut self.dead).insert(row);
-        }
-    }
-
-    /// Whether [`Buffer::index_some`] would speed searches up. `model` is that of the index beside
-    /// this buffer, and so the same in every call.
-    pub fn wants_indexing(&self, model: Option<&Model>) -> bool {
-        let scanned = |model: &Model| (SCANNED_CODE_BYTES / model.codebook.code_bytes()) as u32;
-        model.is_some() && self.wants_encoding()
-            || self.rows > model.map_or(COMPARED_ROWS, scanned) && self.wants_linking()
-    }
-
-    /// Encodes or links the next few rows, which takes some milliseconds.
-    pub fn index_some(&self, model: Option<&Model>) {
-        match model.filter(|_| self.wants_encoding()) {
-            Some(model) => self.encode_some(model),
-            None => self.link_some(),
         }
     }
 

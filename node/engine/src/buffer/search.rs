@@ -7,9 +7,8 @@ use dvs_shared::{Hit, SearchParams};
 use roaring::RoaringBitmap;
 
 use super::Buffer;
-use super::best::Best;
+use crate::best::Best;
 use crate::distance::Query;
-use crate::model::Model;
 
 /// The shortest list for a walk, beyond `k`.
 const LIST_MARGIN: usize = 24;
@@ -23,11 +22,9 @@ const TABLE_ROWS: u64 = 128;
 const CODES_PER_ROW: u64 = 16;
 
 impl Buffer {
-    /// The best `k` of `found` and the `allowed` live rows (by default all), best first. `model` is
-    /// that of the index beside this buffer.
+    /// The best `k` of `found` and the `allowed` live rows (by default all), best first.
     pub fn search(
         &self,
-        model: Option<&Model>,
         query: &Query,
         params: &SearchParams,
         allowed: Option<&RoaringBitmap>,
@@ -51,7 +48,7 @@ impl Buffer {
         let scan = |best: &mut Best, mut first: u32| {
             let encoded = u64::from(self.encoded().saturating_sub(first));
             let codes_pay = candidates.min(encoded) > TABLE_ROWS + encoded / CODES_PER_ROW;
-            if let Some(model) = model.filter(|_| codes_pay && !params.exact) {
+            if let Some(model) = self.shared.model.as_ref().filter(|_| codes_pay && !params.exact) {
                 first = self.scan_codes(model, query, first, best, offer_live);
             }
             match allowed {

@@ -15,7 +15,7 @@ fn vector(random: &mut StdRng, shift: f32) -> Vec<f32> {
 }
 
 /// 3,000 rows. A third are unlike the model's sample, a few are zero, and a tenth are deleted.
-fn buffer_and_model(metric: Metric, random: &mut StdRng) -> (Buffer, Model) {
+fn buffer(metric: Metric, random: &mut StdRng) -> Buffer {
     let space = Space { dimension: DIMENSION, element: Element::F32, metric };
     let mut sample = Sample::with_capacity(space, 2000);
     (0..2000).for_each(|_| sample.push(&Element::F32.narrow(&vector(random, 0.0)).unwrap()));
@@ -24,14 +24,14 @@ fn buffer_and_model(metric: Metric, random: &mut StdRng) -> (Buffer, Model) {
         let values = if id % 500 == 1 { vec![0.0; DIMENSION] } else { vector(random, shift) };
         Point { id: id.into(), vector: Element::F32.narrow(&values).unwrap(), payload: None }
     };
-    let mut buffer = Buffer::new(space);
+    let mut buffer = Buffer::new(space, Some(Model::train(&sample, 8, 16, Codecs::Auto).into()));
     buffer.upsert((0..3000).map(point).collect());
     buffer.delete(&(0..300).map(|id| PointId::Number(10 * id)).collect::<Vec<_>>());
-    (buffer, Model::train(&sample, 8, 16, Codecs::Auto))
+    buffer
 }
 
 /// How many of 1,000 exact hits a search finds.
-fn found(buffer: &Buffer, model: Option<&Model>, random: &mut StdRng) -> usize {
+fn found(buffer: &Buffer, random: &mut StdRng) -> usize {
     let found = |query: usize| {
         let values = match query {
             0 => vec![0.0; DIMENSION],
@@ -40,7 +40,7 @@ fn found(buffer: &Buffer, model: Option<&Model>, random: &mut StdRng) -> usize {
         let query = Query::from_vec(buffer.shared.space, values);
         let search = |exact| {
             let params = SearchParams { k: 10, exact, ..SearchParams::default() };
-            buffer.search(model, &query, &params, None, &[])
+            buffer.search(&query, &params, None, &[])
         };
         let exact = search(true);
         search(false).iter().filter(|hit| exact.contains(hit)).count()
@@ -52,22 +52,18 @@ fn found(buffer: &Buffer, model: Option<&Model>, random: &mut StdRng) -> usize {
 fn codes_rule_out_no_hit_even_among_rows_unlike_the_index() {
     for metric in [Metric::L2, Metric::Cosine, Metric::Dot] {
         let mut random = StdRng::seed_from_u64(6);
-        let (buffer, model) = buffer_and_model(metric, &mut random);
-        while buffer.wants_indexing(Some(&model)) {
-            buffer.index_some(Some(&model));
-        }
+        let buffer = buffer(metric, &mut random);
         assert_eq!((buffer.encoded(), buffer.shared.linked()), (2944, 0));
-        assert_eq!(found(&buffer, Some(&model), &mut random), 1000, "{metric:?}");
+        assert_eq!(found(&buffer, &mut random), 1000, "{metric:?}");
     }
 }
 
 #[test]
 fn a_graph_over_the_oldest_rows_and_codes_for_the_rest_give_the_exact_hits() {
     let mut random = StdRng::seed_from_u64(7);
-    let (buffer, model) = buffer_and_model(Metric::L2, &mut random);
-    (0..25).for_each(|_| buffer.index_some(None));
-    (0..2).for_each(|_| buffer.index_some(Some(&model)));
-    assert_eq!((buffer.shared.linked(), buffer.encoded()), (1600, 2048));
-    let found = found(&buffer, Some(&model), &mut random);
+    let buffer = buffer(Metric::L2, &mut random);
+    (0..25).for_each(|_| buffer.link_some());
+    assert_eq!((buffer.shared.linked(), buffer.encoded()), (1600, 2944));
+    let found = found(&buffer, &mut random);
     assert!(found >= 990, "{found} of 1000");
 }

@@ -28,8 +28,6 @@ const MOST_COUNT: u64 = 1 << 60;
 pub(super) struct Manifest {
     pub space: Space,
     pub options: IndexOptions,
-    /// Names this copy of the data.
-    pub copy: u128,
     /// The highest epoch seen.
     pub epoch: Epoch,
     /// The index, unless no point was ever merged or none is left.

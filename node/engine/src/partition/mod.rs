@@ -95,7 +95,6 @@ impl Partition {
             let manifest = Manifest {
                 space,
                 options,
-                copy: rand::random(),
                 epoch: Epoch::default(),
                 generation: None,
                 covered: name.after,

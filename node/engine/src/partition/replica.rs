@@ -77,7 +77,7 @@ impl Partition {
         self.write(|writer| {
             writer.fence(epoch)?;
             if writer.timeline.uncommitted_entries() >= MAX_UNCOMMITTED_ENTRIES {
-                return Err(Error::unavailable(format_args!(
+                return Err(Error::overloaded(format_args!(
                     "{MAX_UNCOMMITTED_ENTRIES} writes are waiting for the other replicas"
                 )));
             }

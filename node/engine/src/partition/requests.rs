@@ -6,7 +6,7 @@ use dvs_shared::{Position, RequestId, Seq};
 
 const REMEMBERED: usize = 65_536;
 /// How many outlive both their log file and the process.
-const STORED: usize = 1024;
+const STORED: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Requests {

@@ -9,7 +9,6 @@ use roaring::RoaringBitmap;
 use super::{Partition, View};
 use crate::distance::Query;
 use crate::generation::Scope;
-use crate::model::Model;
 use crate::search::Job;
 
 /// The most queries in one [`Search`].
@@ -95,20 +94,14 @@ impl Partition {
     /// Whether searches scan so many buffered points that [`Partition::link_some`] would pay.
     #[doc(hidden)]
     pub fn wants_linking(&self) -> bool {
-        let view = &self.0.published.load().latest;
-        !self.0.jobs.all_cancelled() && view.buffer.wants_indexing(model(view))
+        !self.0.jobs.all_cancelled() && self.0.published.load().latest.buffer.wants_linking()
     }
 
-    /// Gives a few more of the buffer's points their codes, or their places in its graph.
+    /// Links a few more of the buffer's points into its graph.
     #[doc(hidden)]
     pub fn link_some(&self) {
-        let view = self.latest_view();
-        view.buffer.index_some(model(&view));
+        self.latest_view().buffer.link_some();
     }
-}
-
-fn model(view: &View) -> Option<&Model> {
-    view.generation.as_ref().map(|generation| &*generation.layout.model)
 }
 
 impl Plan {
@@ -137,8 +130,7 @@ impl Plan {
     fn answer(&self, query: Option<Query>, indexed: &[Hit], cost: SearchCost) -> Answer {
         let hits = match query {
             Some(query) => {
-                let (view, rows) = (&self.view, self.rows.as_ref());
-                view.buffer.search(model(view), &query, &self.params, rows, indexed)
+                self.view.buffer.search(&query, &self.params, self.rows.as_ref(), indexed)
             }
             None => indexed.to_vec(),
         };

@@ -48,7 +48,7 @@ impl Partition {
                 add(prefix.name.id.name(), prefix.size_bytes, prefix.head, Some(file));
                 logs.push(prefix.name);
             }
-            let copied = Manifest { copy: rand::random(), logs, ..manifest.clone() }.encode()?;
+            let copied = Manifest { logs, ..manifest.clone() }.encode()?;
             add(manifest::NAME.to_owned(), copied.len() as u64, copied, None);
             let position = writer.timeline.committed().position;
             let _hold = writer.retention.lock().hold(position.seq);

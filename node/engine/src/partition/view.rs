@@ -58,7 +58,8 @@ impl View {
         position: Position,
         filters: Arc<Filters>,
     ) -> Self {
-        let (deleted, buffer) = (Arc::default(), Buffer::new(space));
+        let model = generation.as_ref().map(|generation| generation.layout.model.clone());
+        let (deleted, buffer) = (Arc::default(), Buffer::new(space, model));
         Self { space, position, generation, deleted, buffer, weight_bytes: 0, filters }
     }
 

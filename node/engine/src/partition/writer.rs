@@ -72,7 +72,6 @@ impl Writer {
             committed: committed.clone(),
             latest: latest.clone(),
             log: LogState {
-                copy: manifest.copy,
                 epoch: manifest.epoch,
                 start: self.log.start(),
                 committed: committed.position,

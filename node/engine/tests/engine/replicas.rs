@@ -102,7 +102,6 @@ fn a_crash_while_taking_entries_back_leaves_a_log_that_opens() {
 #[test]
 fn an_old_epoch_is_refused_also_after_a_restart() {
     let mut replica = Mirrored::new();
-    let copy = replica.partition.log_state().copy;
     replica.partition.fence(Epoch(5)).unwrap();
     replica.crash(Crash::LoseAll);
     let (partition, old) = (&replica.partition, Epoch(4));
@@ -112,7 +111,7 @@ fn an_old_epoch_is_refused_also_after_a_restart() {
         partition.truncate(old, Seq(0)).unwrap_err(),
     ];
     assert!(refusals.iter().all(|refusal| refusal.kind() == ErrorKind::Conflict));
-    assert_eq!((partition.log_state().epoch, partition.log_state().copy), (Epoch(5), copy));
+    assert_eq!(partition.log_state().epoch, Epoch(5));
 }
 
 #[test]
@@ -190,7 +189,6 @@ fn a_snapshot_is_a_new_copy_of_the_committed_points_and_can_catch_up() {
     let copy = restored(&snapshot);
     copy.verify().unwrap();
     assert_eq!((copy.view().digest(), copy.log_state().last), (digest, snapshot.position()));
-    assert_ne!(copy.log_state().copy, primary.partition.log_state().copy);
     let missed = log_after(&primary.partition, snapshot.position().seq).unwrap();
     copy.replicate(Epoch(1), snapshot.position(), missed, Seq(u64::MAX)).unwrap();
     assert_eq!(copy.view().digest(), primary.partition.view().digest());

@@ -112,7 +112,8 @@ impl Tuning {
             RerankRule::Paper => Rerank::Paper,
         };
         let (exact, scan) = (self.exact, !self.no_scan);
-        let params = SearchParams { list, exact, rerank, scan, ..SearchParams::top(self.k) };
+        let mut params = SearchParams::top(self.k).with_exact(exact).with_techniques(rerank, scan);
+        params.list = list;
         let mut request = SearchRequest::new(queries, params);
         request.filter.clone_from(&self.filter);
         request

@@ -5,7 +5,7 @@ use std::time::Duration;
 use dvs_shared::transport::flatten;
 use dvs_shared::{
     Answer, Error, ErrorKind, Fields, Hit, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES,
-    Point, Result, Search, SearchParams, SearchRequest, SearchResponse,
+    Point, Result, Search, SearchRequest, SearchResponse,
 };
 use futures::future::{join_all, try_join_all};
 
@@ -27,7 +27,7 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
     // An exact search is slow on every replica, and cannot be called off.
     route.hedged = !params.exact;
     let shards = if params.exact { 1 } else { route.config().shards };
-    let mut search = Search { filter, ..Search::new(queries, SearchParams { shards, ..params }) };
+    let mut search = Search { filter, ..Search::new(queries, params.with_shards(shards)) };
     // Of several shards, most hits do not make the top K. Their points are not worth reading.
     if fields != Fields::NONE && route.shards().len() > 1 {
         let mut response = gather(&route, &search, allow_partial).await?;
@@ -126,7 +126,7 @@ async fn widen(
         if !rows.is_empty() {
             let again = Search {
                 queries: rows.iter().map(|&row| search.queries[row].clone()).collect(),
-                params: SearchParams { shards: 1, ..search.params },
+                params: search.params.with_shards(1),
                 filter: search.filter.clone(),
                 ..*search
             };

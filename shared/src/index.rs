@@ -63,7 +63,7 @@ pub struct ComponentBytes {
     pub codes: u64,
     /// The map from ids to slots.
     pub ids: u64,
-    /// Compressed payloads and their indexes.
+    /// Compressed payloads.
     pub payloads: u64,
     /// The write-ahead log.
     pub log: u64,

@@ -15,6 +15,7 @@ pub const MAX_LIST: u32 = 100_000;
 
 /// Which candidates have their full vectors read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[doc(hidden)]
 pub enum Rerank {
     /// Those on pages that are likely to change the answer.
     #[default]
@@ -25,6 +26,7 @@ pub enum Rerank {
 
 /// How to search.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct SearchParams {
     /// Hits wanted, from 1 to [`MAX_K`].
     pub k: u32,
@@ -33,11 +35,14 @@ pub struct SearchParams {
     /// Compares the query with every vector.
     pub exact: bool,
     /// Which candidates have their full vectors read.
+    #[doc(hidden)]
     pub rerank: Rerank,
     /// Scans the codes of the cells near the query before the graph is walked.
+    #[doc(hidden)]
     pub scan: bool,
     /// The number of shards that share the top `k`. Above 1, a shard sizes its work by its likely
     /// share, and may return fewer than `k` hits although it has more points.
+    #[doc(hidden)]
     pub shards: u32,
 }
 
@@ -45,6 +50,32 @@ impl SearchParams {
     /// The default search for `k` hits.
     pub fn top(k: u32) -> Self {
         Self { k, list: None, exact: false, rerank: Rerank::default(), scan: true, shards: 1 }
+    }
+
+    /// The same search, with another [`list`](Self::list) size.
+    #[must_use]
+    pub fn with_list(self, list: u32) -> Self {
+        Self { list: Some(list), ..self }
+    }
+
+    /// The same search, [`exact`](Self::exact) or not.
+    #[must_use]
+    pub fn with_exact(self, exact: bool) -> Self {
+        Self { exact, ..self }
+    }
+
+    /// The same search, for one of this many shards.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_shards(self, shards: u32) -> Self {
+        Self { shards, ..self }
+    }
+
+    /// The same search, with some of its techniques turned off.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_techniques(self, rerank: Rerank, scan: bool) -> Self {
+        Self { rerank, scan, ..self }
     }
 
     /// Refuses a `k` or a list size outside the limits.

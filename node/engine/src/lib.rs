@@ -8,6 +8,7 @@ mod buffer;
 mod build;
 mod cells;
 mod codec;
+mod courtesy;
 mod distance;
 mod filter;
 #[cfg(feature = "fuzzing")]
@@ -17,6 +18,7 @@ mod generation;
 mod graph;
 mod ids;
 mod io;
+mod linking;
 mod log;
 mod model;
 mod partition;
@@ -32,11 +34,13 @@ mod vectors;
 mod work;
 
 pub use build::{Estimate, estimate};
+#[doc(hidden)]
+pub use courtesy::make_thread_courteous;
 pub use dvs_shared::{
     Answer, Codecs, ComponentBytes, Digest, Element, Error, ErrorKind, Filter, Hit, IndexOptions,
     Metric, PartitionInfo, PayloadIndex, PayloadPath, PayloadType, Point, PointId, Position,
-    Progress, Rerank, Result, Scroll, ScrollPage, Search, SearchCost, SearchParams, SnapshotFile,
-    Space, Upkeep,
+    Progress, Result, Scroll, ScrollPage, Search, SearchCost, SearchParams, SnapshotFile, Space,
+    Upkeep,
 };
 #[doc(hidden)]
 pub use io::{Access, Disk, File, FileSystem};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dvs_engine::{SearchThreads, Settings};
+use dvs_engine::{SearchThreads, Settings, make_thread_courteous};
 use dvs_shared::{Error, Result};
 
 /// How far below searches the builds, merges and garbage collections run.
@@ -37,10 +37,12 @@ impl ShardContext {
             .num_threads(cores)
             .thread_name(|number| format!("dvs-upkeep-{number}"))
             .start_handler(move |_| {
+                if wanted.foreground {
+                    return;
+                }
+                make_thread_courteous();
                 // On Linux this concerns only the calling thread.
-                if !wanted.foreground
-                    && let Err(cause) = rustix::process::nice(NICENESS)
-                {
+                if let Err(cause) = rustix::process::nice(NICENESS) {
                     tracing::warn!(%cause, "upkeep runs at the priority of searches");
                 }
             })

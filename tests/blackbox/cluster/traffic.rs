@@ -53,7 +53,7 @@ pub async fn load(client: &Client, config: CollectionConfig, count: u64) {
 }
 
 pub fn exact(seed: u64, k: u32) -> SearchRequest {
-    SearchRequest::new(vec![vector(seed)], SearchParams { exact: true, ..SearchParams::top(k) })
+    SearchRequest::new(vec![vector(seed)], SearchParams::top(k).with_exact(true))
 }
 
 /// Writers and a searcher on [`NAME`]. A call that fails, or an answer that misses an acknowledged

@@ -39,7 +39,7 @@ fn found(buffer: &Buffer, random: &mut StdRng) -> usize {
         };
         let query = Query::from_vec(buffer.shared.space, values);
         let search = |exact| {
-            let params = SearchParams { k: 10, exact, ..SearchParams::default() };
+            let params = SearchParams::top(10).with_exact(exact);
             buffer.search(&query, &params, None, &[])
         };
         let exact = search(true);

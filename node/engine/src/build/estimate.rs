@@ -4,8 +4,8 @@ use dvs_shared::{Error, IndexOptions, Metric, Result, Space};
 
 use crate::cells::{CELL_POINTS, ENTRY_DEGREE};
 use crate::generation::default_cache_bytes;
-use crate::graph::Edges;
 use crate::io::{PAGE_BYTES, Spill};
+use crate::linking::Edges;
 use crate::segment::SegmentsWriter;
 
 const MIB: u64 = 1 << 20;

@@ -21,9 +21,9 @@ use spool::Spool;
 use crate::cells::{Clustering, Points};
 use crate::codec::bytes::{Fields, Put};
 use crate::generation::{Generation, GenerationFiles, Layout, Scope};
-use crate::graph::{self, Edges};
 use crate::ids::IdWriter;
 use crate::io::{FileId, FileKind, Folder, Output, Spill};
+use crate::linking::{Edges, link, write_graph};
 use crate::model::Model;
 use crate::point::PointRef;
 use crate::quantize::{Sample, Sketcher};
@@ -117,7 +117,7 @@ impl Builder {
         let layout =
             Layout::open(&folder, Arc::new(model), Arc::new(cells), Vec::new(), &segments)?;
         if kept_degree.is_none() {
-            graph::link(
+            link(
                 &layout,
                 &sketcher,
                 &Scope::default(),
@@ -126,7 +126,7 @@ impl Builder {
                 work.phase("linking", 0.38, 0.9),
             )?;
         }
-        graph::write(
+        write_graph(
             (&folder, graph),
             (&layout, &sketcher),
             &edges,

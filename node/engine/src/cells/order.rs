@@ -1,5 +1,6 @@
 //! Puts a few points in a line so that near ones lie together, and so share pages.
 
+use crate::courtesy::give_way;
 use crate::quantize::Sketcher;
 
 /// Longer runs are ordered in pieces, since the cost is quadratic.
@@ -27,6 +28,7 @@ pub(crate) fn sort_by_locality<'a>(
 pub(super) fn line_up(count: usize, squared_distance: impl Fn(usize, usize) -> f32) -> Vec<usize> {
     let mut costs = vec![f32::INFINITY; count * count];
     for a in 0..count {
+        give_way();
         for b in 0..a {
             costs[a * count + b] = squared_distance(a, b);
             costs[b * count + a] = costs[a * count + b];
@@ -35,6 +37,7 @@ pub(super) fn line_up(count: usize, squared_distance: impl Fn(usize, usize) -> f
     let mut lines: Vec<Vec<usize>> = (0..count).map(|point| vec![point]).collect();
     let (mut alive, mut chain): (Vec<usize>, Vec<usize>) = ((0..count).collect(), Vec::new());
     while alive.len() > 1 {
+        give_way();
         let a = chain.pop().unwrap_or(alive[0]);
         let row = &costs[a * count..][..count];
         // On a tie the previous link wins, or the chain could run in a circle.

@@ -150,8 +150,8 @@ fn use_partition(folder: &Folder) -> Result<Vec<Result<()>>> {
         view.scroll(&scroll).map(drop),
         view.get(&[0, 9, 14, 15, 39, 899].map(seeds::id), true, true).map(drop),
         search(top, Some(filter)),
-        search(SearchParams { exact: true, ..top }, None),
-        search(SearchParams { scan: false, rerank: Rerank::Paper, list: Some(8), ..top }, None),
+        search(top.with_exact(true), None),
+        search(top.with_list(8).with_techniques(Rerank::Paper, false), None),
     ];
     let added = seeds::point(space, 3);
     let written = partition.upsert(vec![added.clone()]);

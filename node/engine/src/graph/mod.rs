@@ -4,33 +4,27 @@
 //! never crosses a page.
 
 mod cache;
-mod edges;
-mod link;
 mod prune;
-mod write;
 
 use std::ops::Range;
 
 use dvs_shared::Result;
 
 pub(crate) use cache::PageCache;
-pub(crate) use edges::Edges;
-pub(crate) use link::link;
 pub(crate) use prune::{Coded, Pruner};
-pub(crate) use write::write;
 
 use crate::codec::bytes::Fields;
 use crate::codec::elias_fano;
 use crate::codec::gaps::GapCodec;
 use crate::io::{Access, FileId, Folder, RecordFile};
 
-enum ListCodec {
+pub(crate) enum ListCodec {
     EliasFano,
     Gaps(GapCodec),
 }
 
 impl ListCodec {
-    fn tables(&self) -> Vec<u8> {
+    pub fn tables(&self) -> Vec<u8> {
         let mut tables = vec![u8::from(matches!(self, Self::Gaps(_)))];
         if let Self::Gaps(codec) = self {
             codec.write(&mut tables);
@@ -47,7 +41,7 @@ impl ListCodec {
         fields.end(codec)
     }
 
-    fn encode(&self, slot: u32, sorted: &[u32], slots: u32) -> Vec<u8> {
+    pub fn encode(&self, slot: u32, sorted: &[u32], slots: u32) -> Vec<u8> {
         let mut record = Vec::with_capacity(3 * sorted.len());
         match self {
             Self::EliasFano => elias_fano::encode(sorted, slots, &mut record),

@@ -1,5 +1,6 @@
 //! Vamana's robust prune, on sketches.
 
+use crate::courtesy::give_way;
 use crate::quantize::Sketcher;
 use crate::simd::{self, CodeRows, Isa};
 
@@ -97,6 +98,7 @@ impl Pruner {
     }
 
     fn rank(&mut self, sketcher: &Sketcher, points: &impl Coded, own: u32, list: &[u32]) {
+        give_way();
         self.sketches.clear();
         self.candidates.clear();
         list.iter().for_each(|&label| simd::prefetch(points.code(label)));

@@ -5,6 +5,7 @@ use dvs_shared::{Error, Result};
 use super::page::{self, HEAD_BYTES};
 use super::{Access, FileId, FileKind, Folder, Handle, PAGE_BYTES, PageNo, header};
 use crate::codec::bytes::Put;
+use crate::courtesy::give_way;
 
 /// The most bytes of one piece.
 pub(super) const TRAILER_PIECE: usize = PAGE_BYTES - HEAD_BYTES - 2;
@@ -53,6 +54,7 @@ impl RecordWriter {
     }
 
     pub fn push(&mut self, mut record: &[u8]) -> Result<()> {
+        give_way();
         let key = 2 * u64::from(self.records);
         let fits = |room: Option<usize>, piece: &[u8]| room.is_some_and(|room| piece.len() <= room);
         let room = self.room(record.len());

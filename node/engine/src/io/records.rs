@@ -20,6 +20,7 @@ use super::{
     Access, Aligned, FileId, FileKind, Folder, Handle, PAGE_BYTES, PageNo, header, stream,
 };
 use crate::codec::bytes::Fields;
+use crate::courtesy::give_way;
 
 /// Consecutive pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -173,6 +174,7 @@ impl RecordFile {
                     continue;
                 }
                 if record == current + 1 {
+                    give_way();
                     each(current, &joined)?;
                     joined.clear();
                     current = record;

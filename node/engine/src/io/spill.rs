@@ -3,6 +3,7 @@
 use dvs_shared::Result;
 
 use super::{Folder, Handle, header};
+use crate::courtesy::give_way;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
@@ -46,6 +47,7 @@ impl Spill {
 
     #[cold]
     fn write_block(&mut self, bucket: usize) -> Result<()> {
+        give_way();
         let file = match &mut self.file {
             Some(file) => file,
             none => none.insert(self.folder.scratch_file()?),
@@ -66,6 +68,7 @@ impl Spill {
         if let Some(file) = &self.file {
             let mut bytes = Vec::new();
             for block in blocks {
+                give_way();
                 bytes.resize(block.size_bytes as usize, 0);
                 file.read_at(&mut bytes, block.offset)?;
                 if header::checksum(&bytes) != block.checksum {

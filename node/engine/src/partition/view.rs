@@ -120,7 +120,8 @@ impl View {
         places.sort_by_key(Place::id);
 
         let (mut points, mut size_bytes) = (Vec::new(), 0);
-        let batch = if scroll.with_payload { PAYLOAD_BATCH } else { limit };
+        let stored_payloads = self.generation.as_ref().is_some_and(|it| it.bytes().payloads > 0);
+        let batch = if scroll.with_payload && stored_payloads { PAYLOAD_BATCH } else { limit };
         'page: for batch in places[..limit.min(places.len())].chunks(batch) {
             for point in self.read(batch, scroll.with_payload, scroll.with_vector)? {
                 size_bytes +=

@@ -12,6 +12,7 @@ use rayon::prelude::*;
 
 use super::{Centroids, Distances, Sample, grouping};
 use crate::codec::bytes::{Fields, Put};
+use crate::courtesy::give_way;
 use crate::distance::normalize;
 use crate::simd::{self, COLUMNS, Column, Isa};
 
@@ -118,6 +119,7 @@ impl Codebook {
     }
 
     pub fn encode(&self, projected: &[f32], code: &mut [u8]) {
+        give_way();
         Isa::best().run(
             #[inline(always)]
             || {
@@ -132,6 +134,7 @@ impl Codebook {
 
     /// The distance from a point of code space to every centroid.
     pub fn measure(&self, projected: &[f32], distances: &mut Distances) {
+        give_way();
         distances.0.resize(self.code_bytes(), [0.0; 256]);
         Isa::best().run(
             #[inline(always)]

@@ -2,6 +2,7 @@
 
 use rand::prelude::*;
 
+use crate::courtesy::give_way;
 use crate::simd::{self, COLUMNS, Column, Isa};
 
 /// Farther than any real distance, yet finite when squared and summed.
@@ -37,6 +38,7 @@ impl Centroids {
     /// The nearest centroid, the first among equals, and its squared distance.
     #[inline]
     pub fn nearest(&self, point: &[f32]) -> (usize, f32) {
+        give_way();
         Isa::best().run(
             #[inline(always)]
             || {

@@ -82,8 +82,8 @@ impl Indexed {
 #[test]
 fn every_way_to_search_gives_k_hits_and_the_loop_allocates_nothing() {
     let mut indexed = Indexed::new(24, 1.0);
-    let list = |k, list| SearchParams { list: Some(list), ..SearchParams::top(k) };
-    let paper = SearchParams { rerank: Rerank::Paper, scan: false, ..list(10, 100) };
+    let list = |k, list| SearchParams::top(k).with_list(list);
+    let paper = list(10, 100).with_techniques(Rerank::Paper, false);
     let least_recalls = [
         (list(1, 1), 0.5),
         (list(10, 1), 0.8),

@@ -11,9 +11,10 @@ use roaring::RoaringBitmap;
 
 use crate::cells::sort_by_locality;
 use crate::generation::{Generation, Layout, Slot};
-use crate::graph::{self, Coded, Edges};
+use crate::graph::Coded;
 use crate::ids::IdWriter;
 use crate::io::{FileKind, Folder, Output};
+use crate::linking::{Edges, write_graph};
 use crate::quantize::Sketcher;
 use crate::segment::SegmentsWriter;
 use crate::work::Work;
@@ -194,7 +195,7 @@ pub(crate) fn collect(
     )?;
 
     files.graph = output.allocate(FileKind::Graph);
-    graph::write(
+    write_graph(
         (folder, files.graph),
         (&layout, &sketcher),
         &edges,

@@ -8,9 +8,9 @@ use roaring::RoaringBitmap;
 use super::place::{Placement, place};
 use super::repair::Repairs;
 use crate::generation::{Generation, Layout, Scope, Slot};
-use crate::graph::{self, Edges};
 use crate::ids::IdWriter;
 use crate::io::{FileId, FileKind, Folder, Output};
+use crate::linking::{Edges, link, write_graph};
 use crate::point::PointRef;
 use crate::quantize::Sketcher;
 use crate::segment::SegmentsWriter;
@@ -59,17 +59,10 @@ pub(crate) fn merge(
 
     let mut edges = Edges::new(folder, slots, model.degree);
     let scope = Scope { deleted: dead.clone(), allowed: None };
-    graph::link(
-        &layout,
-        &sketcher,
-        &scope,
-        old.slots(),
-        &mut edges,
-        work.phase("linking", 0.15, 0.5),
-    )?;
+    link(&layout, &sketcher, &scope, old.slots(), &mut edges, work.phase("linking", 0.15, 0.5))?;
     let repairs = Repairs::gather(old, &sketcher, deleted, &dead, work.memory_bytes / 4)?;
     files.graph = output.allocate(FileKind::Graph);
-    graph::write(
+    write_graph(
         (folder, files.graph),
         (&layout, &sketcher),
         &edges,

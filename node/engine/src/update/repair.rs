@@ -7,6 +7,7 @@ use dvs_shared::Result;
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
+use crate::courtesy::give_way;
 use crate::generation::{Generation, Layout};
 use crate::graph::Pruner;
 use crate::quantize::Sketcher;
@@ -63,6 +64,7 @@ impl<'a> Repairs<'a> {
         }
         let numbered = lists.par_iter_mut().zip(slots).with_min_len(256);
         numbered.for_each_init(<(Pruner, Vec<u32>)>::default, |(pruner, offered), (list, slot)| {
+            give_way();
             let mut lost = 0;
             offered.clear();
             list.retain(|neighbour| {

@@ -14,6 +14,7 @@ use predicted::{PredictedDecoder, PredictedEncoder};
 
 use crate::codec::bytes::Fields;
 use crate::codec::form::Forms;
+use crate::courtesy::give_way;
 use crate::model::Model;
 
 /// A vector with what a codec may know of it. `slot` counts from the start of the segment.
@@ -75,6 +76,7 @@ impl VectorEncoder {
     }
 
     pub fn encode(&self, model: &Model, row: Row, scratch: &mut Scratch, out: &mut Vec<u8>) {
+        give_way();
         match self {
             Self::Plain => out.extend(row.stored),
             Self::Paper(codec) => codec.encode(row.slot, row.stored, out),

@@ -11,6 +11,7 @@ use super::Row;
 use crate::codec::bits::{BitReader, BitWriter};
 use crate::codec::bytes::{Fields, Put};
 use crate::codec::huffman::Huffman;
+use crate::courtesy::give_way;
 
 const LONGEST_CODE: u8 = 12;
 
@@ -53,11 +54,14 @@ impl PaperCodec {
         let mut counts = [0; 256];
         for rows in sample.chunk_by(|a, b| a.slot / chunk_vectors == b.slot / chunk_vectors) {
             let commonest = |at: usize| {
+                give_way();
                 let counts = histogram(rows.iter().map(|row| row.stored[at]));
                 (0..=255).max_by_key(|&byte: &u8| counts[usize::from(byte)]).unwrap_or(0)
             };
             let base: Vec<u8> = (0..vector_bytes).map(commonest).collect();
-            let under = |base| histogram(rows.iter().flat_map(|row| xor(row.stored, base)));
+            let under = |base| {
+                histogram(rows.iter().inspect(|_| give_way()).flat_map(|row| xor(row.stored, base)))
+            };
             let (mut chosen, deltas) = (under(&[]), under(&base));
             if entropy_bits(&deltas) < entropy_bits(&chosen) {
                 (chosen, bases[(rows[0].slot / chunk_vectors) as usize]) = (deltas, base);

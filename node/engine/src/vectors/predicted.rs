@@ -15,6 +15,7 @@ use super::{Row, Scratch};
 use crate::codec::ans::{self, CLASSES, Shares};
 use crate::codec::bytes::Fields;
 use crate::codec::form::{Form, Forms};
+use crate::courtesy::give_way;
 use crate::model::Model;
 use crate::simd::Isa;
 
@@ -28,6 +29,7 @@ impl PredictedEncoder {
     pub fn train(model: &Model, form: Form, sample: &[Row]) -> Self {
         let (mut counts, mut classes) = (vec![0; CLASSES * form.alphabet()], Vec::new());
         for row in sample {
+            give_way();
             let values = model.space.widen(row.stored);
             let classes = model.classes.of(row.code, &mut classes);
             for (&class, &dimension) in classes.iter().zip(model.codebook.order()) {

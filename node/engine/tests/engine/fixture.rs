@@ -87,7 +87,7 @@ pub fn search(partition: &Partition, query: &[f32], params: SearchParams) -> Res
 }
 
 pub fn exact(k: u32) -> SearchParams {
-    SearchParams { exact: true, ..SearchParams::top(k) }
+    SearchParams::top(k).with_exact(true)
 }
 
 pub fn distance(space: Space, query: &[f32], point: &Point) -> f64 {

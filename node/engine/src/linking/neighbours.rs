@@ -9,8 +9,9 @@ use std::ops::Range;
 use dvs_shared::Result;
 use rayon::prelude::*;
 
-use super::{Coded, Edges, Pruner};
+use super::Edges;
 use crate::generation::{Layout, Scope};
+use crate::graph::{Coded, Pruner};
 use crate::pool::Pool;
 use crate::quantize::{Sketcher, Table};
 use crate::search::{Admitted, Seeder};

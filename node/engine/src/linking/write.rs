@@ -5,15 +5,17 @@ use std::ops::Range;
 use dvs_shared::{Codecs, Result};
 use rayon::prelude::*;
 
-use super::{Edges, ListCodec, Pruner};
+use super::Edges;
 use crate::codec::gaps::GapCodec;
+use crate::courtesy::give_way;
 use crate::generation::Layout;
+use crate::graph::{ListCodec, Pruner};
 use crate::io::{FileId, Folder, PAGE_BYTES, RecordWriter};
 use crate::quantize::Sketcher;
 use crate::work::Phase;
 
 /// Each slot's list is what `inherit` puts there plus its `edges`, pruned if that is too many.
-pub(crate) fn write(
+pub(crate) fn write_graph(
     (folder, id): (&Folder, FileId),
     (layout, sketcher): (&Layout, &Sketcher),
     edges: &Edges,
@@ -31,6 +33,7 @@ pub(crate) fn write(
         edges.read(bucket.clone(), &mut lists)?;
         let numbered = lists.par_iter_mut().zip(bucket.clone()).with_min_len(64);
         numbered.for_each_init(Pruner::default, |pruner, (list, slot)| {
+            give_way();
             list.sort_unstable();
             list.dedup();
             list.retain(|&neighbour| neighbour != slot);
@@ -41,8 +44,10 @@ pub(crate) fn write(
             }
         });
         let codec = codec.get_or_insert_with(|| choose(layout, &lists));
-        let records =
-            lists.par_iter().zip(bucket).map(|(list, slot)| codec.encode(slot, list, slots));
+        let records = lists.par_iter().zip(bucket).map(|(list, slot)| {
+            give_way();
+            codec.encode(slot, list, slots)
+        });
         records.collect::<Vec<_>>().iter().try_for_each(|record| file.push(record))?;
     }
     file.finish(&codec.unwrap_or(ListCodec::EliasFano).tables())
@@ -53,7 +58,7 @@ fn choose(layout: &Layout, lists: &[Vec<u32>]) -> ListCodec {
     if layout.model.codecs == Codecs::Paper {
         return ListCodec::EliasFano;
     }
-    let sample = || (0..).zip(lists.iter().map(Vec::as_slice));
+    let sample = || (0..).zip(lists.iter().map(Vec::as_slice)).inspect(|_| give_way());
     let size_bytes = |codec: &ListCodec| {
         let sizes =
             sample().map(|(slot, list)| codec.encode(slot, list, layout.slots()).len() as u64);

@@ -47,9 +47,25 @@ pub struct Site {
 }
 
 impl Site {
+    pub fn new(plan: Plan) -> Self {
+        let site = Self { dir: Scratch::new(), host: own_loopback(), plan };
+        if plan.protected {
+            write_certificate(&site.dir, "tls", site.host);
+        }
+        site
+    }
+
+    pub fn etcd_address(&self, member: usize) -> String {
+        format!("{}:{}", self.host, 7200 + member)
+    }
+
+    pub fn coordinator_address(&self, number: usize) -> String {
+        format!("{}:{}", self.host, 7000 + number)
+    }
+
     fn etcd_url(&self, member: usize) -> String {
         let scheme = if self.plan.protected { "https" } else { "http" };
-        format!("{scheme}://{}:{}", self.host, 7200 + member)
+        format!("{scheme}://{}", self.etcd_address(member))
     }
 
     pub fn start_etcd(&self, member: usize) -> Process {
@@ -97,29 +113,34 @@ impl Site {
     }
 
     pub async fn start_coordinator(&self, number: usize) -> (Process, Client) {
-        let (address, flags) = (format!("{}:{}", self.host, 7000 + number), self.server_flags());
+        let (address, flags) = (self.coordinator_address(number), self.server_flags());
         let line =
             format!("coordinator --listen {address} {flags} {}", self.plan.coordinator_flags);
         let log = self.dir.path(format!("coordinator{number}.log"));
-        let process = Process::spawn(&mut self.dir.command(&line), log);
-        let mut security = Security::default();
+        (Process::spawn(&mut self.dir.command(&line), log), self.connect(number).await)
+    }
+
+    pub async fn connect(&self, coordinator: usize) -> Client {
+        let (address, mut security) = (self.coordinator_address(coordinator), Security::default());
         if self.plan.protected {
             security =
                 security.with_key("secret").with_authority(&self.dir.path("tls.pem")).unwrap();
         }
         let connect = async || Client::connect(&address, security.clone()).await.ok();
-        let client = eventually("the coordinator answers", connect).await;
-        (process, client)
+        eventually("the coordinator answers", connect).await
     }
 }
 
 impl Rig {
     pub async fn start(plan: Plan) -> Self {
-        let site = Site { dir: Scratch::new(), host: own_loopback(), plan };
-        if plan.protected {
-            write_certificate(&site.dir, "tls", site.host);
-        }
+        let site = Site::new(plan);
         let etcd = (0..plan.etcd_members).map(|member| site.start_etcd(member)).collect();
+        Self::on(site, etcd).await
+    }
+
+    /// Starts the servers beside an etcd that is running.
+    pub async fn on(site: Site, etcd: Vec<Process>) -> Self {
+        let plan = site.plan;
         let names = (0..plan.nodes).map(|number| format!("n{number}"));
         let nodes = names.map(|name| (name.clone(), site.start_node(&name))).collect();
         let (coordinator, client) = site.start_coordinator(0).await;
@@ -133,7 +154,7 @@ impl Rig {
 
     /// `dvs://HOST:PORT` of the first coordinator.
     pub fn url(&self) -> String {
-        format!("dvs://{}:7000", self.site.host)
+        format!("dvs://{}", self.site.coordinator_address(0))
     }
 
     /// Starts a new node, or an old one on its folder, and waits until that process serves.

@@ -1,0 +1,142 @@
+//! A seeded run of faults against a cluster under load, with a check of all that its clients saw.
+//!
+//! `FAULTS` and `FAULT_SEED` in the environment choose another length and seed. The seed fixes the
+//! faults and each client's choices, though not how they interleave.
+
+mod disk;
+mod fault;
+mod history;
+mod nemesis;
+mod proxy;
+mod workload;
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use dvs_shared::{Client, CollectionConfig, Source};
+use futures::future::join_all;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use tokio::time::{sleep, timeout};
+
+use self::fault::{Fault, NODES};
+use self::history::{NEVER, Registers};
+use self::nemesis::{Nemesis, name};
+use self::workload::{COLLECTION, FIRST_ID, SPACE, Workload, point};
+
+use crate::process::eventually;
+
+const CLIENTS: u64 = 8;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+#[tokio::test]
+async fn every_id_is_a_linearizable_register_under_faults() {
+    let (faults, seed) = (setting("FAULTS", 14), setting("FAULT_SEED", 1));
+    let random = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
+    let mut nemesis = Nemesis::start().await;
+    let clients = nemesis.clients.clone();
+    fill(&clients[0], random(0)).await;
+
+    let workload = Workload::new();
+    let users = join_all((0..CLIENTS).map(|number| workload.run(&clients, random(3 + number))));
+    tokio::join!(users, async {
+        tokio::select! {
+            () = torment(&mut nemesis, &workload, faults, random(1)) => {}
+            () = keep_up(&clients, random(2)) => {}
+        }
+        workload.stopped.store(true, Relaxed);
+    });
+
+    // With every fault healed, the cluster must mend itself, and its replicas must agree.
+    let client = &clients[0];
+    nemesis.until("every node is back", |it| it.nodes.iter().all(|node| node.alive)).await;
+    for node in (0..NODES).map(name) {
+        eventually("it takes replicas", async || client.set_draining(&node, false).await.ok())
+            .await;
+    }
+    nemesis.until("the cluster has settled", |status| status.settled).await;
+    for id in workload.ids() {
+        workload.read(client, id).await.unwrap();
+    }
+    workload.search(client, workload.ids()).await.unwrap();
+    check(&workload.registers.into_inner().unwrap());
+    assert_eq!(client.verify(COLLECTION).await.unwrap().replicas, 6);
+    for work in ["merge", "garbage collection", "build"] {
+        println!("{work}: {}", nemesis.logged(&format!("a {work} has ended")));
+    }
+    assert!(nemesis.logged("a merge has ended") > 0);
+}
+
+async fn fill(client: &Client, mut random: StdRng) {
+    let mut config = CollectionConfig::new(SPACE);
+    (config.shards, config.replicas) = (3, 2);
+    let source = Source::Points { memory_bytes: None };
+    let mut load = client.load(COLLECTION, config, source).await.unwrap();
+    load.push((0..FIRST_ID).map(|id| point(id, 0, &mut random)).collect()).await.unwrap();
+    load.finish(|_| ()).await.unwrap();
+}
+
+/// Up to three faults overlap. Each lasts from a moment to several leases.
+async fn torment(nemesis: &mut Nemesis, workload: &Workload, faults: u64, mut random: StdRng) {
+    let (mut coming, mut active) = (Vec::new(), VecDeque::<Fault>::new());
+    let heal = |nemesis: &mut Nemesis, fault| {
+        println!("{:8.2?} healed {fault:?}", workload.now());
+        nemesis.heal(fault);
+    };
+    for number in 1..=faults {
+        if coming.is_empty() {
+            coming = Fault::one_of_each(&mut random);
+            coming.shuffle(&mut random);
+        }
+        let fault = coming.pop().unwrap();
+        let staying = random.random_range(0..3);
+        while active.len() > staying || active.iter().any(|old| old.shares_a_victim_with(fault)) {
+            heal(nemesis, active.pop_front().unwrap());
+        }
+        sleep(Duration::from_millis(random.random_range(0..1000))).await;
+        println!("{:8.2?} fault {number}: {fault:?}", workload.now());
+        nemesis.inflict(fault);
+        active.push_back(fault);
+        // A failover takes two leases, and a stranded pair must outlast it to do any harm.
+        let longest_ms = if matches!(fault, Fault::Strand { .. }) { 12_000 } else { 4000 };
+        sleep(Duration::from_millis(random.random_range(200..longest_ms))).await;
+    }
+    active.into_iter().for_each(|fault| heal(nemesis, fault));
+}
+
+/// Keeps merges, garbage collections, rebuilds and moves under way. Faults may make any call fail.
+async fn keep_up(clients: &[Client], mut random: StdRng) {
+    loop {
+        let client = &clients[random.random_range(0..clients.len())];
+        let node = name(random.random_range(0..NODES));
+        let chore = async {
+            match random.random_range(0..8) {
+                0 => client.start_rebuild(COLLECTION, 1).await.map(drop),
+                1 => client.set_draining(&node, true).await.map(drop),
+                2..5 => client.set_draining(&node, false).await.map(drop),
+                _ => client.compact(COLLECTION).await,
+            }
+        };
+        let _ = tokio::join!(timeout(Duration::from_secs(3), chore), sleep(Duration::from_secs(1)));
+    }
+}
+
+fn check(registers: &Registers) {
+    let operations = || registers.values().flat_map(|register| &register.operations);
+    let (all, unknown) =
+        (operations().count(), operations().filter(|it| it.0.end == NEVER).count());
+    let searched: usize = registers.values().map(|register| register.searches.len()).sum();
+    println!("{all} reads and writes, {unknown} of unknown outcome; {searched} ids searched for");
+    assert!(all - unknown > 2 * registers.len(), "too few calls succeeded to show anything");
+    for (id, register) in registers {
+        let mut history = register.operations.clone();
+        history.sort_by_key(|(span, _)| span.start);
+        assert!(register.is_linearizable(), "id {id} is not linearizable: {history:#?}");
+        assert_eq!(register.stale_search(), None, "a search for id {id} was stale: {history:#?}");
+    }
+}

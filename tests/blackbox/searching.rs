@@ -91,3 +91,14 @@ fn a_reader_that_stops_early_is_no_error() {
     let output = search.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
 }
+
+#[test]
+fn fewer_points_than_shards_give_exact_answers() {
+    let dir = Scratch::new();
+    let (base, query) = (random(3, 4, 6), random(1, 4, 7));
+    dir.write("base.fbin", encode("fbin", &base));
+    dir.write("q.fbin", encode("fbin", &query));
+    dir.ok("build base.fbin --out c --shards 8");
+    let (ids, distances) = nearest(&base, &query[0], 10);
+    assert_eq!(dir.ok("search c q.fbin").json(), json!({ "ids": ids, "distances": distances }));
+}

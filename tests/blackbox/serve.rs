@@ -195,3 +195,24 @@ fn no_server_listens_beyond_loopback_without_a_key() {
     }
     assert!(dir.names().is_empty());
 }
+
+#[tokio::test]
+async fn a_damaged_shard_is_named_and_the_others_serve() {
+    let dir = Scratch::new();
+    let mut server = Server::start(&dir).await;
+    server.client.create("c", config(2)).await.unwrap();
+    server.client.upsert("c", points(0..50)).await.unwrap();
+    assert!(server.process.terminate().await.success());
+    dir.write("data/c/shard-1/manifest", "");
+
+    let Server { client, process: _process } = Server::start(&dir).await;
+    let mut search = SearchRequest::new(vec![vec![0.0, 0.0]], SearchParams::top(50));
+    let error = client.search("c", search.clone()).await.unwrap_err();
+    assert!(error.to_string().contains("shard-1/manifest is damaged"), "{error}");
+    search.allow_partial = true;
+    let found = client.search("c", search).await.unwrap();
+    let mut sound: Vec<_> = points(0..50).into_iter().map(|point| point.id).collect();
+    sound.retain(|id| config(2).shard_of(*id) == 0);
+    assert_eq!(found.missing_shards, [1]);
+    assert_eq!(found.hits[0].iter().map(|hit| hit.id).collect::<Vec<_>>(), sound);
+}

@@ -3,8 +3,10 @@
 mod commands;
 mod copies;
 mod failover;
+mod faults;
 mod operations;
 mod queries;
 mod rig;
 mod store;
+mod stored;
 mod traffic;

@@ -108,11 +108,13 @@ class Run:
         """Searches alone, then writes, then upkeep. Gives the times at which the writes ran."""
         try:
             time.sleep(QUIET_SECONDS)
-            started = time.time()
+            log = self.site.work / "serve.log"
+            started, logged = time.time(), log.stat().st_size
             for command in commands:
                 self.site.run(*command)
             ended = time.time()
-            while status(server) != "green":
+            # Asking delays the searching thread, so that waits until the log shows the merge's end.
+            while log.stat().st_size == logged or status(server) != "green":
                 time.sleep(0.2)
             return [started, ended]
         finally:

@@ -13,7 +13,7 @@ pub(super) const TRAILER_PIECE: usize = PAGE_BYTES - HEAD_BYTES - 2;
 const FLUSH_BYTES: usize = 256 << 10;
 
 /// Dirty pages are synced this often, so that no one sync floods the device under searches.
-const SYNC_BYTES: u64 = 8 << 20;
+const SYNC_BYTES: u64 = 1 << 20;
 
 pub(crate) struct RecordWriter {
     file: Handle,

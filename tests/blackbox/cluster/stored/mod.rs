@@ -1,8 +1,8 @@
 //! What users have stored must open in every later version.
 //!
 //! Each folder of `tests/fixtures/stored` was written by a released format, and is never changed.
-//! It has a node's data folder, etcd's records, and a collection folder. A new format adds its own:
-//! `KEEP_STORED=$PWD/tests/fixtures/stored/format-N scripts/test stored::`
+//! It has a node's data folder, etcd's records, and a collection folder. `KEEP_STORED` in the
+//! environment names a new one to write.
 
 mod contents;
 

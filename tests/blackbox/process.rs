@@ -47,7 +47,7 @@ impl Process {
 
     pub async fn listening_on(mut self, address: &str) -> Self {
         eventually("the server listens", async || {
-            assert!(self.is_running(), "the server has exited");
+            self.assert_running();
             TcpStream::connect(address).ok()
         })
         .await;
@@ -56,6 +56,10 @@ impl Process {
 
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
+    }
+
+    pub fn assert_running(&mut self) {
+        assert_eq!(self.child.try_wait().unwrap(), None, "see {}", self.log.display());
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -28,7 +28,7 @@ use self::workload::{COLLECTION, FIRST_ID, SPACE, Workload, point};
 
 use crate::process::eventually;
 
-const CLIENTS: u64 = 8;
+const CLIENTS: u64 = 12;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap())
@@ -103,8 +103,9 @@ async fn torment(nemesis: &mut Nemesis, workload: &Workload, faults: u64, mut ra
         nemesis.inflict(fault);
         active.push_back(fault);
         // A failover takes two leases, and a stranded pair must outlast it to do any harm.
-        let longest_ms = if matches!(fault, Fault::Strand { .. }) { 12_000 } else { 4000 };
-        sleep(Duration::from_millis(random.random_range(200..longest_ms))).await;
+        let length_ms =
+            if matches!(fault, Fault::Strand { .. }) { 9000..12_000 } else { 200..4000 };
+        sleep(Duration::from_millis(random.random_range(length_ms))).await;
     }
     active.into_iter().for_each(|fault| heal(nemesis, fault));
 }

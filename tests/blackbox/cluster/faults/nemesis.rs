@@ -83,9 +83,7 @@ impl Nemesis {
         for client in self.clients.clone() {
             let mut last = None;
             eventually(what, async || {
-                self.processes.iter_mut().for_each(|(victim, process)| {
-                    assert!(process.is_running(), "{victim:?} has exited");
-                });
+                self.processes.values_mut().for_each(Process::assert_running);
                 let status = client.status().await.ok()?;
                 if last.replace(status.clone()).is_none_or(|last| last != status) {
                     println!("{}", serde_json::json!(status));
@@ -105,7 +103,7 @@ impl Nemesis {
     pub fn inflict(&mut self, fault: Fault) {
         for victim in fault.victims() {
             let process = self.processes.get_mut(&victim).unwrap();
-            assert!(process.is_running(), "{victim:?} has exited");
+            process.assert_running();
             match fault {
                 Fault::Kill(_) | Fault::PowerCut(_) | Fault::Blackout => process.kill(),
                 Fault::Freeze(_) => process.signal(Signal::STOP),

@@ -12,6 +12,7 @@ use dvs_shared::{
 };
 use rand::Rng;
 use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
 use serde_json::json;
 
 use super::history::{NEVER, Operation, Register, Registers, Value};
@@ -70,7 +71,8 @@ impl Workload {
     pub async fn run(&self, coordinators: &[Client], mut random: StdRng) {
         while !self.stopped.load(Relaxed) {
             // An impatient call leaves a write in flight, and a patient one is retried for it.
-            let patience = Duration::from_millis([300, 1500, 8000][random.random_range(0..3)]);
+            let patience_ms = [250, 250, 250, 250, 250, 1000, 1000, 8000];
+            let patience = Duration::from_millis(*patience_ms.choose(&mut random).unwrap());
             let client =
                 coordinators[random.random_range(0..coordinators.len())].with_timeout(patience);
             self.calls.fetch_add(1, Relaxed);

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use dvs_shared::Metric;
-use hdf5_pure::{Dataset, Datatype, DatatypeByteOrder, File, Layout};
+use hdf5_pure::{Chunk, Dataset, Datatype, DatatypeByteOrder, File, Layout};
 
 use super::array::{Array, Extent};
 use crate::scalar::Scalar;
@@ -65,8 +65,10 @@ fn check_storage(dataset: &Dataset, extent: Extent, file_bytes: u64) -> Result<(
             let across = (extent.columns as u64).div_ceil(columns);
             let wanted = extent.rows.div_ceil(rows).saturating_mul(across);
             // The library cannot list the chunks under every kind of index.
-            wanted <= file_bytes
-                && dataset.chunks().ok().is_none_or(|chunks| chunks.len() as u64 >= wanted)
+            let is_stored = |it: &Chunk| it.address.saturating_add(it.storage_size) <= file_bytes;
+            let are_whole =
+                |all: Vec<Chunk>| all.len() as u64 >= wanted && all.iter().all(is_stored);
+            wanted <= file_bytes && dataset.chunks().ok().is_none_or(are_whole)
         }
         _ => true,
     };

@@ -261,6 +261,20 @@ fn parquet_counts_are_checked_before_memory_is_taken() {
     let at = bytes.windows(3).position(|field| field == b"\x4c\x15\x08").unwrap() + 2;
     bytes.splice(at..=at, *b"\xfe\xff\xff\xff\x0f");
     assert_refuses("v.parquet", bytes, &["claims more values"]);
+
+    // That page's unpacked size is the second field of its header.
+    let mut bytes = fixture("null-vector.parquet");
+    bytes.splice(7..8, *b"\xfe\xff\xff\xff\x0f");
+    assert_refuses("v.parquet", bytes, &["a page of 2147483647 bytes"]);
+}
+
+#[test]
+fn an_hdf5_chunk_cannot_be_larger_than_its_file() {
+    // In a B-tree node of chunks, the first key starts with its chunk's stored size.
+    let mut bytes = fixture("angular.hdf5");
+    let node = bytes.windows(5).position(|start| start == b"TREE\x01").unwrap();
+    bytes[node + 24..][..4].copy_from_slice(&2_000_000_000u32.to_le_bytes());
+    assert_refuses("v.hdf5", bytes, &["train", "cut off"]);
 }
 
 #[test]

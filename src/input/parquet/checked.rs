@@ -15,16 +15,19 @@ use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use parquet::record::reader::RowIter;
 use parquet::schema::types::Type;
 
+use super::source::Source;
+
 /// A longer list fits neither a vector nor a payload.
 const MAX_VALUES_A_ROW: i64 = MAX_PAYLOAD_BYTES as i64;
 
-pub struct CheckedFile(SerializedFileReader<File>);
+pub struct CheckedFile(SerializedFileReader<Source>);
 
 impl CheckedFile {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let file = File::open(path)?;
         let size_bytes = file.metadata()?.len();
-        let file = SerializedFileReader::new(file).context("it is cut off, or not Parquet")?;
+        let file = SerializedFileReader::new(Source { file, size_bytes })
+            .context("it is cut off, or not Parquet")?;
         for group in file.metadata().row_groups() {
             for column in group.columns() {
                 let (name, values) = (column.column_path(), column.num_values());

@@ -2,6 +2,7 @@
 
 mod checked;
 mod fields;
+mod source;
 mod vectors;
 
 use anyhow::{Context, Result};

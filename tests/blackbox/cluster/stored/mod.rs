@@ -44,7 +44,7 @@ fn each_file_of_a_newer_format_is_refused_by_name() {
     let dir = Scratch::new();
     copy(&Path::new(KEPT).join("format-1/folder"), &dir.path("c"));
     let settings = String::from_utf8(dir.read("c/collection.json")).unwrap();
-    dir.write("c/collection.json", settings.replace(r#""format": 1"#, r#""format": 99"#));
+    dir.write("c/collection.json", settings.replace(r#""format":1"#, r#""format":99"#));
     dir.fails("info c", &["collection.json", "99"]);
     dir.write("c/collection.json", settings);
 

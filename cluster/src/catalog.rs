@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::record::{self, CollectionRecord, encode};
 use crate::store::{Backend, Operation, Revision, Store};
-use crate::{ClusterMap, Task, Tenure};
+use crate::{ClusterMap, Task, Term};
 
 /// How long a watch may lag before someone who needs a revision lists the store instead.
 const WATCH_PATIENCE: Duration = Duration::from_millis(200);
@@ -179,8 +179,8 @@ impl Changes {
     }
 
     /// Depends on this process still being the controller.
-    pub fn rely_on_election(&mut self, tenure: &Tenure) {
-        self.checks.push((record::CONTROLLER.into(), tenure.revision));
+    pub fn rely_on_election(&mut self, term: &Term) {
+        self.checks.push((record::CONTROLLER.into(), term.revision));
     }
 
     /// Replaces, makes or removes a collection that is as in `map`.

@@ -4,10 +4,10 @@ mod catalog;
 mod folder;
 mod format;
 mod layout;
+mod leased_key;
 mod map;
 mod peers;
 mod placement;
-mod presence;
 mod record;
 mod store;
 mod task;
@@ -18,11 +18,11 @@ pub use folder::{
 };
 pub use format::parse_format;
 pub use layout::Layout;
+pub use leased_key::{LeasedKey, Term};
 pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};
-pub use placement::{Outlook, Planner};
-pub use presence::{Presence, Tenure};
-pub use record::{CollectionRecord, Fate, NodeRecord, Rebuild, ReplicaRecord, ShardRecord};
+pub use placement::{Liveness, Planner};
+pub use record::{CollectionRecord, Intent, NodeRecord, Rebuild, ReplicaRecord, ShardRecord};
 #[cfg(feature = "etcd")]
 pub use store::EtcdSettings;
 pub use store::{Revision, Store};

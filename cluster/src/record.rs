@@ -211,7 +211,8 @@ pub struct ReplicaRecord {
     /// It holds every acknowledged write.
     pub in_sync: bool,
     /// What the controller means to do with it.
-    pub fate: Fate,
+    #[serde(rename = "fate")]
+    pub intent: Intent,
     /// Why its data cannot be used any more.
     pub fault: Option<String>,
     /// The rebuild that its index comes from.
@@ -220,16 +221,17 @@ pub struct ReplicaRecord {
 
 impl ReplicaRecord {
     pub(crate) fn new(id: ReplicaId, node: &str, build: u64) -> Self {
-        Self { id, node: node.into(), in_sync: false, fate: Fate::Stay, fault: None, build }
+        Self { id, node: node.into(), in_sync: false, intent: Intent::Keep, fault: None, build }
     }
 }
 
 /// What the controller means to do with a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Fate {
+pub enum Intent {
     /// Keep it.
-    Stay,
+    #[serde(rename = "stay")]
+    Keep,
     /// Keep it until another has taken its place.
     Replace,
     /// It is not needed, and should leave the in-sync set by itself, which stalls no write.

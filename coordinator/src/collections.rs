@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use dvs_cluster::{ClusterMap, Outlook, Planner};
+use dvs_cluster::{ClusterMap, Liveness, Planner};
 use dvs_shared::service::CollectionId;
 use dvs_shared::{AliasChange, CollectionConfig, ConfigChange, Error, Result, check_name};
 use rand::SeedableRng;
@@ -45,7 +45,7 @@ pub(crate) async fn configure(route: Route<'_>, change: ConfigChange) -> Result<
         apply(&mut new.config, &change)?;
         if new.config.replicas > old.config.replicas {
             let mut random = StdRng::from_os_rng();
-            Planner::new(map, &Outlook::default(), &mut random).check_room(&new.config)?;
+            Planner::new(map, &Liveness::default(), &mut random).check_room(&new.config)?;
         }
         if new != *old {
             changes.set_collection(map, &route.name, Some(&new));

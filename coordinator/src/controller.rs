@@ -6,7 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Catalog, Changes, ClusterMap, Outlook, Planner, Tenure};
+use dvs_cluster::{Catalog, Changes, ClusterMap, Liveness, Planner, Term};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -35,35 +35,35 @@ impl Controller {
         Self { catalog, grace, absent_since: HashMap::new(), random: StdRng::from_os_rng() }
     }
 
-    pub async fn run(mut self, mut tenures: watch::Receiver<Option<Tenure>>) {
+    pub async fn run(mut self, mut terms: watch::Receiver<Option<Term>>) {
         let (mut maps, mut last) = (self.catalog.subscribe(), self.catalog.map());
         loop {
-            let (map, tenure) = (maps.borrow_and_update().clone(), *tenures.borrow_and_update());
-            match tenure {
-                Some(tenure) => {
+            let (map, term) = (maps.borrow_and_update().clone(), *terms.borrow_and_update());
+            match term {
+                Some(term) => {
                     log_changes(&last, &map);
-                    self.act(&map, &tenure).await;
+                    self.act(&map, &term).await;
                 }
                 None => self.absent_since.clear(),
             }
             last = map;
             tokio::select! {
                 Ok(()) = maps.changed() => {}
-                Ok(()) = tenures.changed() => {}
+                Ok(()) = terms.changed() => {}
                 () = sleep(TICK) => {}
             }
         }
     }
 
-    async fn act(&mut self, map: &ClusterMap, tenure: &Tenure) {
-        let outlook = self.observe(map, tenure, Instant::now());
-        let mut planner = Planner::new(map, &outlook, &mut self.random);
+    async fn act(&mut self, map: &ClusterMap, term: &Term) {
+        let liveness = self.observe(map, term, Instant::now());
+        let mut planner = Planner::new(map, &liveness, &mut self.random);
         let mut steps = Vec::new();
         for (name, collection) in &map.collections {
             let next = planner.step(collection);
             if next.is_some() || planner.is_abandoned(collection) {
                 let mut changes = Changes::default();
-                changes.rely_on_election(tenure);
+                changes.rely_on_election(term);
                 changes.set_collection(map, name, next.as_ref());
                 steps.push(self.catalog.commit(changes));
             }
@@ -76,8 +76,8 @@ impl Controller {
         }
     }
 
-    fn observe(&mut self, map: &ClusterMap, tenure: &Tenure, now: Instant) -> Outlook {
-        let trusts_absence = now >= tenure.steady_since + REGISTRATION_TIME;
+    fn observe(&mut self, map: &ClusterMap, term: &Term, now: Instant) -> Liveness {
+        let trusts_absence = now >= term.steady_since + REGISTRATION_TIME;
         let shards = map.collections.values().flat_map(|collection| &collection.shards);
         let holders = shards.flat_map(|shard| &shard.replicas).map(|replica| &replica.node);
         let absent: BTreeSet<_> =
@@ -90,7 +90,7 @@ impl Controller {
             });
         }
         let lost = self.absent_since.iter().filter(|(_, since)| now - **since >= self.grace);
-        Outlook { trusts_absence, lost: lost.map(|(node, _)| node.clone()).collect() }
+        Liveness { trusts_absence, lost: lost.map(|(node, _)| node.clone()).collect() }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_cluster::{Catalog, Peers, Presence, Task};
+use dvs_cluster::{Catalog, LeasedKey, Peers, Task};
 use dvs_shared::Client;
 use dvs_shared::service::{CoordinatorLink, CoordinatorService};
 use tarpc::server::Serve;
@@ -17,7 +17,7 @@ use crate::status;
 /// Answers clients, and acts as the controller whenever it is elected.
 pub struct Coordinator {
     service: Service,
-    candidacy: Presence,
+    candidacy: LeasedKey,
     controller: Task,
 }
 
@@ -25,9 +25,8 @@ impl Coordinator {
     /// `address` names it in the cluster's status. As the controller it replaces the replicas of
     /// a node that has been gone for `grace`.
     pub fn start(catalog: Catalog, peers: Peers, address: &str, grace: Duration) -> Self {
-        let candidacy = Presence::of_controller(&catalog, address);
-        let controller =
-            Task::spawn(Controller::new(catalog.clone(), grace).run(candidacy.tenure()));
+        let candidacy = LeasedKey::of_controller(&catalog, address);
+        let controller = Task::spawn(Controller::new(catalog.clone(), grace).run(candidacy.term()));
         Self { service: Service(Arc::new(Router::new(catalog, peers))), candidacy, controller }
     }
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dvs_cluster::{ClusterMap, CollectionRecord, Outlook, Planner};
-use dvs_shared::service::{Cargo, LoadCargo, LoadId};
+use dvs_cluster::{ClusterMap, CollectionRecord, Liveness, Planner};
+use dvs_shared::service::{LoadBatch, LoadId, ShardBatch};
 use dvs_shared::transport::flatten;
 use dvs_shared::{CollectionConfig, Error, Progress, Result, Source, check_name};
 use futures::future::{join_all, try_join_all};
@@ -35,7 +35,7 @@ pub(crate) async fn begin(
     let mut random = StdRng::from_os_rng();
     let reserved = router.catalog.update(|map, changes| {
         check_free(map, &name)?;
-        let record = Planner::new(map, &Outlook::default(), &mut random).place(config.clone())?;
+        let record = Planner::new(map, &Liveness::default(), &mut random).place(config.clone())?;
         changes.rely_on_aliases(map);
         changes.set_collection(map, &name, Some(&record));
         Ok(record.id)
@@ -89,43 +89,43 @@ pub(crate) async fn push(
     router: &Router,
     context: &Context,
     load: &LoadId,
-    cargo: LoadCargo,
+    batch: LoadBatch,
 ) -> Result<()> {
     let mut route = route(router, context, load).await?;
     // A part that was sent twice would be loaded twice, so its one try gets all the patience.
     (route.patience, route.absent_patience) = (Duration::ZERO, route.patience);
-    let parts: Vec<_> = match cargo {
-        LoadCargo::KeepAlive => route.shards().map(|shard| (shard, None)).collect(),
-        LoadCargo::Points(points) => {
+    let parts: Vec<_> = match batch {
+        LoadBatch::KeepAlive => route.shards().map(|shard| (shard, None)).collect(),
+        LoadBatch::Points(points) => {
             check_points(&route.config().space, points.iter())?;
             let parts = route.split(points, |point| point.id).into_iter();
-            parts.map(|(shard, points)| (shard, Some(Cargo::Points(points)))).collect()
+            parts.map(|(shard, points)| (shard, Some(ShardBatch::Points(points)))).collect()
         }
-        LoadCargo::Shard(shard, cargo) => {
-            check_shard_cargo(route.config(), shard, &cargo)?;
-            vec![(shard as usize, Some(cargo))]
+        LoadBatch::Shard(shard, batch) => {
+            check_shard_batch(route.config(), shard, &batch)?;
+            vec![(shard as usize, Some(batch))]
         }
     };
     let route = &route;
-    let pushes = parts.into_iter().map(|(shard, cargo)| async move {
-        let cargo = parking_lot::Mutex::new(cargo);
+    let pushes = parts.into_iter().map(|(shard, batch)| async move {
+        let batch = parking_lot::Mutex::new(batch);
         let push = route.on_primary(shard, |to| {
-            let cargo = cargo.lock().take();
-            async move { flatten(to.node.push_load(to.context, to.replica, cargo).await) }
+            let batch = batch.lock().take();
+            async move { flatten(to.node.push_load(to.context, to.replica, batch).await) }
         });
         push.await
     });
     join_all(pushes).await.into_iter().collect()
 }
 
-fn check_shard_cargo(config: &CollectionConfig, shard: u32, cargo: &Cargo) -> Result<()> {
+fn check_shard_batch(config: &CollectionConfig, shard: u32, batch: &ShardBatch) -> Result<()> {
     let shards = config.shards;
-    match cargo {
+    match batch {
         _ if shard >= shards => {
             Err(Error::invalid(format_args!("there is no shard {shard} among {shards}")))
         }
-        Cargo::Piece(_) => Ok(()),
-        Cargo::Graph(rows) if shards == 1 => {
+        ShardBatch::Piece(_) => Ok(()),
+        ShardBatch::Graph(rows) if shards == 1 => {
             check_points(&config.space, rows.iter().map(|it| &it.0))
         }
         _ => Err(Error::invalid("an existing graph can be kept only in a collection of one shard")),

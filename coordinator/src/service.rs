@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use dvs_shared::service::{CoordinatorService, LoadCargo, LoadId, SnapshotId};
+use dvs_shared::service::{CoordinatorService, LoadBatch, LoadId, SnapshotId};
 use dvs_shared::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
     Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
@@ -54,8 +54,8 @@ impl CoordinatorService for Service {
         load::begin(&self.0, &cx, name, config, source).await
     }
 
-    async fn push_load(self, cx: Context, load: LoadId, cargo: LoadCargo) -> Result<()> {
-        load::push(&self.0, &cx, &load, cargo).await
+    async fn push_load(self, cx: Context, load: LoadId, batch: LoadBatch) -> Result<()> {
+        load::push(&self.0, &cx, &load, batch).await
     }
 
     async fn finish_load(self, cx: Context, load: LoadId) -> Result<Option<Progress>> {
@@ -165,5 +165,9 @@ impl CoordinatorService for Service {
 
     async fn set_draining(self, _: Context, node: String, draining: bool) -> Result<String> {
         drain::set_draining(&self.0, &node, draining).await
+    }
+
+    async fn upgrade(self, _: Context) -> Result<(u16, u16)> {
+        Err(dvs_shared::Error::invalid("this cluster has only one version"))
     }
 }

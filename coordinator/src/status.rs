@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use dvs_cluster::{
-    ClusterMap, CollectionRecord, Fate, Outlook, Planner, ReplicaRecord, ShardRecord,
+    ClusterMap, CollectionRecord, Intent, Liveness, Planner, ReplicaRecord, ShardRecord,
 };
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{ReplicaId, ReplicaReport};
@@ -119,8 +119,8 @@ pub(crate) async fn metrics(router: &Router) -> Vec<ReplicaMetrics> {
 
 /// Whether the controller has nothing under way, and nothing that it would start.
 fn is_settled(map: &ClusterMap) -> bool {
-    let (outlook, mut random) = (Outlook::default(), StdRng::seed_from_u64(0));
-    let mut planner = Planner::new(map, &outlook, &mut random);
+    let (liveness, mut random) = (Liveness::default(), StdRng::seed_from_u64(0));
+    let mut planner = Planner::new(map, &liveness, &mut random);
     map.collections.values().all(|collection| {
         let wanted = collection.config.replicas as usize;
         !collection.loading
@@ -140,7 +140,7 @@ fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> Sha
         status.node = replica.node.clone();
         status.primary = replica.id == shard.primary;
         status.in_sync = replica.in_sync;
-        status.leaving = replica.fate != Fate::Stay || map.draining.contains(&replica.node);
+        status.leaving = replica.intent != Intent::Keep || map.draining.contains(&replica.node);
         status.seq = report.and_then(|report| report.log).map(|log| log.last.seq.0);
         status.points = info.map(|info| info.points);
         status.work = report.and_then(|report| report.work.clone());

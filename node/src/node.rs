@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use dvs_cluster::{Catalog, ClusterMap, NodeRecord, Presence, ShardRecord, Task};
+use dvs_cluster::{Catalog, ClusterMap, LeasedKey, NodeRecord, ShardRecord, Task};
 use dvs_shared::Result;
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
@@ -23,7 +23,7 @@ const HANDOVER_TIME: Duration = Duration::from_secs(15);
 pub struct Node {
     host: Arc<Host>,
     record: NodeRecord,
-    presence: Presence,
+    registration: LeasedKey,
     _tasks: [Task; 3],
 }
 
@@ -36,9 +36,9 @@ impl Node {
     ) -> Result<Self> {
         descriptors::raise_limit();
         let shards = ShardContext::new(settings.shards)?;
-        let presence = Presence::of_node(&catalog, &settings.name, &record);
+        let registration = LeasedKey::of_node(&catalog, &settings.name, &record);
         // Until the name is ours, the replicas under it may be another process's.
-        let _ = presence.tenure().wait_for(Option::is_some).await;
+        let _ = registration.term().wait_for(Option::is_some).await;
         let host = Arc::new(Host::new(Site::new(settings, catalog, shards)));
         host.reconcile();
         let tasks = [
@@ -46,7 +46,7 @@ impl Node {
             Task::spawn(steward::tend_records(host.clone())),
             Task::spawn(steward::scrub(host.clone())),
         ];
-        Ok(Self { host, record, presence, _tasks: tasks })
+        Ok(Self { host, record, registration, _tasks: tasks })
     }
 
     /// Waits until each replica is open, or has failed to open.
@@ -76,7 +76,7 @@ impl Node {
 
     /// Lets other replicas take over, as far as they can, so that stopping stalls nobody.
     pub async fn hand_over(&self) {
-        self.presence.announce(&NodeRecord { stopping: true, ..self.record.clone() });
+        self.registration.announce(&NodeRecord { stopping: true, ..self.record.clone() });
         let site = &self.host.site;
         let (name, mut maps) = (&site.settings.name, site.catalog.subscribe());
         let all_relieved = |map: &Arc<ClusterMap>| {
@@ -99,9 +99,9 @@ impl Node {
 
     /// Gives up the lease, and closes every replica.
     pub async fn stop(self) {
-        let Self { host, presence, _tasks: tasks, .. } = self;
+        let Self { host, registration, _tasks: tasks, .. } = self;
         drop(tasks);
-        tokio::join!(presence.leave(), host.close());
+        tokio::join!(registration.leave(), host.close());
     }
 }
 

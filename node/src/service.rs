@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dvs_shared::service::{
-    Append, Cargo, Heartbeat, NodeService, Refusal, ReplicaId, ReplicaReport, Reply, Stamp,
+    Append, Heartbeat, NodeService, Refusal, ReplicaId, ReplicaReport, Reply, ShardBatch, Stamp,
 };
 use dvs_shared::{
     Answer, Digest, Epoch, Fields, Filter, LogState, PartitionInfo, Piece, Point, PointId,
@@ -119,8 +119,8 @@ impl NodeService for Service {
         Ok(replica.begin_load(source).await?)
     }
 
-    async fn push_load(self, _: Context, id: ReplicaId, cargo: Option<Cargo>) -> Reply<()> {
-        Ok(self.0.replica(id)?.push_load(cargo).await?)
+    async fn push_load(self, _: Context, id: ReplicaId, batch: Option<ShardBatch>) -> Reply<()> {
+        Ok(self.0.replica(id)?.push_load(batch).await?)
     }
 
     async fn finish_load(self, _: Context, id: ReplicaId) -> Reply<Option<Progress>> {

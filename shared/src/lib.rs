@@ -3,12 +3,14 @@
 //! Start at [`Client`]. What this documentation shows is the stable API. The hidden items serve the
 //! other crates of dvs, and may change in any release.
 
+#[cfg(feature = "rpc")]
 mod client;
 mod collection;
 mod error;
 mod filter;
 mod index;
 mod log;
+#[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod metrics;
 mod partition;
@@ -17,12 +19,16 @@ mod point;
 mod report;
 mod request;
 mod search;
+#[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod service;
 mod space;
+#[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod transport;
+mod version;
 
+#[cfg(feature = "rpc")]
 pub use client::{Client, Load, Snapshot};
 pub use collection::{
     AliasChange, Collection, CollectionConfig, ConfigChange, MAX_NAME_BYTES, MAX_REPLICAS,
@@ -47,8 +53,8 @@ pub use payload::{
 };
 pub use point::{MAX_PAYLOAD_BYTES, Point, PointId};
 pub use report::{
-    ClusterStatus, CollectionInfo, CollectionStatus, NodeStatus, RebuildState, RebuildStatus,
-    ReplicaStatus, ShardStatus, Verified,
+    ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, RebuildState,
+    RebuildStatus, ReplicaStatus, ShardStatus, Verified,
 };
 pub use request::{
     Fields, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, Piece,
@@ -56,4 +62,7 @@ pub use request::{
 };
 pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
+#[cfg(feature = "rpc")]
 pub use transport::Security;
+#[doc(hidden)]
+pub use version::{RELEASE, Version};

@@ -49,6 +49,23 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     /// The collections, by name.
     pub collections: Vec<CollectionStatus>,
+    /// The cluster's version, which [`Client::upgrade`](crate::Client::upgrade) raises. A
+    /// coordinator of release 0.1.0 does not tell it.
+    #[serde(default)]
+    pub version: Option<u16>,
+    /// The coordinators that are alive. One of release 0.1.0 shows only while it is the controller.
+    #[serde(default)]
+    pub coordinators: Vec<CoordinatorStatus>,
+}
+
+/// One coordinator in a [`ClusterStatus`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CoordinatorStatus {
+    /// Its RPC address.
+    pub address: String,
+    /// The release of dvs that it runs.
+    pub release: String,
 }
 
 /// One node in a [`ClusterStatus`].
@@ -67,6 +84,9 @@ pub struct NodeStatus {
     pub draining: bool,
     /// The replicas placed on it.
     pub replicas: usize,
+    /// The release of dvs that it runs, while it is alive.
+    #[serde(default)]
+    pub release: Option<String>,
 }
 
 /// One collection in a [`ClusterStatus`].

@@ -1,7 +1,7 @@
 //! Evens out replicas and primaries over the nodes, while the cluster has nothing more urgent.
 
 use super::Planner;
-use crate::{Fate, ReplicaRecord, ShardRecord};
+use crate::{Intent, ReplicaRecord, ShardRecord};
 
 impl<'a> Planner<'a> {
     /// Makes at most one move, and none while another is under way.
@@ -14,9 +14,9 @@ impl<'a> Planner<'a> {
             .flat_map(|(at, shard)| shard.replicas.iter().map(move |replica| (at, replica)))
             .collect();
         replicas.sort_by_key(|(at, replica)| {
-            let burden = self.burden(&replica.node);
+            let load = self.load(&replica.node);
             let is_backup = replica.id != shards[*at].primary;
-            std::cmp::Reverse((burden.own_replicas, burden.replicas, is_backup))
+            std::cmp::Reverse((load.own_replicas, load.replicas, is_backup))
         });
         let better = |(at, replica): (usize, &ReplicaRecord)| {
             Some((at, replica.id, self.better_node(&shards[at], replica)?))
@@ -24,7 +24,7 @@ impl<'a> Planner<'a> {
         match replicas.into_iter().find_map(better) {
             Some((at, id, node)) => {
                 self.add_replica(&mut shards[at], node);
-                shards[at].replica_mut(id).into_iter().for_each(|old| old.fate = Fate::Replace);
+                shards[at].replica_mut(id).into_iter().for_each(|old| old.intent = Intent::Replace);
             }
             None => shards.iter_mut().for_each(|shard| self.balance_primary(shard)),
         }
@@ -36,9 +36,9 @@ impl<'a> Planner<'a> {
     fn better_node(&self, shard: &ShardRecord, replica: &ReplicaRecord) -> Option<&'a str> {
         let others = || shard.replicas.iter().filter(|other| other.id != replica.id);
         let rank = |node: &str, arriving: usize| {
-            let burden = self.burden(node);
+            let load = self.load(node);
             let mates = self.zone_mates(node, others());
-            (mates, burden.own_replicas + arriving, burden.replicas + arriving)
+            (mates, load.own_replicas + arriving, load.replicas + arriving)
         };
         let free =
             self.open_nodes().filter(|node| shard.replicas.iter().all(|it| it.node != *node));
@@ -47,10 +47,12 @@ impl<'a> Planner<'a> {
     }
 
     fn balance_primary(&mut self, shard: &mut ShardRecord) {
-        let led = |replica: &ReplicaRecord| self.burden(&replica.node).primaries;
+        let led = |replica: &ReplicaRecord| self.load(&replica.node).primaries;
         let idlest = shard.in_sync().min_by_key(|replica| led(replica));
-        if let Some(heir) = idlest.filter(|heir| led(heir) + 2 <= led(shard.primary())) {
-            self.promote(shard, heir.id);
+        if let Some(successor) =
+            idlest.filter(|successor| led(successor) + 2 <= led(shard.primary()))
+        {
+            self.promote(shard, successor.id);
         }
     }
 }

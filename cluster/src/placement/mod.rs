@@ -15,14 +15,14 @@ use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{CollectionConfig, Error, Result};
 use rand::RngCore;
 
-use crate::{ClusterMap, CollectionRecord, Fate, ReplicaRecord, ShardRecord};
+use crate::{ClusterMap, CollectionRecord, Intent, ReplicaRecord, ShardRecord};
 
 /// The most copies that the controller has under way to one node.
 const MAX_COPIES_PER_NODE: usize = 4;
 
 /// What the controller has learnt from watching over time.
 #[derive(Clone, Debug, Default)]
-pub struct Outlook {
+pub struct Liveness {
     /// The store has been steady for long enough that a node without a lease is really gone.
     pub trusts_absence: bool,
     /// The nodes that have been gone for longer than the grace period.
@@ -31,7 +31,7 @@ pub struct Outlook {
 
 /// What is placed on one node, not counting replicas that are on their way out.
 #[derive(Clone, Copy, Default)]
-struct Burden {
+struct NodeLoad {
     replicas: usize,
     primaries: usize,
     /// Of the collection that is being planned.
@@ -42,9 +42,9 @@ struct Burden {
 /// Plans the collections of one map, one after another.
 pub struct Planner<'a> {
     map: &'a ClusterMap,
-    outlook: &'a Outlook,
+    liveness: &'a Liveness,
     random: &'a mut (dyn RngCore + Send),
-    burdens: BTreeMap<&'a str, Burden>,
+    loads: BTreeMap<&'a str, NodeLoad>,
     /// Replicas that are being copied or moved, or whose node is away.
     unsettled: usize,
 }
@@ -53,19 +53,19 @@ impl<'a> Planner<'a> {
     /// `random` gives the ids of new collections and replicas.
     pub fn new(
         map: &'a ClusterMap,
-        outlook: &'a Outlook,
+        liveness: &'a Liveness,
         random: &'a mut (dyn RngCore + Send),
     ) -> Self {
-        let burdens = map.nodes.keys().map(|node| (node.as_str(), Burden::default())).collect();
-        let mut planner = Self { map, outlook, random, burdens, unsettled: 0 };
+        let loads = map.nodes.keys().map(|node| (node.as_str(), NodeLoad::default())).collect();
+        let mut planner = Self { map, liveness, random, loads, unsettled: 0 };
         for shard in map.collections.values().flat_map(|collection| &collection.shards) {
             for replica in &shard.replicas {
                 let stays = planner.stays(replica);
                 planner.unsettled += usize::from(!planner.is_sound(replica));
-                if let Some(burden) = planner.burden_mut(&replica.node) {
-                    burden.replicas += usize::from(stays);
-                    burden.copying += usize::from(stays && !replica.in_sync);
-                    burden.primaries += usize::from(replica.id == shard.primary);
+                if let Some(load) = planner.load_mut(&replica.node) {
+                    load.replicas += usize::from(stays);
+                    load.copying += usize::from(stays && !replica.in_sync);
+                    load.primaries += usize::from(replica.id == shard.primary);
                 }
             }
         }
@@ -82,7 +82,7 @@ impl<'a> Planner<'a> {
                 let node = self.best_node(&replicas).ok_or_else(|| self.too_few(&config))?;
                 replicas.push(self.new_replica(node, 0));
             }
-            replicas.sort_by_key(|replica| self.burden(&replica.node).primaries);
+            replicas.sort_by_key(|replica| self.load(&replica.node).primaries);
             self.shift_primary(None, &replicas[0].node);
             let mut shard = ShardRecord::new(replicas.remove(0));
             shard.replicas.extend(replicas);
@@ -111,7 +111,7 @@ impl<'a> Planner<'a> {
 
     /// Whether a collection's load can never finish, because a node that it needs is lost.
     pub fn is_abandoned(&self, collection: &CollectionRecord) -> bool {
-        let lost = |shard: &ShardRecord| self.outlook.lost.contains(&shard.primary().node);
+        let lost = |shard: &ShardRecord| self.liveness.lost.contains(&shard.primary().node);
         collection.loading && collection.shards.iter().any(lost)
     }
 
@@ -134,20 +134,20 @@ impl<'a> Planner<'a> {
     }
 
     fn focus(&mut self, shards: &[ShardRecord]) {
-        self.burdens.values_mut().for_each(|burden| burden.own_replicas = 0);
+        self.loads.values_mut().for_each(|load| load.own_replicas = 0);
         for replica in shards.iter().flat_map(|shard| &shard.replicas) {
-            if let (true, Some(burden)) = (self.stays(replica), self.burden_mut(&replica.node)) {
-                burden.own_replicas += 1;
+            if let (true, Some(load)) = (self.stays(replica), self.load_mut(&replica.node)) {
+                load.own_replicas += 1;
             }
         }
     }
 
-    fn burden(&self, node: &str) -> Burden {
-        self.burdens.get(node).copied().unwrap_or_default()
+    fn load(&self, node: &str) -> NodeLoad {
+        self.loads.get(node).copied().unwrap_or_default()
     }
 
-    fn burden_mut(&mut self, node: &str) -> Option<&mut Burden> {
-        self.burdens.get_mut(node)
+    fn load_mut(&mut self, node: &str) -> Option<&mut NodeLoad> {
+        self.loads.get_mut(node)
     }
 
     fn is_alive(&self, node: &str) -> bool {
@@ -155,7 +155,7 @@ impl<'a> Planner<'a> {
     }
 
     fn is_gone(&self, node: &str) -> bool {
-        self.outlook.trusts_absence && !self.is_alive(node)
+        self.liveness.trusts_absence && !self.is_alive(node)
     }
 
     /// Whether a node may be given replicas.
@@ -169,10 +169,10 @@ impl<'a> Planner<'a> {
 
     /// Whether a replica counts towards those wanted.
     fn stays(&self, replica: &ReplicaRecord) -> bool {
-        replica.fate == Fate::Stay
+        replica.intent == Intent::Keep
             && replica.fault.is_none()
             && !self.map.draining.contains(&replica.node)
-            && !self.outlook.lost.contains(&replica.node)
+            && !self.liveness.lost.contains(&replica.node)
     }
 
     /// Whether a replica can be relied on, now and later.
@@ -197,24 +197,24 @@ impl<'a> Planner<'a> {
         let staying = || replicas.iter().filter(|replica| self.stays(replica));
         let free = self.open_nodes().filter(|node| staying().all(|it| it.node != *node));
         free.min_by_key(|node| {
-            let burden = self.burden(node);
-            (self.zone_mates(node, staying()), burden.own_replicas, burden.replicas)
+            let load = self.load(node);
+            (self.zone_mates(node, staying()), load.own_replicas, load.replicas)
         })
     }
 
     fn new_replica(&mut self, node: &str, build: u64) -> ReplicaRecord {
         self.unsettled += 1;
-        if let Some(burden) = self.burden_mut(node) {
-            burden.replicas += 1;
-            burden.own_replicas += 1;
-            burden.copying += 1;
+        if let Some(load) = self.load_mut(node) {
+            load.replicas += 1;
+            load.own_replicas += 1;
+            load.copying += 1;
         }
         ReplicaRecord::new(ReplicaId(self.random.next_u64()), node, build)
     }
 
     /// Starts a copy from the primary to `node`, unless that has enough to copy already.
     fn add_replica(&mut self, shard: &mut ShardRecord, node: &str) -> bool {
-        let has_room = self.burden(node).copying < MAX_COPIES_PER_NODE;
+        let has_room = self.load(node).copying < MAX_COPIES_PER_NODE;
         if has_room {
             let replica = self.new_replica(node, shard.primary().build);
             shard.replicas.push(replica);
@@ -229,11 +229,11 @@ impl<'a> Planner<'a> {
     }
 
     fn shift_primary(&mut self, from: Option<&str>, to: &str) {
-        if let Some(burden) = from.and_then(|from| self.burden_mut(from)) {
-            burden.primaries = burden.primaries.saturating_sub(1);
+        if let Some(load) = from.and_then(|from| self.load_mut(from)) {
+            load.primaries = load.primaries.saturating_sub(1);
         }
-        if let Some(burden) = self.burden_mut(to) {
-            burden.primaries += 1;
+        if let Some(load) = self.load_mut(to) {
+            load.primaries += 1;
         }
     }
 }

@@ -7,7 +7,7 @@
 use dvs_shared::RebuildState;
 
 use super::Planner;
-use crate::{CollectionRecord, Fate, ShardRecord};
+use crate::{CollectionRecord, Intent, ShardRecord};
 
 impl Planner<'_> {
     pub(super) fn roll_rebuild(&mut self, collection: &mut CollectionRecord) {
@@ -41,7 +41,7 @@ impl Planner<'_> {
                 && self.stays(&old)
                 && (!self.is_open(&old.node) || self.add_replica(shard, &old.node))
             {
-                shard.replicas[at].fate = Fate::Replace;
+                shard.replicas[at].intent = Intent::Replace;
             }
         }
     }

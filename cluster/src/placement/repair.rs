@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use dvs_shared::CollectionConfig;
 
 use super::Planner;
-use crate::{Fate, ReplicaRecord, ShardRecord};
+use crate::{Intent, ReplicaRecord, ShardRecord};
 
 impl Planner<'_> {
     pub(super) fn repair(&mut self, shard: &mut ShardRecord, config: &CollectionConfig) {
@@ -28,10 +28,10 @@ impl Planner<'_> {
             replica.id != old.id && (self.is_sound(replica) || (failed && works))
         };
         let best = shard.in_sync().filter(fit).min_by_key(|replica| {
-            (!self.is_sound(replica), Reverse(replica.build), self.burden(&replica.node).primaries)
+            (!self.is_sound(replica), Reverse(replica.build), self.load(&replica.node).primaries)
         });
-        if let Some(heir) = best.map(|replica| replica.id) {
-            self.promote(shard, heir);
+        if let Some(successor) = best.map(|replica| replica.id) {
+            self.promote(shard, successor);
             if self.is_gone(&old.node) {
                 shard.evict(old.id, min_in_sync);
             }
@@ -45,23 +45,23 @@ impl Planner<'_> {
         if staying.clone().count() > wanted {
             let surplus = staying.filter(|replica| replica.id != shard.primary).max_by_key(|it| {
                 let mates = self.zone_mates(&it.node, shard.replicas.iter());
-                (!self.is_sound(it), mates, self.burden(&it.node).own_replicas)
+                (!self.is_sound(it), mates, self.load(&it.node).own_replicas)
             });
             if let Some(surplus) = surplus.map(|it| it.id).and_then(|id| shard.replica_mut(id)) {
-                surplus.fate = Fate::Replace;
+                surplus.intent = Intent::Replace;
             }
         }
         let whole = shard.replicas.iter().filter(|it| self.is_sound(it)).count() >= wanted;
         let primary = shard.primary;
         for replica in shard.replicas.iter_mut().filter(|replica| replica.id != primary) {
             if whole && replica.in_sync && !self.stays(replica) {
-                replica.fate = Fate::Retire;
+                replica.intent = Intent::Retire;
             }
         }
         // The data on a lost node is worth keeping until it is replaced: the node may come back.
         shard.replicas.retain(|replica| {
             let useless = replica.fault.is_some()
-                || replica.fate != Fate::Stay
+                || replica.intent != Intent::Keep
                 || self.map.draining.contains(&replica.node);
             replica.in_sync || self.stays(replica) || !(whole || useless)
         });

@@ -10,20 +10,20 @@ use crate::{NodeRecord, Rebuild, Versioned};
 /// A controller, and nodes that do their part at once.
 struct World {
     map: ClusterMap,
-    outlook: Outlook,
+    liveness: Liveness,
     random: StdRng,
 }
 
 impl World {
     fn new(zones: &[&str], shards: u32, replicas: u32) -> Self {
-        let outlook = Outlook { trusts_absence: true, lost: BTreeSet::new() };
+        let liveness = Liveness { trusts_absence: true, lost: BTreeSet::new() };
         let mut world =
-            Self { map: ClusterMap::default(), outlook, random: StdRng::seed_from_u64(1) };
+            Self { map: ClusterMap::default(), liveness, random: StdRng::seed_from_u64(1) };
         zones.iter().enumerate().for_each(|(at, zone)| world.start(&format!("n{at}"), zone));
         let mut config =
             CollectionConfig::new(Space { dimension: 2, element: Element::U8, metric: Metric::L2 });
         (config.shards, config.replicas) = (shards, replicas);
-        let placed = Planner::new(&world.map, &world.outlook, &mut world.random).place(config);
+        let placed = Planner::new(&world.map, &world.liveness, &mut world.random).place(config);
         world.set(CollectionRecord { loading: false, ..placed.unwrap() });
         world.settle();
         world
@@ -33,7 +33,7 @@ impl World {
         let zone = (!zone.is_empty()).then(|| zone.into());
         let node = NodeRecord { address: name.into(), zone, folder_id: 0, stopping: false };
         self.map.nodes.insert(name.into(), node);
-        self.outlook.lost.remove(name);
+        self.liveness.lost.remove(name);
     }
 
     fn collection(&self) -> CollectionRecord {
@@ -47,7 +47,7 @@ impl World {
 
     fn control(&mut self) {
         let old = self.collection();
-        let Some(new) = Planner::new(&self.map, &self.outlook, &mut self.random).step(&old) else {
+        let Some(new) = Planner::new(&self.map, &self.liveness, &mut self.random).step(&old) else {
             return;
         };
         for (old, new) in old.shards.iter().zip(&new.shards) {
@@ -70,7 +70,7 @@ impl World {
             for replica in &was.replicas {
                 if !alive(replica) {
                     shard.evict(replica.id, old.config.min_in_sync);
-                } else if replica.fate == Fate::Retire || replica.fault.is_some() {
+                } else if replica.intent == Intent::Retire || replica.fault.is_some() {
                     let spare = shard.can_spare(replica.id, old.config.min_in_sync);
                     shard.set_in_sync(replica.id, replica.in_sync && !spare);
                 } else if old.is_building(was, replica) {
@@ -127,7 +127,7 @@ fn a_dead_node_loses_its_primaries_at_once_and_its_replicas_after_the_grace_peri
     world.settle();
     assert!(world.collection().shards.iter().all(|shard| shard.primary().node != "n0"));
     assert_eq!(world.replicas_on("n0"), 2);
-    world.outlook.lost.insert("n0".into());
+    world.liveness.lost.insert("n0".into());
     world.settle();
     assert_eq!(world.replicas_on("n0"), 0);
     world.assert_whole();
@@ -142,7 +142,7 @@ fn a_replica_that_is_out_of_sync_is_never_promoted_and_the_last_data_is_never_dr
     world.settle();
     let before = world.collection();
     world.map.nodes.remove(&primary);
-    world.outlook.lost.insert(primary);
+    world.liveness.lost.insert(primary);
     world.start(&backup, "");
     world.settle();
     assert_eq!(world.collection(), before);
@@ -152,7 +152,7 @@ fn a_replica_that_is_out_of_sync_is_never_promoted_and_the_last_data_is_never_dr
 fn nothing_changes_just_after_the_store_was_away() {
     let mut world = World::new(&[""; 3], 4, 2);
     let before = world.collection();
-    world.outlook.trusts_absence = false;
+    world.liveness.trusts_absence = false;
     world.map.nodes.retain(|name, _| name == "n1");
     world.control();
     assert_eq!(world.collection(), before);
@@ -198,7 +198,7 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
                 (format!("n{}", dice.random_range(0..4)), world.collection());
             match dice.random_range(0..12) {
                 0 => drop(world.map.nodes.remove(&node)),
-                1 if !world.map.nodes.contains_key(&node) => drop(world.outlook.lost.insert(node)),
+                1 if !world.map.nodes.contains_key(&node) => drop(world.liveness.lost.insert(node)),
                 2 => world.start(&node, ""),
                 3 => drop(world.map.draining.insert(node)),
                 4 => world.map.draining.clear(),

@@ -1,6 +1,6 @@
 //! Routing over one shard with two replicas, whose nodes answer as each test says.
 
-use dvs_cluster::{NodeRecord, Outlook, Planner, Presence, Store};
+use dvs_cluster::{LeasedKey, Liveness, NodeRecord, Planner, Store};
 use dvs_shared::service::{NodeLink, NodeServiceRequest, NodeServiceResponse};
 use dvs_shared::transport::{flatten, within};
 use dvs_shared::{Element, ErrorKind, Metric, Selection, Space, Write};
@@ -12,27 +12,28 @@ use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
-async fn router(nodes: NodeLink) -> (Router, Vec<Presence>) {
-    let (catalog, mut presences) = (Catalog::open(Store::in_memory()).await.unwrap(), Vec::new());
+async fn router(nodes: NodeLink) -> (Router, Vec<LeasedKey>) {
+    let (catalog, mut registrations) =
+        (Catalog::open(Store::in_memory()).await.unwrap(), Vec::new());
     for name in ["a", "b"] {
         let record = NodeRecord { address: name.into(), zone: None, folder_id: 0, stopping: false };
-        let presence = Presence::of_node(&catalog, name, &record);
-        presence.tenure().wait_for(Option::is_some).await.unwrap();
-        presences.push(presence);
+        let registration = LeasedKey::of_node(&catalog, name, &record);
+        registration.term().wait_for(Option::is_some).await.unwrap();
+        registrations.push(registration);
     }
     let made = catalog.update(|map, changes| {
         let space = Space { dimension: 1, element: Element::U8, metric: Metric::L2 };
         let mut config = CollectionConfig::new(space);
         config.replicas = 2;
-        let (outlook, mut random) = (Outlook::default(), StdRng::seed_from_u64(1));
-        let mut record = Planner::new(map, &outlook, &mut random).place(config)?;
+        let (liveness, mut random) = (Liveness::default(), StdRng::seed_from_u64(1));
+        let mut record = Planner::new(map, &liveness, &mut random).place(config)?;
         record.loading = false;
         record.shards[0].replicas[1].in_sync = true;
         changes.set_collection(map, "c", Some(&record));
         Ok(())
     });
     made.await.unwrap();
-    (Router::new(catalog, Peers::in_process(nodes)), presences)
+    (Router::new(catalog, Peers::in_process(nodes)), registrations)
 }
 
 /// Reads from any replica. Each call gets the next of `replies`, where `None` never comes.

@@ -8,7 +8,6 @@ mod buffer;
 mod build;
 mod cells;
 mod codec;
-mod courtesy;
 mod distance;
 mod filter;
 #[cfg(feature = "fuzzing")]
@@ -32,10 +31,9 @@ mod slot;
 mod update;
 mod vectors;
 mod work;
+mod yielding;
 
 pub use build::{Estimate, estimate};
-#[doc(hidden)]
-pub use courtesy::make_thread_courteous;
 pub use dvs_shared::{
     Answer, Codecs, ComponentBytes, Digest, Element, Error, ErrorKind, Filter, Hit, IndexOptions,
     Metric, PartitionInfo, PayloadIndex, PayloadPath, PayloadType, Point, PointId, Position,
@@ -44,8 +42,10 @@ pub use dvs_shared::{
 };
 #[doc(hidden)]
 pub use io::{Access, Disk, File, FileSystem};
-#[doc(hidden)]
-pub use partition::{Chore, Proposal};
 pub use partition::{Loader, MAX_QUERIES, MAX_WRITE_BYTES, Partition, Settings, Snapshot, View};
+#[doc(hidden)]
+pub use partition::{MaintenanceTask, Proposal};
 pub use search::SearchThreads;
 pub use slot::MAX_SHARD_POINTS;
+#[doc(hidden)]
+pub use yielding::enable_yielding;

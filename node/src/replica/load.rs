@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dvs_cluster::Task;
-use dvs_shared::service::Cargo;
+use dvs_shared::service::ShardBatch;
 use dvs_shared::{Epoch, Error, Progress, Result, Source};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -114,20 +114,20 @@ impl Replica {
         Ok(())
     }
 
-    pub async fn push_load(&self, cargo: Option<Cargo>) -> Result<()> {
+    pub async fn push_load(&self, batch: Option<ShardBatch>) -> Result<()> {
         *self.load.heard_at.lock() = Instant::now();
-        let Some(cargo) = cargo else { return Ok(()) };
-        match (&mut *self.load.stage.lock().await, cargo) {
-            (Stage::Points { load, is_empty }, Cargo::Points(points)) => {
+        let Some(batch) = batch else { return Ok(()) };
+        match (&mut *self.load.stage.lock().await, batch) {
+            (Stage::Points { load, is_empty }, ShardBatch::Points(points)) => {
                 *is_empty = false;
                 load.push(points, Vec::new()).await
             }
-            (Stage::Points { load, is_empty }, Cargo::Graph(rows)) => {
+            (Stage::Points { load, is_empty }, ShardBatch::Graph(rows)) => {
                 *is_empty = false;
                 let (points, edges) = rows.into_iter().unzip();
                 load.push(points, edges).await
             }
-            (Stage::Files(receiver), Cargo::Piece(piece)) => receiver.write(piece).await,
+            (Stage::Files(receiver), ShardBatch::Piece(piece)) => receiver.write(piece).await,
             (Stage::Points { .. } | Stage::Files(_), _) => Err(Error::invalid(
                 "a load takes either points or snapshots, as it said at its start",
             )),

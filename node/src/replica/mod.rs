@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{CollectionRecord, Fate, ReplicaRecord, ShardRecord, Versioned};
+use dvs_cluster::{CollectionRecord, Intent, ReplicaRecord, ShardRecord, Versioned};
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{Refusal, ReplicaId, ReplicaReport, Reply};
 use dvs_shared::{Epoch, Error, ErrorKind, PartitionInfo, Progress, Result};
@@ -74,7 +74,7 @@ impl Replica {
     /// so it must already have stopped answering.
     fn is_withdrawing(&self, record: &CollectionRecord) -> bool {
         let (shard, own) = self.place(record);
-        (own.fate == Fate::Retire
+        (own.intent == Intent::Retire
             || own.fault.is_some()
             || self.site.stopping.load(Ordering::SeqCst))
             && shard.can_spare(self.id, record.config.min_in_sync)
@@ -179,7 +179,9 @@ impl Replica {
                     self.has_sound_twin(self.place(&state.record).0)
                 }
                 ErrorKind::Conflict | ErrorKind::Unavailable if state.shard.is_none() => true,
-                ErrorKind::Unavailable => self.heir(&state, self.place(&state.record).0).is_some(),
+                ErrorKind::Unavailable => {
+                    self.successor(&state, self.place(&state.record).0).is_some()
+                }
                 _ => false,
             };
             if elsewhere { Refusal::Misdirected(error) } else { Refusal::Failed(error) }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{ClusterMap, CollectionRecord, Fate, ReplicaRecord, ShardRecord, Versioned};
+use dvs_cluster::{ClusterMap, CollectionRecord, Intent, ReplicaRecord, ShardRecord, Versioned};
 use dvs_shared::Epoch;
 use dvs_shared::service::ReplicaId;
 
@@ -60,10 +60,10 @@ impl Replica {
 
     /// The replica to hand the lead to, if this is a primary whose disk fails. The controller
     /// cannot see that: the node still holds its lease.
-    pub(super) fn heir(&self, state: &State, shard: &ShardRecord) -> Option<ReplicaId> {
+    pub(super) fn successor(&self, state: &State, shard: &ShardRecord) -> Option<ReplicaId> {
         let fails =
             state.error.is_some() || state.primary.as_ref().is_some_and(|it| it.has_faltered());
-        // The heir will have to evict this replica before it can serve.
+        // The successor will have to evict this replica before it can serve.
         let dispensable = shard.copies(Some(self.id)) >= state.record.config.min_in_sync;
         if shard.primary != self.id || !fails || !dispensable {
             return None;
@@ -71,7 +71,7 @@ impl Replica {
         let map = self.site.catalog.map();
         let fit = |other: &&ReplicaRecord| {
             other.node != self.site.settings.name
-                && other.fate != Fate::Retire
+                && other.intent != Intent::Retire
                 && other.fault.is_none()
                 && map.is_staying(&other.node)
         };
@@ -101,9 +101,9 @@ impl Replica {
             own.fault.get_or_insert_with(|| fault.to_string());
         }
         if state.term_began.elapsed() >= SHORTEST_TERM
-            && let Some(heir) = self.heir(&state, shard)
+            && let Some(successor) = self.successor(&state, shard)
         {
-            shard.promote(heir);
+            shard.promote(successor);
         }
         if self.is_withdrawing(&state.record) && shard.can_spare(self.id, min_in_sync) {
             shard.set_in_sync(self.id, false);

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Fate, ReplicaRecord, Revision, ShardRecord};
+use dvs_cluster::{Intent, ReplicaRecord, Revision, ShardRecord};
 use dvs_shared::Seq;
 use dvs_shared::service::ReplicaId;
 
@@ -101,7 +101,7 @@ impl Ledger {
         now: Instant,
     ) {
         let wanted =
-            |it: &&ReplicaRecord| it.in_sync || (it.fate == Fate::Stay && it.fault.is_none());
+            |it: &&ReplicaRecord| it.in_sync || (it.intent == Intent::Keep && it.fault.is_none());
         self.backups.retain(|id, _| record.replica(*id).as_ref().is_some_and(wanted));
         for replica in record.replicas.iter().filter(wanted).filter(|it| it.id != record.primary) {
             let backup = self.backups.entry(replica.id).or_insert_with(|| Backup {
@@ -223,8 +223,8 @@ mod tests {
     /// A primary with five entries, none committed, and one backup.
     fn pair(in_sync: bool, min_in_sync: u32, now: Instant) -> (Ledger, ShardRecord) {
         let replica = |id: u64, in_sync| {
-            let (node, fate) = (id.to_string(), Fate::Stay);
-            ReplicaRecord { id: ReplicaId(id), node, in_sync, fate, fault: None, build: 0 }
+            let (node, intent) = (id.to_string(), Intent::Keep);
+            ReplicaRecord { id: ReplicaId(id), node, in_sync, intent, fault: None, build: 0 }
         };
         let record = ShardRecord {
             epoch: Epoch(1),
@@ -276,9 +276,9 @@ mod tests {
         let now = Instant::now();
         let (_, mut record) = pair(true, 1, now);
         record.evict(BACKUP, 1);
-        let mut heir = Ledger::new(&record, Seq(0));
-        heir.adopt(&record, 2, 1, Seq(0), now);
-        assert_eq!(heir.held_until, Some(now + EVICTION_WAIT));
+        let mut successor = Ledger::new(&record, Seq(0));
+        successor.adopt(&record, 2, 1, Seq(0), now);
+        assert_eq!(successor.held_until, Some(now + EVICTION_WAIT));
     }
 
     #[test]

@@ -183,7 +183,7 @@ impl Primary {
             Ok(position) => position.seq,
             Err(error) if self.ledger.borrow().deposed => return Err(Refusal::Misdirected(error)),
             Err(error) => {
-                // A full disk is no reason to leave: it serves reads, and the heir's may be full too.
+                // A full disk is no reason to leave: it serves reads, and the successor's may be full too.
                 if error.kind() == ErrorKind::Unavailable {
                     self.falter();
                 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dvs_engine::{SearchThreads, Settings, make_thread_courteous};
+use dvs_engine::{SearchThreads, Settings, enable_yielding};
 use dvs_shared::{Error, Result};
 
 /// How far below searches the builds, merges and garbage collections run.
@@ -40,7 +40,7 @@ impl ShardContext {
                 if wanted.foreground {
                     return;
                 }
-                make_thread_courteous();
+                enable_yielding();
                 // On Linux this concerns only the calling thread.
                 if let Err(cause) = rustix::process::nice(NICENESS) {
                     tracing::warn!(%cause, "upkeep runs at the priority of searches");

@@ -30,7 +30,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dvs_engine::{Chore, Partition};
+use dvs_engine::{MaintenanceTask, Partition};
 use dvs_shared::{
     Answer, Digest, Error, Filter, IndexOptions, PartitionInfo, PayloadIndex, Point, PointId,
     Result, Scroll, ScrollPage, Search, Space,
@@ -70,10 +70,10 @@ struct Core {
     supervisor: Mailbox<Task>,
     searches: Admission,
     writes: WriteQueue,
-    desks: [Desk; Chore::ALL.len()],
+    desks: [Desk; MaintenanceTask::ALL.len()],
     lull: Mutex<Lull>,
     merges_at_start: u64,
-    /// A chore has ended, or the log has changed.
+    /// A task has ended, or the log has changed.
     changed: Notify,
     closed: AtomicBool,
 }
@@ -155,11 +155,11 @@ impl Shard {
     /// Counts, sizes, work in progress, and the last failure of that work.
     pub fn info(&self) -> PartitionInfo {
         let (core, mut info) = (self.core(), self.partition().info());
-        let due = Chore::ALL.into_iter().any(|chore| core.is_due(chore));
+        let due = MaintenanceTask::ALL.into_iter().any(|task| core.is_due(task));
         info.busy = info.progress.is_some() || due || core.awaits_lull();
-        info.error = Chore::ALL.into_iter().find_map(|chore| {
-            let failures = core.desk(chore).failures()?;
-            Some(format!("the {chore} failed (attempt {}): {}", failures.count, failures.error))
+        info.error = MaintenanceTask::ALL.into_iter().find_map(|task| {
+            let failures = core.desk(task).failures()?;
+            Some(format!("the {task} failed (attempt {}): {}", failures.count, failures.error))
         });
         info
     }
@@ -226,18 +226,18 @@ impl Shard {
 
     /// Merges the committed writes, and then collects all garbage.
     pub async fn compact(&self) -> Result<()> {
-        self.core().desk(Chore::Merge).run().await?;
-        self.core().desk(Chore::Collect).run().await
+        self.core().desk(MaintenanceTask::Merge).run().await?;
+        self.core().desk(MaintenanceTask::Gc).run().await
     }
 
     /// Builds the index afresh while the old one serves.
     pub async fn rebuild(&self) -> Result<()> {
-        self.core().desk(Chore::Rebuild).run().await
+        self.core().desk(MaintenanceTask::Rebuild).run().await
     }
 
     /// Makes a running rebuild or bulk load fail soon. None starts by itself until one is asked for.
     pub fn cancel_rebuild(&self) {
-        self.core().desk(Chore::Rebuild).cancelled.store(true, Ordering::SeqCst);
+        self.core().desk(MaintenanceTask::Rebuild).cancelled.store(true, Ordering::SeqCst);
         self.partition().cancel_rebuild();
     }
 
@@ -248,7 +248,7 @@ impl Shard {
     pub async fn settle(&self) -> Result<()> {
         self.finish_upkeep().await?;
         if self.core().awaits_lull() && self.info().upkeep.merges > self.core().merges_at_start {
-            self.core().desk(Chore::Merge).run().await?;
+            self.core().desk(MaintenanceTask::Merge).run().await?;
         }
         self.finish_upkeep().await
     }
@@ -261,11 +261,11 @@ impl Shard {
                 return Err(mailbox::closed());
             }
             let mut busy = false;
-            for chore in Chore::ALL {
-                let (desk, due) = (core.desk(chore), core.is_due(chore));
+            for task in MaintenanceTask::ALL {
+                let (desk, due) = (core.desk(task), core.is_due(task));
                 let failures = desk.failures().filter(|failures| failures.gave_up());
                 if let Some(failures) = failures.filter(|_| due && !desk.is_checking()) {
-                    return Err(failures.error.at(format_args!("the {chore} failed")));
+                    return Err(failures.error.at(format_args!("the {task} failed")));
                 }
                 busy |= due || desk.is_checking();
             }

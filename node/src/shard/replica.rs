@@ -71,7 +71,7 @@ impl Shard {
         let (core, since) = (self.core(), Instant::now());
         loop {
             let changed = core.changed.notified();
-            if !core.partition.is_full() || !core.is_due(dvs_engine::Chore::Merge) {
+            if !core.partition.is_full() || !core.is_due(dvs_engine::MaintenanceTask::Merge) {
                 return Ok(());
             }
             core.keep_waiting(since)?;

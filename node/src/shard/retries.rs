@@ -5,7 +5,7 @@ use std::time::Duration;
 use dvs_shared::Error;
 use tokio::time::Instant;
 
-/// A chore that has failed this often in a row waits until something asks for it anew.
+/// A task that has failed this often in a row waits until something asks for it anew.
 pub(super) const MAX_ATTEMPTS: u32 = 5;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);

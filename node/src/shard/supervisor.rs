@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_engine::Chore;
+use dvs_engine::MaintenanceTask;
 use dvs_shared::Result;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::time::Instant;
@@ -21,14 +21,14 @@ const STEADY: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Child {
     Search,
-    Upkeep(Chore),
+    Upkeep(MaintenanceTask),
 }
 
 const CHILDREN: [Child; 4] = [
     Child::Search,
-    Child::Upkeep(Chore::Merge),
-    Child::Upkeep(Chore::Collect),
-    Child::Upkeep(Chore::Rebuild),
+    Child::Upkeep(MaintenanceTask::Merge),
+    Child::Upkeep(MaintenanceTask::Gc),
+    Child::Upkeep(MaintenanceTask::Rebuild),
 ];
 
 pub(super) enum Task {
@@ -55,8 +55,8 @@ impl ShardActor {
             Child::Search => {
                 drop(Actor::spawn_linked(None, SearchActor { core }, (), parent).await?)
             }
-            Child::Upkeep(chore) => {
-                drop(Actor::spawn_linked(None, UpkeepActor { core, chore }, (), parent).await?);
+            Child::Upkeep(task) => {
+                drop(Actor::spawn_linked(None, UpkeepActor { core, task }, (), parent).await?);
             }
         }
         Ok(())
@@ -65,7 +65,7 @@ impl ShardActor {
     fn is(&self, child: Child, cell: &ActorCell) -> bool {
         match child {
             Child::Search => self.core.searches.mailbox.is_of(cell.get_id()),
-            Child::Upkeep(chore) => self.core.desk(chore).mailbox.is_of(cell.get_id()),
+            Child::Upkeep(task) => self.core.desk(task).mailbox.is_of(cell.get_id()),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The merge, GC and rebuild actors: one of a kind for each chore.
+//! The merge, GC and rebuild actors: one of a kind for each task.
 //!
 //! What is due follows from the partition alone, so an actor that is restarted forgets nothing.
 
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dvs_engine::{Chore, Partition};
+use dvs_engine::{MaintenanceTask, Partition};
 use dvs_shared::{Error, Result};
 use parking_lot::Mutex;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
@@ -18,11 +18,11 @@ use super::mailbox::{Mailbox, closed};
 use super::retries::{Failures, back_off};
 use super::{Core, blocking, lull};
 
-/// A write after this long gives a chore that was given up one more attempt.
+/// A write after this long gives a task that was given up one more attempt.
 const PAUSE_AFTER_GIVING_UP: Duration = Duration::from_secs(60);
 
 pub(super) enum Order {
-    /// Do the chore if a threshold calls for it.
+    /// Do the task if a threshold calls for it.
     Check,
     /// Merge the leftovers if the writes have paused.
     Tick,
@@ -30,13 +30,13 @@ pub(super) enum Order {
     Run(oneshot::Sender<Result<()>>),
 }
 
-/// What is known of one chore outside its actor.
+/// What is known of one task outside its actor.
 #[derive(Default)]
 pub(super) struct Desk {
     pub mailbox: Mailbox<Order>,
     /// An [`Order::Check`] is on its way or being done, so that a stream of writes sends just one.
     checking: AtomicBool,
-    /// The user cancelled the chore, so only the user starts it again.
+    /// The user cancelled the task, so only the user starts it again.
     pub cancelled: AtomicBool,
     failures: Mutex<Option<Failures>>,
 }
@@ -50,7 +50,7 @@ impl Desk {
         self.checking.load(Ordering::SeqCst)
     }
 
-    /// Asks for a check, unless one is coming, or the chore was given up less than `pause` ago.
+    /// Asks for a check, unless one is coming, or the task was given up less than `pause` ago.
     pub fn prompt(&self, pause: Duration) {
         let resting = |failures: Failures| failures.gave_up() && failures.at.elapsed() < pause;
         if !self.failures().is_some_and(resting) && !self.checking.swap(true, Ordering::SeqCst) {
@@ -73,12 +73,12 @@ impl Desk {
 }
 
 impl Core {
-    pub(super) fn desk(&self, chore: Chore) -> &Desk {
-        &self.desks[chore as usize]
+    pub(super) fn desk(&self, task: MaintenanceTask) -> &Desk {
+        &self.desks[task as usize]
     }
 
-    pub(super) fn is_due(&self, chore: Chore) -> bool {
-        !self.desk(chore).cancelled.load(Ordering::SeqCst) && self.partition.is_due(chore)
+    pub(super) fn is_due(&self, task: MaintenanceTask) -> bool {
+        !self.desk(task).cancelled.load(Ordering::SeqCst) && self.partition.is_due(task)
     }
 
     /// Whether the buffer is to be merged once the writes pause.
@@ -91,7 +91,7 @@ impl Core {
         let committed = self.partition.log_state().committed.seq;
         let mut lull = self.lull.lock();
         // A merge that is failing has its own, bounded, retries.
-        let failing = self.desk(Chore::Merge).failures().is_some();
+        let failing = self.desk(MaintenanceTask::Merge).failures().is_some();
         let has_come = lull.has_come(committed, Instant::now());
         if has_come && failing {
             lull.spend();
@@ -101,14 +101,14 @@ impl Core {
 
     /// Prompts the actors whose thresholds are reached.
     pub(super) fn prompt_upkeep(&self) {
-        let due = Chore::ALL.into_iter().filter(|&chore| self.is_due(chore));
-        due.for_each(|chore| self.desk(chore).prompt(PAUSE_AFTER_GIVING_UP));
+        let due = MaintenanceTask::ALL.into_iter().filter(|&task| self.is_due(task));
+        due.for_each(|task| self.desk(task).prompt(PAUSE_AFTER_GIVING_UP));
     }
 }
 
 pub(super) struct UpkeepActor {
     pub core: Arc<Core>,
-    pub chore: Chore,
+    pub task: MaintenanceTask,
 }
 
 impl Actor for UpkeepActor {
@@ -117,8 +117,8 @@ impl Actor for UpkeepActor {
     type Arguments = ();
 
     async fn pre_start(&self, myself: ActorRef<Order>, (): ()) -> Result<(), ActorProcessingErr> {
-        let desk = self.core.desk(self.chore);
-        if self.chore == Chore::Merge {
+        let desk = self.core.desk(self.task);
+        if self.task == MaintenanceTask::Merge {
             myself.send_interval(lull::TICK, || Order::Tick);
         }
         desk.mailbox.open(myself);
@@ -135,28 +135,28 @@ impl Actor for UpkeepActor {
         order: Order,
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
-        let (core, chore, desk) = (&self.core, self.chore, self.core.desk(self.chore));
+        let (core, task, desk) = (&self.core, self.task, self.core.desk(self.task));
         if matches!(order, Order::Tick) && !core.lull_has_come() {
             return Ok(());
         }
         let (partition, ordered) = (core.partition.clone(), !matches!(order, Order::Check));
         let cancelled = desk.cancelled.load(Ordering::SeqCst);
         let work = move || match cancelled {
-            true => Err(Error::unavailable(format_args!("the {chore} was cancelled"))),
-            false => perform(&partition, chore, ordered),
+            true => Err(Error::unavailable(format_args!("the {task} was cancelled"))),
+            false => perform(&partition, task, ordered),
         };
-        let span = tracing::info_span!(parent: &core.span, "upkeep", %chore);
+        let span = tracing::info_span!(parent: &core.span, "upkeep", %task);
         let started = Instant::now();
         let ended = blocking::spawn(work).instrument(span).await.map_err(blocking::interrupted);
         let outcome = ended.clone().flatten();
         desk.note(&outcome);
-        if chore == Chore::Merge {
+        if task == MaintenanceTask::Merge {
             core.lull.lock().note_merge(started, Instant::now());
         }
 
         let failures = desk.failures().filter(|_| !core.is_closed());
         if let Some(Failures { count, error, .. }) = &failures {
-            tracing::warn!(parent: &core.span, %error, attempt = count, "the {chore} failed");
+            tracing::warn!(parent: &core.span, %error, attempt = count, "the {task} failed");
         }
         match (order, failures.filter(|failures| !failures.gave_up())) {
             (Order::Run(reply), _) => drop(reply.send(outcome)),
@@ -173,11 +173,11 @@ impl Actor for UpkeepActor {
     }
 }
 
-fn perform(partition: &Partition, chore: Chore, ordered: bool) -> Result<()> {
-    match chore {
-        _ if !ordered => partition.do_if_due(chore),
-        Chore::Merge => partition.merge(),
-        Chore::Collect => partition.collect_garbage(),
-        Chore::Rebuild => partition.rebuild(),
+fn perform(partition: &Partition, task: MaintenanceTask, ordered: bool) -> Result<()> {
+    match task {
+        _ if !ordered => partition.do_if_due(task),
+        MaintenanceTask::Merge => partition.merge(),
+        MaintenanceTask::Gc => partition.collect_garbage(),
+        MaintenanceTask::Rebuild => partition.rebuild(),
     }
 }

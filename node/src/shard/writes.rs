@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use dvs_engine::{Chore, Partition, Proposal};
+use dvs_engine::{MaintenanceTask, Partition, Proposal};
 use dvs_shared::{Epoch, Error, Position, RequestId, Result, Selection, Write};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -152,7 +152,7 @@ impl Core {
         if !self.partition.is_full() {
             return Ok(());
         }
-        let merge = self.desk(Chore::Merge);
+        let merge = self.desk(MaintenanceTask::Merge);
         match merge.failures().filter(|failures| failures.gave_up() && failures.at > since) {
             Some(failures) => Err(failures.error.at("the buffer is full, and merging it fails")),
             None if since.elapsed() >= PATIENCE => {

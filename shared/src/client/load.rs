@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::task::JoinHandle;
 
 use super::Client;
-use crate::service::{Cargo, LoadCargo, LoadId};
+use crate::service::{LoadBatch, LoadId, ShardBatch};
 use crate::transport::{MAX_CALL_TIME, flatten, within};
 use crate::{Piece, Point, Progress, Result};
 
@@ -31,7 +31,7 @@ impl Load {
                 tokio::time::sleep(KEEP_ALIVE_INTERVAL).await;
                 let context = within(KEEP_ALIVE_INTERVAL);
                 // A failure that matters shows in the next push.
-                let _ = caller.service.push_load(context, load.clone(), LoadCargo::KeepAlive).await;
+                let _ = caller.service.push_load(context, load.clone(), LoadBatch::KeepAlive).await;
             }
         });
         Self { client, id, keep_alive, ended: false }
@@ -39,22 +39,22 @@ impl Load {
 
     /// Adds a batch of points. Of equal ids the last wins. It waits while the shards are behind.
     pub async fn push(&mut self, points: Vec<Point>) -> Result<()> {
-        self.send(LoadCargo::Points(points)).await
+        self.send(LoadBatch::Points(points)).await
     }
 
     /// Adds points of an existing graph, which is kept: each comes with its neighbours, as
     /// positions in the order of pushing. For all points or none, and for one shard only.
     pub async fn push_with_edges(&mut self, points: Vec<(Point, Vec<u32>)>) -> Result<()> {
-        self.send(LoadCargo::Shard(0, Cargo::Graph(points))).await
+        self.send(LoadBatch::Shard(0, ShardBatch::Graph(points))).await
     }
 
     /// Adds the next piece of a shard's [`Snapshot`](crate::Snapshot).
     pub async fn push_piece(&mut self, shard: u32, piece: Piece) -> Result<()> {
-        self.send(LoadCargo::Shard(shard, Cargo::Piece(piece))).await
+        self.send(LoadBatch::Shard(shard, ShardBatch::Piece(piece))).await
     }
 
-    async fn send(&self, cargo: LoadCargo) -> Result<()> {
-        flatten(self.client.service.push_load(within(MAX_CALL_TIME), self.id.clone(), cargo).await)
+    async fn send(&self, batch: LoadBatch) -> Result<()> {
+        flatten(self.client.service.push_load(within(MAX_CALL_TIME), self.id.clone(), batch).await)
     }
 
     /// Builds the index, publishes the collection and waits for its replicas. A failure aborts the

@@ -218,4 +218,11 @@ impl Client {
     pub async fn set_draining(&self, node: &str, draining: bool) -> Result<String> {
         flatten(self.service.set_draining(self.call(), node.into(), draining).await)
     }
+
+    /// Ends a rolling upgrade: raises the cluster's version to the newest that the coordinator
+    /// knows, for good. While older processes run it is a conflict that names them. Answers the
+    /// versions before and after, which are equal if there was nothing to do.
+    pub async fn upgrade(&self) -> Result<(u16, u16)> {
+        flatten(self.service.upgrade(self.call()).await)
+    }
 }

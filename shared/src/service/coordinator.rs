@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cargo, CollectionId, ReplicaId};
+use super::{CollectionId, ReplicaId, ShardBatch};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
     Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
@@ -21,7 +21,7 @@ pub trait CoordinatorService {
     async fn change_aliases(changes: Vec<AliasChange>) -> Result<()>;
 
     async fn begin_load(name: String, config: CollectionConfig, source: Source) -> Result<LoadId>;
-    async fn push_load(load: LoadId, cargo: LoadCargo) -> Result<()>;
+    async fn push_load(load: LoadId, batch: LoadBatch) -> Result<()>;
     /// Waits a moment for the load to end, and answers `None` once it has.
     async fn finish_load(load: LoadId) -> Result<Option<Progress>>;
     async fn abort_load(load: LoadId) -> Result<()>;
@@ -48,6 +48,7 @@ pub trait CoordinatorService {
 
     async fn status() -> Result<ClusterStatus>;
     async fn set_draining(node: String, draining: bool) -> Result<String>;
+    async fn upgrade() -> Result<(u16, u16)>;
 }
 
 /// Names a bulk load. Its state is on the nodes, so any coordinator can carry it on.
@@ -59,11 +60,11 @@ pub struct LoadId {
 
 /// One instalment of a bulk load.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum LoadCargo {
+pub enum LoadBatch {
     /// Points for the coordinator to split among the shards.
     Points(Vec<Point>),
     /// What is meant for one shard.
-    Shard(u32, Cargo),
+    Shard(u32, ShardBatch),
     /// Tells every shard that the client is still there.
     KeepAlive,
 }

@@ -38,7 +38,7 @@ pub trait NodeService {
     // The bulk load of a new collection's first replicas.
     async fn begin_load(replica: ReplicaId, source: Source) -> Reply<()>;
     /// `None` only says that the client is still there.
-    async fn push_load(replica: ReplicaId, cargo: Option<Cargo>) -> Reply<()>;
+    async fn push_load(replica: ReplicaId, batch: Option<ShardBatch>) -> Reply<()>;
     /// Waits a moment for the load to end, and answers `None` once it has.
     async fn finish_load(replica: ReplicaId) -> Reply<Option<Progress>>;
 
@@ -98,7 +98,7 @@ impl From<Refusal> for Error {
 
 /// One instalment of a bulk load, for one shard.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Cargo {
+pub enum ShardBatch {
     Points(Vec<Point>),
     /// Points, each with the rows of its neighbours.
     Graph(Vec<(Point, Vec<u32>)>),

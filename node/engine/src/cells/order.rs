@@ -1,7 +1,7 @@
 //! Puts a few points in a line so that near ones lie together, and so share pages.
 
-use crate::courtesy::give_way;
 use crate::quantize::Sketcher;
+use crate::yielding::give_way;
 
 /// Longer runs are ordered in pieces, since the cost is quadratic.
 const MOST_POINTS: usize = 512;

@@ -1,8 +1,8 @@
 //! Vamana's robust prune, on sketches.
 
-use crate::courtesy::give_way;
 use crate::quantize::Sketcher;
 use crate::simd::{self, CodeRows, Isa};
+use crate::yielding::give_way;
 
 /// A candidate is dropped if a kept neighbour is this many times nearer to it, in squared distance,
 /// than the point is. The strict pass picks diverse edges first; the lenient one fills the list.

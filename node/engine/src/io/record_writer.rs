@@ -5,7 +5,7 @@ use dvs_shared::{Error, Result};
 use super::page::{self, HEAD_BYTES};
 use super::{Access, FileId, FileKind, Folder, Handle, PAGE_BYTES, PageNo, header};
 use crate::codec::bytes::Put;
-use crate::courtesy::give_way;
+use crate::yielding::give_way;
 
 /// The most bytes of one piece.
 pub(super) const TRAILER_PIECE: usize = PAGE_BYTES - HEAD_BYTES - 2;

@@ -20,7 +20,7 @@ use super::{
     Access, Aligned, FileId, FileKind, Folder, Handle, PAGE_BYTES, PageNo, header, stream,
 };
 use crate::codec::bytes::Fields;
-use crate::courtesy::give_way;
+use crate::yielding::give_way;
 
 /// Consecutive pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

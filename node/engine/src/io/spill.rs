@@ -3,7 +3,7 @@
 use dvs_shared::Result;
 
 use super::{Folder, Handle, header};
-use crate::courtesy::give_way;
+use crate::yielding::give_way;
 
 const BLOCK_BYTES: usize = 64 << 10;
 

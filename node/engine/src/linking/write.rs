@@ -7,12 +7,12 @@ use rayon::prelude::*;
 
 use super::Edges;
 use crate::codec::gaps::GapCodec;
-use crate::courtesy::give_way;
 use crate::generation::Layout;
 use crate::graph::{ListCodec, Pruner};
 use crate::io::{FileId, Folder, PAGE_BYTES, RecordWriter};
 use crate::quantize::Sketcher;
 use crate::work::Phase;
+use crate::yielding::give_way;
 
 /// Each slot's list is what `inherit` puts there plus its `edges`, pruned if that is too many.
 pub(crate) fn write_graph(

@@ -2,9 +2,9 @@
 
 use dvs_shared::{PartitionInfo, Result};
 
-use super::chores::Churn;
+use super::maintenance::Churn;
 use super::manifest::Manifest;
-use super::{Chore, Partition};
+use super::{MaintenanceTask, Partition};
 
 impl Partition {
     /// Counts, sizes and work in progress. It reads no file.
@@ -18,7 +18,8 @@ impl Partition {
             ram_bytes: view.weight_bytes + self.0.filters.ram_bytes(),
             layout: "no index yet".to_owned(),
             rebuild_would_pay: Churn::of(view).rebuild_would_pay(),
-            busy: progress.is_some() || Chore::ALL.into_iter().any(|chore| self.is_due(chore)),
+            busy: progress.is_some()
+                || MaintenanceTask::ALL.into_iter().any(|task| self.is_due(task)),
             progress,
             upkeep: published.upkeep,
             ..PartitionInfo::default()

@@ -8,7 +8,7 @@ use dvs_shared::{Error, Progress, Result};
 use parking_lot::Mutex;
 use rayon::ThreadPool;
 
-use super::{Chore, Settings};
+use super::{MaintenanceTask, Settings};
 use crate::work::Work;
 
 pub(super) struct Jobs {
@@ -22,7 +22,7 @@ pub(super) struct Jobs {
 
 /// A job counts as running while this lives.
 pub(super) struct Job {
-    pub chore: Chore,
+    pub task: MaintenanceTask,
     pub started: Instant,
     pool: Option<Arc<ThreadPool>>,
     pub work: Work,
@@ -40,7 +40,7 @@ impl Jobs {
         Self { pool: settings.pool.clone(), limits, running, all_cancelled }
     }
 
-    pub fn start(&self, chore: Chore, memory_bytes: Option<u64>) -> Result<Arc<Job>> {
+    pub fn start(&self, task: MaintenanceTask, memory_bytes: Option<u64>) -> Result<Arc<Job>> {
         let progress =
             Arc::new(Mutex::new(Progress { phase: "reading points".into(), fraction: 0.0 }));
         let shown = progress.clone();
@@ -53,7 +53,7 @@ impl Jobs {
         let mut running = self.running.lock();
         work.cancel.store(self.all_cancelled(), Ordering::Relaxed);
         let job = Arc::new(Job {
-            chore,
+            task,
             started: Instant::now(),
             pool: self.pool.clone(),
             work,
@@ -69,9 +69,9 @@ impl Jobs {
         self.running.lock().iter().find_map(Weak::upgrade).map(|job| job.progress.lock().clone())
     }
 
-    pub fn cancel(&self, which: impl Fn(Chore) -> bool) {
+    pub fn cancel(&self, which: impl Fn(MaintenanceTask) -> bool) {
         for job in self.running.lock().iter().filter_map(Weak::upgrade) {
-            job.work.cancel.fetch_or(which(job.chore), Ordering::Relaxed);
+            job.work.cancel.fetch_or(which(job.task), Ordering::Relaxed);
         }
     }
 
@@ -100,7 +100,7 @@ impl Job {
     /// Fails if the job was cancelled.
     pub fn check(&self) -> Result<()> {
         if self.work.cancel.load(Ordering::Relaxed) {
-            return Err(Error::unavailable(format_args!("the {} was cancelled", self.chore)));
+            return Err(Error::unavailable(format_args!("the {} was cancelled", self.task)));
         }
         Ok(())
     }

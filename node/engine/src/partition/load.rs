@@ -7,7 +7,7 @@ use dvs_shared::{Epoch, Error, Point, Position, Result, Upkeep};
 use super::jobs::Job;
 use super::upkeep::Draft;
 use super::write::check_points;
-use super::{Chore, Partition};
+use super::{MaintenanceTask, Partition};
 use crate::build::Builder;
 use crate::io::Folder;
 
@@ -45,7 +45,7 @@ impl Partition {
             )));
         }
         let (job, folder) =
-            (self.0.jobs.start(Chore::Rebuild, memory_bytes)?, self.0.folder.metered());
+            (self.0.jobs.start(MaintenanceTask::Rebuild, memory_bytes)?, self.0.folder.metered());
         let builder = Builder::new(&folder, self.space(), self.options(), job.work.clone())?;
         let (partition, after) = (self.clone(), view.position);
         Ok(Loader { partition, job, folder, builder, rows: 0, failure: None, after, epoch })

@@ -5,10 +5,10 @@
 //! three without a lock. Writers, and the switch to a new generation, take the one [`Writer`].
 
 mod catalog;
-mod chores;
 mod info;
 mod jobs;
 mod load;
+mod maintenance;
 mod manifest;
 mod replica;
 mod requests;
@@ -37,9 +37,9 @@ use crate::io::{FileKind, Folder};
 use crate::log::{Log, LogName};
 use crate::search::SearchThreads;
 use catalog::Catalog;
-pub use chores::Chore;
 use jobs::Jobs;
 pub use load::Loader;
+pub use maintenance::MaintenanceTask;
 use manifest::Manifest;
 pub use replica::Proposal;
 use retention::Retention;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use dvs_shared::{Error, ErrorKind, Point, Position, Result, Upkeep};
 
-use super::chores::Churn;
 use super::jobs::Job;
+use super::maintenance::Churn;
 use super::timeline::Timeline;
-use super::{Chore, Partition, View};
+use super::{MaintenanceTask, Partition, View};
 use crate::build::{Builder, estimate};
 use crate::generation::Generation;
 use crate::io::{FileId, Folder};
@@ -21,21 +21,21 @@ impl Partition {
     /// A partition starts no work by itself. Call this now and then from a thread of your own;
     /// without it, searches slow down until a writer finds the buffer full and merges it.
     pub fn maintain(&self) -> Result<()> {
-        Chore::ALL.into_iter().try_for_each(|chore| self.do_if_due(chore))?;
+        MaintenanceTask::ALL.into_iter().try_for_each(|task| self.do_if_due(task))?;
         while self.wants_linking() {
             self.link_some();
         }
         Ok(())
     }
 
-    /// Does `chore` if a threshold still calls for it once its turn has come.
+    /// Does `task` if a threshold still calls for it once its turn has come.
     #[doc(hidden)]
-    pub fn do_if_due(&self, chore: Chore) -> Result<()> {
-        match chore {
-            _ if !self.is_due(chore) => Ok(()),
-            Chore::Merge => self.merge_if(|| self.is_due(chore)),
-            Chore::Collect => self.collect(false),
-            Chore::Rebuild => self.rebuild_if(|| self.is_due(chore)),
+    pub fn do_if_due(&self, task: MaintenanceTask) -> Result<()> {
+        match task {
+            _ if !self.is_due(task) => Ok(()),
+            MaintenanceTask::Merge => self.merge_if(|| self.is_due(task)),
+            MaintenanceTask::Gc => self.collect(false),
+            MaintenanceTask::Rebuild => self.rebuild_if(|| self.is_due(task)),
         }
     }
 
@@ -57,7 +57,7 @@ impl Partition {
 
     /// Makes a running rebuild or bulk load fail soon. The old index goes on serving.
     pub fn cancel_rebuild(&self) {
-        self.0.jobs.cancel(|chore| chore == Chore::Rebuild);
+        self.0.jobs.cancel(|task| task == MaintenanceTask::Rebuild);
     }
 
     pub(super) fn make_room(&self) -> Result<()> {
@@ -75,7 +75,7 @@ impl Partition {
         // The buffer may fill up meanwhile, and counts against the budget.
         let budget_bytes = self.0.jobs.limits.memory_bytes;
         let spare_bytes = budget_bytes - self.0.buffer_limit_bytes.min(budget_bytes / 2);
-        let job = self.0.jobs.start(Chore::Merge, Some(spare_bytes))?;
+        let job = self.0.jobs.start(MaintenanceTask::Merge, Some(spare_bytes))?;
         let view =
             self.write(|writer| writer.seal_log().map(|()| writer.timeline.committed().clone()))?;
         let mut draft = Draft::new(self, view.position);
@@ -93,7 +93,7 @@ impl Partition {
         let limits = &self.0.jobs.limits;
         let old = view.generation.as_ref().filter(|old| update::has_garbage(old, thorough, limits));
         let Some(old) = old else { return Ok(()) };
-        let job = self.0.jobs.start(Chore::Collect, None)?;
+        let job = self.0.jobs.start(MaintenanceTask::Gc, None)?;
         let mut draft = Draft::new(self, covered);
         let collected = job.compute(|| update::collect(&draft.folder, old, thorough, &job.work))?;
         draft.set(Some(Arc::new(collected)), covered);
@@ -106,7 +106,7 @@ impl Partition {
         if !wanted() {
             return Ok(());
         }
-        let job = self.0.jobs.start(Chore::Rebuild, None)?;
+        let job = self.0.jobs.start(MaintenanceTask::Rebuild, None)?;
         // 1. Merges go on during the build, so hold on to the log that they would trim.
         let (view, hold) = self.write(|writer| {
             writer.seal_log()?;
@@ -232,7 +232,7 @@ impl<'a> Draft<'a> {
         self.partition.write(|writer| writer.switch(timeline, self.covered, work))?;
         let (took_ms, written_bytes) =
             (job.started.elapsed().as_millis() as u64, self.folder.written_bytes());
-        tracing::info!(took_ms, written_bytes, "a {} has ended", job.chore);
+        tracing::info!(took_ms, written_bytes, "a {} has ended", job.task);
         Ok(())
     }
 }

@@ -12,9 +12,9 @@ use rayon::prelude::*;
 
 use super::{Centroids, Distances, Sample, grouping};
 use crate::codec::bytes::{Fields, Put};
-use crate::courtesy::give_way;
 use crate::distance::normalize;
 use crate::simd::{self, COLUMNS, Column, Isa};
+use crate::yielding::give_way;
 
 const TRAINING_ROUNDS: usize = 12;
 

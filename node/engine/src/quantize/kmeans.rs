@@ -2,8 +2,8 @@
 
 use rand::prelude::*;
 
-use crate::courtesy::give_way;
 use crate::simd::{self, COLUMNS, Column, Isa};
+use crate::yielding::give_way;
 
 /// Farther than any real distance, yet finite when squared and summed.
 const FAR: f32 = 1e17;

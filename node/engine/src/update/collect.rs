@@ -72,7 +72,7 @@ fn victims(generation: &Generation, thorough: bool, work: &Work) -> Vec<Range<u3
 }
 
 /// What becomes of the slots of one old segment.
-enum Fate {
+enum Intent {
     /// They follow one another from this slot on.
     Kept(u32),
     /// Each live one goes to its own slot.
@@ -81,7 +81,7 @@ enum Fate {
 
 /// Old slots to new: first the segments that are kept, then the points that are copied.
 struct Renumbering {
-    segments: Vec<(Range<u32>, Fate)>,
+    segments: Vec<(Range<u32>, Intent)>,
     kept_slots: u32,
     slots: u32,
     /// `(cell, points)` of the copied points, in their new order.
@@ -99,9 +99,9 @@ impl Renumbering {
                     .runs()
                     .flat_map(|(cell, run)| run.map(move |slot| [cell, first + slot]));
                 moved.extend(all.filter(|[_, slot]| !old.ids.dead.contains(*slot)));
-                segments.push((slots, Fate::Moved(vec![0; segment.slots() as usize])));
+                segments.push((slots, Intent::Moved(vec![0; segment.slots() as usize])));
             } else {
-                segments.push((slots, Fate::Kept(kept_slots)));
+                segments.push((slots, Intent::Kept(kept_slots)));
                 kept_slots += segment.slots();
             }
         }
@@ -113,7 +113,7 @@ impl Renumbering {
         });
         for (&[_, slot], new) in moved.iter().zip(kept_slots..) {
             let index = segments.partition_point(|segment| segment.0.end <= slot);
-            if let (slots, Fate::Moved(to)) = &mut segments[index] {
+            if let (slots, Intent::Moved(to)) = &mut segments[index] {
                 to[(slot - slots.start) as usize] = new;
             }
         }
@@ -127,16 +127,16 @@ impl Renumbering {
     #[inline]
     fn of(&self, slot: u32) -> u32 {
         match &self.segments[self.segments.partition_point(|segment| segment.0.end <= slot)] {
-            (slots, Fate::Kept(first)) => first + (slot - slots.start),
-            (slots, Fate::Moved(to)) => to[(slot - slots.start) as usize],
+            (slots, Intent::Kept(first)) => first + (slot - slots.start),
+            (slots, Intent::Moved(to)) => to[(slot - slots.start) as usize],
         }
     }
 
     /// The old slots, and the first new one, of each segment that is kept.
     fn kept(&self) -> impl Iterator<Item = (Range<u32>, u32)> {
-        self.segments.iter().filter_map(|(slots, fate)| match fate {
-            Fate::Kept(first) => Some((slots.clone(), *first)),
-            Fate::Moved(_) => None,
+        self.segments.iter().filter_map(|(slots, intent)| match intent {
+            Intent::Kept(first) => Some((slots.clone(), *first)),
+            Intent::Moved(_) => None,
         })
     }
 }

@@ -7,10 +7,10 @@ use dvs_shared::Result;
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-use crate::courtesy::give_way;
 use crate::generation::{Generation, Layout};
 use crate::graph::Pruner;
 use crate::quantize::Sketcher;
+use crate::yielding::give_way;
 
 const HEIRS: usize = 7;
 const NO_HEIR: u32 = u32::MAX;
@@ -78,7 +78,9 @@ impl<'a> Repairs<'a> {
             });
             offered.sort_unstable();
             offered.dedup();
-            offered.retain(|heir| *heir != NO_HEIR && list.binary_search(heir).is_err());
+            offered.retain(|successor| {
+                *successor != NO_HEIR && list.binary_search(successor).is_err()
+            });
             if !offered.is_empty() {
                 pruner.keep_nearest(self.sketcher, self.layout, slot, offered, lost);
                 list.append(offered);

@@ -14,8 +14,8 @@ use predicted::{PredictedDecoder, PredictedEncoder};
 
 use crate::codec::bytes::Fields;
 use crate::codec::form::Forms;
-use crate::courtesy::give_way;
 use crate::model::Model;
+use crate::yielding::give_way;
 
 /// A vector with what a codec may know of it. `slot` counts from the start of the segment.
 #[derive(Clone, Copy)]

@@ -11,7 +11,7 @@ use super::Row;
 use crate::codec::bits::{BitReader, BitWriter};
 use crate::codec::bytes::{Fields, Put};
 use crate::codec::huffman::Huffman;
-use crate::courtesy::give_way;
+use crate::yielding::give_way;
 
 const LONGEST_CODE: u8 = 12;
 

@@ -15,9 +15,9 @@ use super::{Row, Scratch};
 use crate::codec::ans::{self, CLASSES, Shares};
 use crate::codec::bytes::Fields;
 use crate::codec::form::{Form, Forms};
-use crate::courtesy::give_way;
 use crate::model::Model;
 use crate::simd::Isa;
+use crate::yielding::give_way;
 
 pub(crate) struct PredictedEncoder {
     form: Form,

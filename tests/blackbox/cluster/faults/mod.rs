@@ -115,7 +115,7 @@ async fn keep_up(clients: &[Client], mut random: StdRng) {
     loop {
         let client = &clients[random.random_range(0..clients.len())];
         let node = name(random.random_range(0..NODES));
-        let chore = async {
+        let task = async {
             match random.random_range(0..8) {
                 0 => client.start_rebuild(COLLECTION, 1).await.map(drop),
                 1 => client.set_draining(&node, true).await.map(drop),
@@ -123,7 +123,7 @@ async fn keep_up(clients: &[Client], mut random: StdRng) {
                 _ => client.compact(COLLECTION).await,
             }
         };
-        let _ = tokio::join!(timeout(Duration::from_secs(3), chore), sleep(Duration::from_secs(1)));
+        let _ = tokio::join!(timeout(Duration::from_secs(3), task), sleep(Duration::from_secs(1)));
     }
 }
 

@@ -20,22 +20,22 @@ const LEFTOVERS_ONE_IN: u64 = 4096;
 /// The kinds of upkeep.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum MaintenanceTask {
     Merge,
-    Collect,
+    Gc,
     Rebuild,
 }
 
-impl Chore {
+impl MaintenanceTask {
     /// In the order in which to try them.
-    pub const ALL: [Self; 3] = [Self::Merge, Self::Collect, Self::Rebuild];
+    pub const ALL: [Self; 3] = [Self::Merge, Self::Gc, Self::Rebuild];
 }
 
-impl fmt::Display for Chore {
+impl fmt::Display for MaintenanceTask {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Merge => "merge",
-            Self::Collect => "garbage collection",
+            Self::Gc => "garbage collection",
             Self::Rebuild => "build",
         })
     }
@@ -92,22 +92,22 @@ impl Churn {
 
 #[doc(hidden)]
 impl Partition {
-    /// Whether a threshold calls for `chore`. It does not block.
-    pub fn is_due(&self, chore: Chore) -> bool {
+    /// Whether a threshold calls for `task`. It does not block.
+    pub fn is_due(&self, task: MaintenanceTask) -> bool {
         let published = self.0.published.load();
         let view = &published.committed;
-        match chore {
-            Chore::Merge => {
+        match task {
+            MaintenanceTask::Merge => {
                 let half_full = published.latest.weight_bytes * 2 >= self.0.buffer_limit_bytes;
                 view.weight_bytes > 0 && (half_full || Churn::of(view).wants_merge())
             }
-            Chore::Collect => {
+            MaintenanceTask::Gc => {
                 let garbage =
                     |generation| update::has_garbage(generation, false, &self.0.jobs.limits);
                 self.0.retention.lock().spare_files(&published.sealed_logs, published.covered) > 0
                     || view.generation.as_deref().is_some_and(garbage)
             }
-            Chore::Rebuild => Churn::of(view).wants_rebuild(),
+            MaintenanceTask::Rebuild => Churn::of(view).wants_rebuild(),
         }
     }
 

@@ -19,7 +19,7 @@ thread_local! {
 }
 
 /// From now on, builds, merges and garbage collections on this thread give way to other threads.
-pub fn make_thread_courteous() {
+pub fn enable_yielding() {
     NEXT_OFFER.set(Some(Instant::now()));
 }
 

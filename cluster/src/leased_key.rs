@@ -18,7 +18,7 @@ const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// An unbroken spell of holding a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tenure {
+pub struct Term {
     /// The revision at which the key was taken.
     pub(crate) revision: Revision,
     /// Since when the store has answered without a long gap. After a gap other processes may have
@@ -27,15 +27,15 @@ pub struct Tenure {
 }
 
 /// Takes a key when it is free, keeps it, and takes it again after any trouble with the store.
-pub struct Presence {
+pub struct LeasedKey {
     store: Arc<dyn Backend>,
     value: watch::Sender<Vec<u8>>,
     lease: Arc<parking_lot::Mutex<Option<Lease>>>,
-    tenure: watch::Receiver<Option<Tenure>>,
-    keeper: parking_lot::Mutex<Option<Task>>,
+    term: watch::Receiver<Option<Term>>,
+    renewer: parking_lot::Mutex<Option<Task>>,
 }
 
-impl Presence {
+impl LeasedKey {
     /// Registers a node. It takes over at once from an earlier process on the same data folder,
     /// which must be dead since the folder is locked.
     pub fn of_node(catalog: &Catalog, name: &str, node: &NodeRecord) -> Self {
@@ -61,16 +61,16 @@ impl Presence {
         may_replace: impl Fn(&[u8]) -> bool + Send + Sync + 'static,
     ) -> Self {
         let (store, lease) = (catalog.store().clone(), Arc::default());
-        let ((value, values), (tenures, tenure)) = (watch::channel(value), watch::channel(None));
-        let keeper = Keeper {
+        let ((value, values), (terms, term)) = (watch::channel(value), watch::channel(None));
+        let renewer = Renewer {
             store: store.clone(),
             key,
             values,
             may_replace: Box::new(may_replace),
             lease: Arc::clone(&lease),
-            tenures,
+            terms,
         };
-        Self { store, value, lease, tenure, keeper: Some(Task::spawn(keeper.run())).into() }
+        Self { store, value, lease, term, renewer: Some(Task::spawn(renewer.run())).into() }
     }
 
     /// Changes what a node says about itself.
@@ -79,15 +79,15 @@ impl Presence {
     }
 
     /// Tells whether the key is held, as far as this process knows.
-    pub fn tenure(&self) -> watch::Receiver<Option<Tenure>> {
-        self.tenure.clone()
+    pub fn term(&self) -> watch::Receiver<Option<Term>> {
+        self.term.clone()
     }
 
     /// Gives the key up now, rather than when the lease ends.
     pub async fn leave(&self) {
-        let keeper = self.keeper.lock().take();
-        if let Some(keeper) = keeper {
-            keeper.stop().await;
+        let renewer = self.renewer.lock().take();
+        if let Some(renewer) = renewer {
+            renewer.stop().await;
         }
         let lease = self.lease.lock().take();
         if let Some(lease) = lease {
@@ -99,29 +99,29 @@ impl Presence {
 
 type MayReplace = dyn Fn(&[u8]) -> bool + Send + Sync;
 
-struct Keeper {
+struct Renewer {
     store: Arc<dyn Backend>,
     key: String,
     values: watch::Receiver<Vec<u8>>,
     may_replace: Box<MayReplace>,
     lease: Arc<parking_lot::Mutex<Option<Lease>>>,
-    tenures: watch::Sender<Option<Tenure>>,
+    terms: watch::Sender<Option<Term>>,
 }
 
-impl Keeper {
+impl Renewer {
     async fn run(mut self) {
         let (mut answered, mut steady_since, mut away) = (Instant::now(), Instant::now(), false);
         loop {
             let outcome = self.renew().await;
             if answered.elapsed() > LEASE_TIME - RENEWAL_INTERVAL {
                 steady_since = Instant::now();
-                self.tenures.send_replace(None);
+                self.terms.send_replace(None);
             }
             match &outcome {
                 Ok(held) => {
                     answered = Instant::now();
-                    let tenure = held.map(|revision| Tenure { revision, steady_since });
-                    self.tenures.send_if_modified(|old| std::mem::replace(old, tenure) != tenure);
+                    let term = held.map(|revision| Term { revision, steady_since });
+                    self.terms.send_if_modified(|old| std::mem::replace(old, term) != term);
                     if away {
                         tracing::info!("the metadata store answers again");
                     }
@@ -169,14 +169,14 @@ mod tests {
     #[tokio::test]
     async fn one_candidate_is_elected_and_the_next_follows_it() {
         let catalog = Catalog::open(Store::in_memory()).await.unwrap();
-        let first = Presence::of_controller(&catalog, "first");
-        first.tenure().wait_for(Option::is_some).await.unwrap();
-        let second = Presence::of_controller(&catalog, "second");
+        let first = LeasedKey::of_controller(&catalog, "first");
+        first.term().wait_for(Option::is_some).await.unwrap();
+        let second = LeasedKey::of_controller(&catalog, "second");
         tokio::task::yield_now().await;
         assert_eq!(catalog.fresh().await.unwrap().controller.as_deref(), Some("first"));
-        assert_eq!(*second.tenure().borrow(), None);
+        assert_eq!(*second.term().borrow(), None);
         first.leave().await;
-        second.tenure().wait_for(Option::is_some).await.unwrap();
+        second.term().wait_for(Option::is_some).await.unwrap();
         assert_eq!(catalog.fresh().await.unwrap().controller.as_deref(), Some("second"));
     }
 }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error, IndexOptions, MAX_PAYLOAD_INDEXES, PayloadIndex, PayloadPath, PointId, Result, Space,
+    VectorConfig,
 };
 
 /// The most shards of one collection.
@@ -47,6 +48,17 @@ impl CollectionConfig {
             vector_name: None,
             payload_indexes: Vec::new(),
         }
+    }
+
+    /// One shard and one copy of a collection with this vector.
+    pub fn of(vector: VectorConfig) -> Self {
+        let (space, index) = vector.into_parts();
+        Self { index, ..Self::new(space) }
+    }
+
+    /// The settings of its dense vector, if it has one. Every collection of this release does.
+    pub fn vector(&self) -> Option<VectorConfig> {
+        Some(VectorConfig::from_parts(self.space, self.index))
     }
 
     /// Refuses settings that are outside their limits.

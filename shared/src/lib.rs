@@ -1,7 +1,25 @@
 //! What crosses a process boundary in dvs: points, errors, services and their transport.
 //!
-//! Start at [`Client`]. What this documentation shows is the stable API. The hidden items serve the
-//! other crates of dvs, and may change in any release.
+#![cfg_attr(feature = "rpc", doc = "Start at [`Client`].")]
+#![cfg_attr(not(feature = "rpc"), doc = "The client needs the feature `rpc`.")]
+//! What this documentation shows is the stable API. The hidden items serve the other crates of dvs,
+//! and may change in any release.
+//!
+//! # How the types grow
+//!
+//! A type that a program can build or match in full is frozen: it never gains a field or a variant.
+//! What is new goes into a successor, which is non-exhaustive or has private fields.
+//!
+//! | frozen | successor |
+//! | --- | --- |
+//! | [`Metric`] | [`Distance`] |
+//! | [`Element`] | [`Datatype`] |
+//! | [`Space`] and [`IndexOptions`] | [`VectorConfig`] |
+//! | [`Point`] | [`Record`] |
+//!
+//! `From` converts to a successor, and `TryFrom` converts back. The calls that take frozen types
+//! stay. When one meets data that its type cannot express, it drops nothing: it fails with
+//! [`ErrorKind::Invalid`], and the message names the newer call.
 
 #[cfg(feature = "rpc")]
 mod client;
@@ -26,6 +44,7 @@ mod space;
 #[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod transport;
+mod vector;
 mod version;
 
 #[cfg(feature = "rpc")]
@@ -51,7 +70,7 @@ pub use payload::{
     MAX_PAYLOAD_INDEXES, PayloadEdit, PayloadIndex, PayloadKeys, PayloadParts, PayloadPath,
     PayloadType, check_payload,
 };
-pub use point::{MAX_PAYLOAD_BYTES, Point, PointId};
+pub use point::{MAX_PAYLOAD_BYTES, Point, PointId, Record};
 pub use report::{
     ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, RebuildState,
     RebuildStatus, ReplicaStatus, ShardStatus, Verified,
@@ -64,5 +83,6 @@ pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
 #[cfg(feature = "rpc")]
 pub use transport::Security;
+pub use vector::{Datatype, Distance, VectorConfig};
 #[doc(hidden)]
 pub use version::{RELEASE, Version};

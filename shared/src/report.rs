@@ -49,7 +49,7 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     /// The collections, by name.
     pub collections: Vec<CollectionStatus>,
-    /// The cluster's version, which [`Client::upgrade`](crate::Client::upgrade) raises. A
+    /// The cluster's version, which `Client::upgrade` raises. A
     /// coordinator of release 0.1.0 does not tell it.
     #[serde(default)]
     pub version: Option<u16>,

@@ -98,13 +98,6 @@ impl ScrollRequest {
     }
 }
 
-impl Point {
-    /// What the point counts towards [`MAX_BATCH_BYTES`].
-    pub fn size_bytes(&self) -> usize {
-        self.vector.len() + self.payload.as_ref().map_or(0, Vec::len)
-    }
-}
-
 /// Where the points of a new collection come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Source {

@@ -14,8 +14,8 @@ use crate::service::{CoordinatorLink, CoordinatorServiceClient};
 use crate::transport::{Link, MAX_CALL_TIME, Role, flatten, within};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
-    Fields, Filter, PayloadEdit, Point, PointId, Progress, RebuildState, RebuildStatus, Result,
-    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection, Source,
+    Fields, Filter, PayloadEdit, Point, PointId, Progress, RebuildState, RebuildStatus, Record,
+    Result, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection, Source,
     Verified,
 };
 
@@ -102,6 +102,11 @@ impl Client {
         flatten(self.service.upsert(self.call(), name.into(), points).await)
     }
 
+    /// As [`Client::upsert`], for records.
+    pub async fn upsert_records(&self, name: &str, records: Vec<Record>) -> Result<()> {
+        self.upsert(name, records.into_iter().map(Point::try_from).collect::<Result<_>>()?).await
+    }
+
     /// Deletes points, durably.
     pub async fn delete(&self, name: &str, selection: Selection) -> Result<()> {
         flatten(self.service.delete(self.call(), name.into(), selection).await)
@@ -126,6 +131,16 @@ impl Client {
     /// The points with these ids, in the order asked. Ids that no point has are left out.
     pub async fn get(&self, name: &str, ids: Vec<PointId>, fields: Fields) -> Result<Vec<Point>> {
         flatten(self.service.get(self.call(), name.into(), ids, fields).await)
+    }
+
+    /// As [`Client::get`], for records.
+    pub async fn get_records(
+        &self,
+        name: &str,
+        ids: Vec<PointId>,
+        fields: Fields,
+    ) -> Result<Vec<Record>> {
+        Ok(self.get(name, ids, fields).await?.into_iter().map(Record::from).collect())
     }
 
     /// One page of points in id order. It is short of the limit only at the end of the collection,

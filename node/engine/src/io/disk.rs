@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fs::{self, OpenOptions};
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -90,7 +90,7 @@ impl File for DiskFile {
         self.0.sync_data()
     }
 
-    fn descriptor(&self) -> Option<RawFd> {
-        Some(self.0.as_raw_fd())
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.0.as_fd())
     }
 }

@@ -1,6 +1,6 @@
 //! A partition's folder: numbered files, and errors that name them.
 
-use std::os::fd::RawFd;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -178,7 +178,12 @@ impl Handle {
     }
 
     pub fn descriptor(&self) -> Option<RawFd> {
-        self.file.descriptor()
+        self.file.descriptor().map(|descriptor| descriptor.as_raw_fd())
+    }
+
+    /// A descriptor of the same open file, which may outlive the handle.
+    pub fn duplicate_descriptor(&self) -> Result<Option<OwnedFd>> {
+        self.named(self.file.descriptor().map(|open| open.try_clone_to_owned()).transpose())
     }
 
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {

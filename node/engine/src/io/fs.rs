@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 /// How a file is opened.
@@ -58,7 +58,7 @@ pub trait File: Send + Sync {
     /// Makes the contents and the size durable.
     fn sync(&self) -> io::Result<()>;
     /// The descriptor that io_uring may read from, if there is one.
-    fn descriptor(&self) -> Option<RawFd> {
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
 }

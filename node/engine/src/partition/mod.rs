@@ -12,6 +12,7 @@ mod maintenance;
 mod manifest;
 mod replica;
 mod requests;
+mod resolve;
 mod retention;
 mod search;
 mod settings;
@@ -41,13 +42,13 @@ use jobs::Jobs;
 pub use load::Loader;
 pub use maintenance::MaintenanceTask;
 use manifest::Manifest;
-pub use replica::Proposal;
 use retention::Retention;
 pub use search::MAX_QUERIES;
 pub use settings::Settings;
 pub use snapshot::Snapshot;
 pub use view::View;
-pub use write::MAX_WRITE_BYTES;
+use write::WriteQueue;
+pub use write::{MAX_WRITE_BYTES, Proposal, WriteTicket};
 use writer::{Published, Writer};
 
 /// One vector index in one folder.
@@ -57,7 +58,7 @@ use writer::{Published, Writer};
 #[derive(Clone)]
 pub struct Partition(Arc<Shared>);
 
-/// Locks are taken in the order `building`, `merging`, `writer`.
+/// Locks are taken in the order `building`, `merging`, `logging`, `writer`.
 struct Shared {
     folder: Folder,
     space: Space,
@@ -71,9 +72,11 @@ struct Shared {
     building: Mutex<()>,
     /// Held by whoever is making the generation that is to follow the live one.
     merging: Mutex<()>,
+    /// Held from taking a group of writes to logging it, so that each is resolved against the last.
+    logging: Mutex<()>,
     /// `None` once closed.
     writer: Mutex<Option<Writer>>,
-    waiting_writes: Mutex<Vec<write::Waiting>>,
+    write_queue: Mutex<WriteQueue>,
     retention: Arc<Mutex<Retention>>,
     published: ArcSwap<Published>,
 }
@@ -145,7 +148,8 @@ impl Partition {
             jobs: Jobs::new(&settings),
             building: Mutex::default(),
             merging: Mutex::default(),
-            waiting_writes: Mutex::default(),
+            logging: Mutex::default(),
+            write_queue: Mutex::default(),
             retention: writer.retention.clone(),
             published: ArcSwap::from_pointee(writer.published()),
             writer: Mutex::new(Some(writer)),
@@ -164,10 +168,12 @@ impl Partition {
         }
     }
 
-    /// The part of [`Partition::close`] that does not block: cancels all jobs, now and later.
+    /// The part of [`Partition::close`] that does not block: cancels all jobs and fails all
+    /// queued writes, now and later.
     #[doc(hidden)]
     pub fn interrupt(&self) {
         self.0.jobs.cancel_all();
+        self.close_write_queue();
     }
 
     /// What all its vectors have in common.

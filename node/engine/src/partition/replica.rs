@@ -3,39 +3,12 @@
 //! Searches see an entry once it is durable. Reads by id, snapshots and generations see it once
 //! it is committed; until then a new primary may take it back.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use dvs_shared::{Change, Entry, Epoch, Error, LogState, Position, RequestId, Result, Seq, Space};
+use dvs_shared::{Entry, Epoch, Error, LogState, Position, Result, Seq};
 
-use super::timeline::weight_bytes;
 use super::write::check_change;
 use super::{Partition, View};
-
-/// Beyond this many entries that wait for their commit, a primary takes no more.
-const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
-
-/// One checked write, as the changes that it comes to.
-#[doc(hidden)]
-pub struct Proposal {
-    request: Option<RequestId>,
-    changes: Vec<Change>,
-}
-
-impl Proposal {
-    /// Refuses changes that do not suit `space`.
-    pub fn new(space: Space, request: Option<RequestId>, changes: Vec<Change>) -> Result<Self> {
-        changes.iter().try_for_each(|change| check_change(space, change))?;
-        // A write that does nothing is logged too, so that its late retry does nothing either.
-        let changes = if changes.is_empty() { vec![Change::Delete(Vec::new())] } else { changes };
-        Ok(Self { request, changes })
-    }
-
-    /// What `change` counts against the buffer's limit.
-    pub fn weight_bytes(change: &Change) -> u64 {
-        weight_bytes(change)
-    }
-}
 
 /// The epoch of entry `seq`, given the first position of each epoch and the last entry.
 fn epoch_at(epochs: &[Position], last: Seq, seq: Seq) -> Option<Epoch> {
@@ -61,47 +34,9 @@ impl Partition {
         self.0.published.load().latest.clone()
     }
 
-    /// Where a request was logged, if that was lately.
-    pub fn position_of(&self, request: RequestId) -> Result<Option<Position>> {
-        self.write(|writer| Ok(writer.requests.position(request)))
-    }
-
     /// Refuses older epochs from now on, also after a restart.
     pub fn fence(&self, epoch: Epoch) -> Result<()> {
         self.write(|writer| writer.fence(epoch))
-    }
-
-    /// As the primary of `epoch`, logs writes with one sync, and gives the last position of each.
-    /// A request that is in the log already is not logged again. The caller heeds the buffer's limit.
-    pub fn append(&self, epoch: Epoch, proposals: Vec<Proposal>) -> Result<Vec<Position>> {
-        self.write(|writer| {
-            writer.fence(epoch)?;
-            if writer.timeline.uncommitted_entries() >= MAX_UNCOMMITTED_ENTRIES {
-                return Err(Error::overloaded(format_args!(
-                    "{MAX_UNCOMMITTED_ENTRIES} writes are waiting for the other replicas"
-                )));
-            }
-            let mut position = Position { epoch, ..writer.log.last() };
-            let (mut entries, mut positions, mut in_group) =
-                (Vec::new(), Vec::new(), HashMap::new());
-            for Proposal { request, changes } in proposals {
-                let logged = |id| writer.requests.position(id).or(in_group.get(&id).copied());
-                if let Some(known) = request.and_then(logged) {
-                    positions.push(known);
-                    continue;
-                }
-                let last = Seq(position.seq.0 + changes.len() as u64);
-                for change in changes {
-                    position.seq = position.seq.next();
-                    let request = request.filter(|_| position.seq == last);
-                    entries.push(Entry { position, request, change });
-                }
-                in_group.extend(request.map(|request| (request, position)));
-                positions.push(position);
-            }
-            writer.append(entries, Seq::default())?;
-            Ok(positions)
-        })
     }
 
     /// As a backup, takes the entries that follow `previous` in the log of the primary of `epoch`.

@@ -1,5 +1,7 @@
 //! A consistent copy of a live partition's files, read in pieces.
 
+use std::os::fd::OwnedFd;
+
 use dvs_shared::{Error, Position, Result, SnapshotFile};
 
 use super::Partition;
@@ -70,8 +72,7 @@ impl Snapshot {
 
     /// Up to `max_bytes`, and at most 16 MiB, of the file with this index. Nothing at its end.
     pub fn read(&self, file: usize, offset: u64, max_bytes: usize) -> Result<Vec<u8>> {
-        let (listed, source) = (self.files.get(file).zip(self.sources.get(file)))
-            .ok_or_else(|| Error::invalid(format_args!("the snapshot has no file {file}")))?;
+        let (listed, source) = self.entry(file)?;
         let left_bytes = listed.size_bytes.saturating_sub(offset);
         let mut bytes = vec![0; left_bytes.min(max_bytes.min(MAX_PIECE_BYTES) as u64) as usize];
         if let Some(file) = source.file.as_ref().filter(|_| !bytes.is_empty()) {
@@ -80,5 +81,20 @@ impl Snapshot {
         let head = source.head.get(offset as usize..).unwrap_or_default();
         bytes.iter_mut().zip(head).for_each(|(byte, new)| *byte = *new);
         Ok(bytes)
+    }
+
+    /// For a caller that reads a file itself: the bytes that replace its first, and a descriptor.
+    /// Only the listed size belongs to the snapshot. There is no descriptor for the manifest, which
+    /// is all head, nor on a file system without descriptors.
+    #[doc(hidden)]
+    pub fn source(&self, file: usize) -> Result<(&[u8], Option<OwnedFd>)> {
+        let (_, source) = self.entry(file)?;
+        let descriptor = source.file.as_ref().map_or(Ok(None), Handle::duplicate_descriptor)?;
+        Ok((&source.head, descriptor))
+    }
+
+    fn entry(&self, file: usize) -> Result<(&SnapshotFile, &Source)> {
+        (self.files.get(file).zip(self.sources.get(file)))
+            .ok_or_else(|| Error::invalid(format_args!("the snapshot has no file {file}")))
     }
 }

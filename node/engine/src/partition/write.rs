@@ -1,10 +1,20 @@
-//! Writes to a partition that has no replicas: committed as soon as they are durable.
+//! Group commit: writes wait in one queue, and those at its front are logged with one sync.
+//!
+//! A write of the library is committed by that sync. A write of a shard's primary is committed
+//! later, once the other replicas hold it.
 
-use std::sync::{Arc, OnceLock};
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Weak};
 
-use dvs_shared::{Change, Entry, Error, Point, PointId, Position, Result, Space, check_payload};
+use crossbeam_channel::TryRecvError;
+use dvs_shared::{
+    Change, Entry, Epoch, Error, Point, PointId, Position, RequestId, Result, Selection, Seq,
+    Space, Write, check_payload,
+};
 
 use super::Partition;
+use super::resolve::{reads_points, resolve};
+use super::timeline::weight_bytes;
 
 /// The most bytes of ids, vectors and payloads in one write.
 pub const MAX_WRITE_BYTES: usize = 64 << 20;
@@ -12,10 +22,103 @@ pub const MAX_WRITE_BYTES: usize = 64 << 20;
 /// What an id counts towards [`MAX_WRITE_BYTES`].
 const ID_BYTES: usize = 16;
 
-/// A write that whoever next holds the writer's lock will log.
-pub(super) struct Waiting {
-    change: Change,
-    outcome: Arc<OnceLock<Result<()>>>,
+/// The most writes of a primary, and the most bytes of them, that wait in the queue. The library's
+/// writes need no limit, because each blocks a thread.
+const MAX_QUEUED_WRITES: usize = 1024;
+const MAX_QUEUED_BYTES: usize = 256 << 20;
+
+/// A primary's group is logged once it has this size.
+const GROUP_BYTES: usize = 8 << 20;
+
+/// Beyond this many entries that wait for their commit, a primary takes no more.
+const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
+
+/// Keeps a write in the queue. Dropping it withdraws the write, unless a group has taken it.
+#[doc(hidden)]
+#[must_use = "dropping the ticket withdraws the write"]
+#[derive(Debug)]
+pub struct WriteTicket {
+    _alive: Arc<()>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    /// The caller has checked the write, and the sync commits it.
+    Library,
+    Primary(Epoch),
+}
+
+struct QueuedWrite {
+    origin: Origin,
+    request: Option<RequestId>,
+    write: Write,
+    size_bytes: usize,
+    ticket: Weak<()>,
+    done: Box<dyn FnOnce(Result<Position>) + Send>,
+}
+
+impl QueuedWrite {
+    fn is_wanted(&self) -> bool {
+        self.ticket.strong_count() > 0
+    }
+}
+
+#[derive(Default)]
+pub(super) struct WriteQueue {
+    writes: VecDeque<QueuedWrite>,
+    closed: bool,
+}
+
+impl WriteQueue {
+    fn check_room(&mut self) -> Result<()> {
+        self.writes.retain(QueuedWrite::is_wanted);
+        let queued_bytes: usize = self.writes.iter().map(|queued| queued.size_bytes).sum();
+        if self.writes.len() >= MAX_QUEUED_WRITES || queued_bytes >= MAX_QUEUED_BYTES {
+            return Err(Error::overloaded(format_args!(
+                "the shard is overloaded: {} writes of {queued_bytes} bytes are waiting",
+                self.writes.len()
+            )));
+        }
+        Ok(())
+    }
+
+    /// The next writes that can share a sync. Only the first may depend on what is in the log.
+    fn next_group(&mut self) -> Vec<QueuedWrite> {
+        self.writes.retain(QueuedWrite::is_wanted);
+        let (mut group, mut size_bytes) = (Vec::<QueuedWrite>::new(), 0);
+        while let Some(next) = self.writes.pop_front_if(|next| {
+            group.first().is_none_or(|first| {
+                let fits = size_bytes < GROUP_BYTES || first.origin == Origin::Library;
+                fits && next.origin == first.origin && !reads_points(&next.write)
+            })
+        }) {
+            size_bytes += next.size_bytes;
+            group.push(next);
+        }
+        group
+    }
+}
+
+/// One checked write, as the changes that it comes to.
+#[doc(hidden)]
+pub struct Proposal {
+    request: Option<RequestId>,
+    changes: Vec<Change>,
+}
+
+impl Proposal {
+    /// Refuses changes that do not suit `space`.
+    pub fn new(space: Space, request: Option<RequestId>, changes: Vec<Change>) -> Result<Self> {
+        changes.iter().try_for_each(|change| check_change(space, change))?;
+        // A write that does nothing is logged too, so that its late retry does nothing either.
+        let changes = if changes.is_empty() { vec![Change::Delete(Vec::new())] } else { changes };
+        Ok(Self { request, changes })
+    }
+
+    /// What `change` counts against the buffer's limit.
+    pub fn weight_bytes(change: &Change) -> u64 {
+        weight_bytes(change)
+    }
 }
 
 impl Partition {
@@ -24,52 +127,210 @@ impl Partition {
     ///
     /// When the buffer is full, this first merges it, or waits for the thread that does.
     pub fn upsert(&self, points: Vec<Point>) -> Result<()> {
-        self.write_now(Change::Upsert(points))
+        check_upsert(self.space(), &points)?;
+        self.write_and_commit(Write::Upsert(points))
     }
 
     /// Removes points, with the guarantees of [`Partition::upsert`]. An absent id is no error.
     pub fn delete(&self, ids: Vec<PointId>) -> Result<()> {
-        self.write_now(Change::Delete(ids))
+        check_size(ids.len() * ID_BYTES)?;
+        self.write_and_commit(Write::Delete(Selection::Ids(ids)))
     }
 
-    fn write_now(&self, change: Change) -> Result<()> {
-        check_change(self.space(), &change)?;
+    fn write_and_commit(&self, write: Write) -> Result<()> {
         self.make_room()?;
-        let outcome = Arc::new(OnceLock::new());
-        self.0.waiting_writes.lock().push(Waiting { change, outcome: outcome.clone() });
-        let attempt = self.write(|writer| {
-            if outcome.get().is_none() {
-                let group = std::mem::take(&mut *self.0.waiting_writes.lock());
-                let mut position =
-                    Position { epoch: writer.catalog.manifest().epoch, ..writer.log.last() };
-                let entry = |Waiting { change, outcome }| {
-                    position.seq = position.seq.next();
-                    (Entry { position, request: None, change }, outcome)
-                };
-                let (entries, outcomes): (_, Vec<_>) = group.into_iter().map(entry).unzip();
-                let result = writer.append(entries, position.seq);
-                outcomes.iter().for_each(|outcome| drop(outcome.set(result.clone())));
+        let (reply, outcome) = crossbeam_channel::bounded(1);
+        let _ticket =
+            self.enqueue(Origin::Library, None, write, move |result| drop(reply.send(result)))?;
+        // Whoever held the lock before may have logged this write with their own.
+        let _logging = self.0.logging.lock();
+        loop {
+            match outcome.try_recv() {
+                Ok(result) => return result.map(drop),
+                Err(TryRecvError::Empty) => self.log_next_group(),
+                Err(TryRecvError::Disconnected) => {
+                    return Err(Error::unavailable("the write was interrupted"));
+                }
             }
-            Ok(())
-        });
-        if let Some(result) = outcome.get() {
-            return result.clone();
         }
-        self.0.waiting_writes.lock().retain(|waiting| !Arc::ptr_eq(&waiting.outcome, &outcome));
-        Err(attempt.err().unwrap_or_else(|| Error::unavailable("the write was interrupted")))
+    }
+
+    /// Queues a write of the primary of `epoch`. It does not block.
+    ///
+    /// `done` gets the position of the write's last entry once that is durable. It runs on the
+    /// thread that logs or interrupts, and must not write. It is not called if this fails, or if
+    /// the write is withdrawn. A request that is in the log already is not logged again.
+    #[doc(hidden)]
+    pub fn queue_write(
+        &self,
+        epoch: Epoch,
+        request: Option<RequestId>,
+        write: Write,
+        done: impl FnOnce(Result<Position>) + Send + 'static,
+    ) -> Result<WriteTicket> {
+        self.enqueue(Origin::Primary(epoch), request, write, done)
+    }
+
+    /// Logs the next group of queued writes with one sync. The caller heeds [`Partition::is_full`].
+    #[doc(hidden)]
+    pub fn log_queued_writes(&self) {
+        let _logging = self.0.logging.lock();
+        self.log_next_group();
+    }
+
+    /// Whether [`Partition::log_queued_writes`] has anything to do. It does not block.
+    #[doc(hidden)]
+    pub fn has_queued_writes(&self) -> bool {
+        self.0.write_queue.lock().writes.iter().any(QueuedWrite::is_wanted)
+    }
+
+    /// Fails the queued writes, and all later ones.
+    pub(super) fn close_write_queue(&self) {
+        let closed = WriteQueue { writes: VecDeque::new(), closed: true };
+        let queue = std::mem::replace(&mut *self.0.write_queue.lock(), closed);
+        for queued in queue.writes.into_iter().filter(QueuedWrite::is_wanted) {
+            (queued.done)(Err(self.closed()));
+        }
+    }
+
+    fn enqueue(
+        &self,
+        origin: Origin,
+        request: Option<RequestId>,
+        write: Write,
+        done: impl FnOnce(Result<Position>) + Send + 'static,
+    ) -> Result<WriteTicket> {
+        let (alive, size_bytes, done) = (Arc::new(()), queued_bytes(&write), Box::new(done));
+        let mut queue = self.0.write_queue.lock();
+        if queue.closed {
+            return Err(self.closed());
+        }
+        if origin != Origin::Library {
+            queue.check_room()?;
+        }
+        let ticket = Arc::downgrade(&alive);
+        queue.writes.push_back(QueuedWrite { origin, request, write, size_bytes, ticket, done });
+        Ok(WriteTicket { _alive: alive })
+    }
+
+    /// Answers each write of the group. A bad one fails alone. The caller holds `logging`.
+    fn log_next_group(&self) {
+        let group = self.0.write_queue.lock().next_group();
+        let Some(origin) = group.first().map(|first| first.origin) else { return };
+        let (mut proposals, mut replies) = (Vec::new(), Vec::new());
+        for QueuedWrite { request, write, done, .. } in group {
+            match self.propose(origin, request, write) {
+                Ok(proposal) => {
+                    proposals.push(proposal);
+                    replies.push(done);
+                }
+                Err(error) => done(Err(error)),
+            }
+        }
+        let positions = self.log_proposals(origin, proposals);
+        for (at, done) in replies.into_iter().enumerate() {
+            done(positions.as_ref().map(|positions| positions[at]).map_err(Error::clone));
+        }
+    }
+
+    fn propose(
+        &self,
+        origin: Origin,
+        request: Option<RequestId>,
+        write: Write,
+    ) -> Result<Proposal> {
+        // A retry must succeed as the first attempt did, though its points may be gone by now.
+        let retried = match request {
+            Some(request) if reads_points(&write) => self.position_of(request)?.is_some(),
+            _ => false,
+        };
+        let changes = match retried {
+            true => Vec::new(),
+            false => resolve(&self.latest_view(), self.0.buffer_limit_bytes, write)?,
+        };
+        match origin {
+            Origin::Library => Ok(Proposal { request, changes }),
+            Origin::Primary(_) => Proposal::new(self.space(), request, changes),
+        }
+    }
+
+    /// Where a request was logged, if that was lately.
+    #[doc(hidden)]
+    pub fn position_of(&self, request: RequestId) -> Result<Option<Position>> {
+        self.write(|writer| Ok(writer.requests.position(request)))
+    }
+
+    /// As the primary of `epoch`, logs writes with one sync, and gives the last position of each.
+    #[doc(hidden)]
+    pub fn append(&self, epoch: Epoch, proposals: Vec<Proposal>) -> Result<Vec<Position>> {
+        self.log_proposals(Origin::Primary(epoch), proposals)
+    }
+
+    /// Logs writes with one sync, and gives the last position of each.
+    fn log_proposals(&self, origin: Origin, proposals: Vec<Proposal>) -> Result<Vec<Position>> {
+        self.write(|writer| {
+            if let Origin::Primary(epoch) = origin {
+                writer.fence(epoch)?;
+                if writer.timeline.uncommitted_entries() >= MAX_UNCOMMITTED_ENTRIES {
+                    return Err(Error::overloaded(format_args!(
+                        "{MAX_UNCOMMITTED_ENTRIES} writes are waiting for the other replicas"
+                    )));
+                }
+            }
+            let mut position =
+                Position { epoch: writer.catalog.manifest().epoch, ..writer.log.last() };
+            let (mut entries, mut positions, mut in_group) =
+                (Vec::new(), Vec::new(), HashMap::new());
+            for Proposal { request, changes } in proposals {
+                let logged = |id| writer.requests.position(id).or(in_group.get(&id).copied());
+                if let Some(known) = request.and_then(logged) {
+                    positions.push(known);
+                    continue;
+                }
+                let last = Seq(position.seq.0 + changes.len() as u64);
+                for change in changes {
+                    position.seq = position.seq.next();
+                    let request = request.filter(|_| position.seq == last);
+                    entries.push(Entry { position, request, change });
+                }
+                in_group.extend(request.map(|request| (request, position)));
+                positions.push(position);
+            }
+            let committed = if origin == Origin::Library { position.seq } else { Seq::default() };
+            writer.append(entries, committed)?;
+            Ok(positions)
+        })
+    }
+}
+
+/// The memory that a write holds while it waits.
+fn queued_bytes(write: &Write) -> usize {
+    match write {
+        Write::Upsert(points) => {
+            points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum()
+        }
+        Write::Delete(selection) | Write::EditPayloads(selection, _) => match selection {
+            Selection::Ids(ids) => size_of_val(&ids[..]),
+            Selection::Filter(filter) => filter.as_json().len(),
+        },
     }
 }
 
 /// Refuses a change that is too large or holds a bad point, naming the row.
 pub(super) fn check_change(space: Space, change: &Change) -> Result<()> {
-    let size_bytes = match change {
-        Change::Delete(ids) => ids.len() * ID_BYTES,
-        Change::Upsert(points) => {
-            check_points(space, points, 0)?;
-            let payloads = points.iter().filter_map(|point| point.payload.as_ref()).map(Vec::len);
-            points.len() * (ID_BYTES + space.vector_bytes()) + payloads.sum::<usize>()
-        }
-    };
+    match change {
+        Change::Delete(ids) => check_size(ids.len() * ID_BYTES),
+        Change::Upsert(points) => check_upsert(space, points),
+    }
+}
+
+fn check_upsert(space: Space, points: &[Point]) -> Result<()> {
+    check_points(space, points, 0)?;
+    let payloads = points.iter().filter_map(|point| point.payload.as_ref()).map(Vec::len);
+    check_size(points.len() * (ID_BYTES + space.vector_bytes()) + payloads.sum::<usize>())
+}
+
+fn check_size(size_bytes: usize) -> Result<()> {
     if size_bytes > MAX_WRITE_BYTES {
         return Err(Error::invalid(format_args!(
             "the write has {size_bytes} bytes, and the limit is {MAX_WRITE_BYTES}: split it"

@@ -22,6 +22,8 @@
 //! [`ErrorKind::Invalid`], and the message names the newer call.
 
 #[cfg(feature = "rpc")]
+mod calls;
+#[cfg(feature = "rpc")]
 mod client;
 mod collection;
 mod error;
@@ -34,18 +36,20 @@ pub mod metrics;
 mod partition;
 mod payload;
 mod point;
-mod report;
 mod request;
 mod search;
 #[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod service;
 mod space;
+mod status;
 #[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod transport;
 mod vector;
 mod version;
+#[cfg(feature = "rpc")]
+mod wire;
 
 #[cfg(feature = "rpc")]
 pub use client::{Client, Load, Snapshot};
@@ -71,16 +75,16 @@ pub use payload::{
     PayloadType, check_payload,
 };
 pub use point::{MAX_PAYLOAD_BYTES, Point, PointId, Record};
-pub use report::{
-    ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, RebuildState,
-    RebuildStatus, ReplicaStatus, ShardStatus, Verified,
-};
 pub use request::{
     Fields, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, Piece,
     ScrollRequest, SearchRequest, SearchResponse, Source,
 };
 pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
+pub use status::{
+    ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, RebuildState,
+    RebuildStatus, ReplicaStatus, ShardStatus, Verified,
+};
 #[cfg(feature = "rpc")]
 pub use transport::Security;
 pub use vector::{Datatype, Distance, VectorConfig};

@@ -48,7 +48,7 @@ impl fmt::Display for Position {
 pub struct RequestId(pub u128);
 
 /// What an entry does. It names ids, never filters, so replaying it always has the same effect.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     /// Stores points. The last of equal ids wins.
     Upsert(Vec<Point>),
@@ -57,7 +57,7 @@ pub enum Change {
 }
 
 /// One atomic change in a shard's log.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     /// Its place in the log.
     pub position: Position,
@@ -68,7 +68,7 @@ pub struct Entry {
 }
 
 /// Where a replica's log stands.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LogState {
     /// The highest epoch seen. It is durable, and older ones are refused.
     pub epoch: Epoch,

@@ -19,7 +19,7 @@ pub enum Selection {
 }
 
 /// A write, as a user asks for it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum Write {
     /// Stores points, all or none. The last of equal ids wins.
     Upsert(Vec<Point>),

@@ -114,11 +114,11 @@ pub enum Source {
 /// A checksummed part of one file of a shard's snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Piece {
-    file: String,
-    offset: u64,
+    pub(crate) file: String,
+    pub(crate) offset: u64,
     #[serde(with = "serde_bytes")]
-    bytes: Vec<u8>,
-    checksum: u64,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) checksum: u64,
 }
 
 impl Piece {

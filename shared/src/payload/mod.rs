@@ -1,18 +1,57 @@
 //! A point's JSON payload: its checks, the paths into it, its edits and its indexes.
 
 mod edit;
-mod index;
 mod path;
 mod select;
 
+use std::fmt;
+
 pub use edit::PayloadEdit;
-pub use index::{MAX_PAYLOAD_INDEXES, PayloadIndex, PayloadType};
 pub use path::{PayloadKeys, PayloadPath};
 pub use select::PayloadParts;
-
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::{Error, MAX_PAYLOAD_BYTES, Result};
+
+/// The most indexed fields in one collection.
+pub const MAX_PAYLOAD_INDEXES: usize = 64;
+
+/// The type of value that an indexed field is declared to hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum PayloadType {
+    /// Strings, matched whole.
+    Keyword,
+    /// Whole numbers.
+    Integer,
+    /// Any numbers.
+    Float,
+    /// `true` and `false`.
+    Bool,
+}
+
+impl fmt::Display for PayloadType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Keyword => "keyword",
+            Self::Integer => "integer",
+            Self::Float => "float",
+            Self::Bool => "bool",
+        })
+    }
+}
+
+/// An index on one payload field. It makes filters faster, and never changes what they match:
+/// a value of another type than the declared one is still found.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PayloadIndex {
+    /// The field.
+    pub field: PayloadPath,
+    /// What it holds.
+    pub kind: PayloadType,
+}
 
 /// Refuses a payload that is too large, nested deeper than 127 levels, or not a JSON object.
 #[doc(hidden)]

@@ -1,26 +1,35 @@
-//! The first bytes of a connection: both ends check the version, the role and the key.
+//! The first bytes of a connection: both ends agree on a version, and check the role and the key.
 //!
 //! ```text
 //! server  greeting: "DVS\0" | version u16 | role u8 | has key u8 | nonce [32]
 //! client  greeting, with the role that it wants | HMAC-SHA256(key, "client" | both greetings)
 //! server  accepted u8 | HMAC-SHA256(key, "server" | both greetings), or zeros if it refuses
+//!
+//! nonce   "VERSIONS" | oldest u16 | newest u16 | random [20]
 //! ```
 //!
-//! Every later version must keep the first six bytes.
+//! A client of version 1 accepts no other number, and the server speaks first. So a server always
+//! greets with 1, and offers its range in the nonce, which the HMAC covers. The nonce of a server
+//! that knows only version 1 is all random. The client greets with the highest common version,
+//! which is then that of the connection.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ring::hmac;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::Stream;
-use crate::service::PROTOCOL_VERSION;
-use crate::{Error, Result};
+use super::{ConnectError, Stream};
+use crate::{Error, Version};
+
+type Result<T> = std::result::Result<T, ConnectError>;
 
 /// The time that each end allows for connecting, TLS and the handshake.
 pub(super) const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 
 const MAGIC: [u8; 4] = *b"DVS\0";
+const RANGE_MARKER: [u8; 8] = *b"VERSIONS";
+const SUPPORTED: RangeInclusive<Version> = Version::OLDEST..=Version::NEWEST;
 const GREETING_BYTES: usize = 40;
 const PROOF_BYTES: usize = 32;
 
@@ -36,33 +45,55 @@ pub enum Role {
 struct Greeting([u8; GREETING_BYTES]);
 
 impl Greeting {
-    fn new(role: Role, key: Option<&str>) -> Self {
+    fn new(version: Version, role: Role, key: Option<&str>) -> Self {
         let mut bytes: [u8; GREETING_BYTES] = rand::random();
         bytes[..4].copy_from_slice(&MAGIC);
-        bytes[4..6].copy_from_slice(&PROTOCOL_VERSION.to_le_bytes());
+        bytes[4..6].copy_from_slice(&version.0.to_le_bytes());
         bytes[6] = role as u8;
         bytes[7] = key.is_some().into();
+        bytes[8..16].copy_from_slice(&RANGE_MARKER);
+        bytes[16..18].copy_from_slice(&SUPPORTED.start().0.to_le_bytes());
+        bytes[18..20].copy_from_slice(&SUPPORTED.end().0.to_le_bytes());
         Self(bytes)
     }
 
-    async fn read(stream: &mut dyn Stream, role: Role) -> Result<Self> {
-        let mut bytes = [0; GREETING_BYTES];
-        stream.read_exact(&mut bytes[..6]).await.map_err(cut_off)?;
-        if bytes[..4] != MAGIC {
-            return Err(Error::invalid("the other end does not speak the RPC protocol of dvs"));
+    /// Only the first six bytes are sure to mean the same in a version that is not `accepted`.
+    async fn read(
+        stream: &mut dyn Stream,
+        role: Role,
+        accepted: RangeInclusive<Version>,
+    ) -> Result<Self> {
+        let mut greeting = Self([0; GREETING_BYTES]);
+        stream.read_exact(&mut greeting.0[..6]).await.map_err(cut_off)?;
+        if greeting.0[..4] != MAGIC {
+            return invalid("the other end does not speak the RPC protocol of dvs");
         }
-        let version = u16::from_le_bytes([bytes[4], bytes[5]]);
-        if version != PROTOCOL_VERSION {
-            return Err(Error::invalid(format_args!(
-                "the other end speaks protocol version {version}, and this end {PROTOCOL_VERSION}"
-            )));
+        let version = greeting.version();
+        if !accepted.contains(&version) {
+            return no_common_version(&(version..=version));
         }
-        stream.read_exact(&mut bytes[6..]).await.map_err(cut_off)?;
+        stream.read_exact(&mut greeting.0[6..]).await.map_err(cut_off)?;
         match role {
-            _ if bytes[6] == role as u8 => Ok(Self(bytes)),
-            Role::Coordinator => Err(Error::invalid("this is a node's port, not a coordinator's")),
-            Role::Node => Err(Error::invalid("this is a coordinator's port, not a node's")),
+            _ if greeting.0[6] == role as u8 => Ok(greeting),
+            Role::Coordinator => invalid("this is a node's port, not a coordinator's"),
+            Role::Node => invalid("this is a coordinator's port, not a node's"),
         }
+    }
+
+    fn version(&self) -> Version {
+        self.version_at(4)
+    }
+
+    fn offered(&self) -> RangeInclusive<Version> {
+        if self.0[8..16] == RANGE_MARKER {
+            self.version_at(16)..=self.version_at(18)
+        } else {
+            Version::V1..=Version::V1
+        }
+    }
+
+    fn version_at(&self, offset: usize) -> Version {
+        Version(u16::from_le_bytes([self.0[offset], self.0[offset + 1]]))
     }
 
     fn has_key(&self) -> bool {
@@ -92,45 +123,52 @@ impl Transcript {
     }
 }
 
+/// Answers the version that the client chose.
 pub(super) async fn as_server(
     stream: &mut dyn Stream,
     role: Role,
     key: Option<&str>,
-) -> Result<()> {
-    let ours = Greeting::new(role, key);
+) -> Result<Version> {
+    let ours = Greeting::new(Version::V1, role, key);
     send(stream, &[&ours.0]).await?;
-    let transcript = Transcript::new(key, &ours, &Greeting::read(stream, role).await?);
+    let theirs = Greeting::read(stream, role, SUPPORTED).await?;
+    let transcript = Transcript::new(key, &ours, &theirs);
     let mut proof = [0; PROOF_BYTES];
     stream.read_exact(&mut proof).await.map_err(cut_off)?;
-    if transcript.accepts(b"client", &proof) {
-        return send(stream, &[&[1], transcript.prove(b"server").as_ref()]).await;
+    if !transcript.accepts(b"client", &proof) {
+        send(stream, &[&[0; 1 + PROOF_BYTES]]).await?;
+        return invalid("the key is wrong");
     }
-    send(stream, &[&[0; 1 + PROOF_BYTES]]).await?;
-    Err(Error::invalid("the key is wrong"))
+    send(stream, &[&[1], transcript.prove(b"server").as_ref()]).await?;
+    Ok(theirs.version())
 }
 
+/// Answers the highest version that both ends speak.
 pub(super) async fn as_client(
     stream: &mut dyn Stream,
     role: Role,
     key: Option<&str>,
-) -> Result<()> {
-    let theirs = Greeting::read(stream, role).await?;
+) -> Result<Version> {
+    let theirs = Greeting::read(stream, role, Version::V1..=Version::V1).await?;
+    let offered = theirs.offered();
+    let version = *offered.end().min(SUPPORTED.end());
+    if !offered.contains(&version) || !SUPPORTED.contains(&version) {
+        return no_common_version(&offered);
+    }
     match (theirs.has_key(), key.is_some()) {
-        (true, false) => return Err(Error::invalid("the server wants a key: set DVS_API_KEY")),
-        (false, true) => {
-            return Err(Error::invalid("a key was given, but the server has none to match it"));
-        }
+        (true, false) => return invalid("the server wants a key: set DVS_API_KEY"),
+        (false, true) => return invalid("a key was given, but the server has none to match it"),
         _ => {}
     }
-    let ours = Greeting::new(role, key);
+    let ours = Greeting::new(version, role, key);
     let transcript = Transcript::new(key, &theirs, &ours);
     send(stream, &[&ours.0, transcript.prove(b"client").as_ref()]).await?;
-    let mut verdict = [0; 1 + PROOF_BYTES];
-    stream.read_exact(&mut verdict).await.map_err(cut_off)?;
-    if verdict[0] == 1 && transcript.accepts(b"server", &verdict[1..]) {
-        return Ok(());
+    let mut reply = [0; 1 + PROOF_BYTES];
+    stream.read_exact(&mut reply).await.map_err(cut_off)?;
+    if reply[0] == 1 && transcript.accepts(b"server", &reply[1..]) {
+        return Ok(version);
     }
-    Err(Error::invalid("the key is not the server's"))
+    invalid("the key is not the server's")
 }
 
 async fn send(stream: &mut dyn Stream, parts: &[&[u8]]) -> Result<()> {
@@ -138,9 +176,27 @@ async fn send(stream: &mut dyn Stream, parts: &[&[u8]]) -> Result<()> {
     stream.flush().await.map_err(cut_off)
 }
 
-fn cut_off(cause: std::io::Error) -> Error {
-    Error::unavailable(format_args!("the handshake was cut off ({cause}); {SILENCE_HINT}"))
+fn invalid<T>(message: &str) -> Result<T> {
+    Err(Error::invalid(message).into())
+}
+
+fn no_common_version<T>(theirs: &RangeInclusive<Version>) -> Result<T> {
+    let describe = |range: &RangeInclusive<Version>| match (range.start(), range.end()) {
+        (oldest, newest) if oldest == newest => format!("version {oldest}"),
+        (oldest, newest) => format!("versions {oldest} to {newest}"),
+    };
+    invalid(&format!(
+        "the other end speaks protocol {}, and this end {}: upgrade the older one",
+        describe(theirs),
+        describe(&SUPPORTED)
+    ))
+}
+
+fn cut_off(cause: std::io::Error) -> ConnectError {
+    let message = format!("the handshake was cut off ({cause}); {NO_GREETING_HINT}");
+    ConnectError::io(&cause, Error::unavailable(message))
 }
 
 /// A TLS port and an HTTP port both wait for the client to speak first.
-pub(super) const SILENCE_HINT: &str = "is it a running RPC port, and do both ends agree on TLS?";
+pub(super) const NO_GREETING_HINT: &str =
+    "is it a running RPC port, and do both ends agree on TLS?";

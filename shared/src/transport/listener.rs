@@ -1,20 +1,23 @@
 //! The serving end: accepts connections, and runs each call as a task.
 
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::StreamExt;
 use tarpc::server::{BaseChannel, Channel};
-use tarpc::{ClientMessage, RequestName};
+use tarpc::tokio_util::codec::Framed;
+use tarpc::{RequestName, ServerError};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::handshake::{self, HANDSHAKE_TIME, Role};
-use super::{Link, MAX_CALL_TIME, Message, Security, check_size, framed, tune};
+use super::{ConnectError, Link, Message, Security, configure_socket};
+use crate::wire::{self, Body, FrameCodec};
 use crate::{Error, ErrorKind, Result};
 
 /// Further connections wait in the kernel's queue.
@@ -24,7 +27,7 @@ const MAX_CONNECTIONS: usize = 4096;
 const MAX_CALLS_IN_FLIGHT: usize = 1024;
 
 /// How long a server that is told to stop lets its calls run.
-const FAREWELL_TIME: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIME: Duration = Duration::from_secs(5);
 
 /// A bound RPC port.
 pub struct Listener {
@@ -64,7 +67,7 @@ impl Listener {
             };
             match accepted {
                 Ok((socket, peer)) => {
-                    let session = Session {
+                    let connection = Connection {
                         role: self.role,
                         security: self.security.clone(),
                         service: service.clone(),
@@ -72,7 +75,7 @@ impl Listener {
                     };
                     connections.spawn(async move {
                         // A load balancer's probe connects and hangs up, which is no news.
-                        if let Err(error) = session.run(socket).await
+                        if let Err(error) = connection.run(socket).await
                             && error.kind() == ErrorKind::Invalid
                         {
                             tracing::warn!(%peer, %error, "refused a connection");
@@ -86,7 +89,7 @@ impl Listener {
             }
         }
         drop(self.socket);
-        let _idle = timeout(FAREWELL_TIME, calls.write()).await;
+        let _idle = timeout(SHUTDOWN_TIME, calls.write()).await;
         // The last answers are queued by now, but not yet on the wire.
         if !connections.is_empty() {
             sleep(Duration::from_millis(20)).await;
@@ -94,7 +97,7 @@ impl Listener {
     }
 }
 
-struct Session<Req, Resp> {
+struct Connection<Req, Resp> {
     role: Role,
     security: Security,
     service: Link<Req, Resp>,
@@ -102,33 +105,32 @@ struct Session<Req, Resp> {
     calls: Arc<RwLock<()>>,
 }
 
-impl<Req: Message + RequestName, Resp: Message> Session<Req, Resp> {
+impl<Req: Message + RequestName, Resp: Message> Connection<Req, Resp> {
     async fn run(self, socket: TcpStream) -> Result<()> {
-        tune(&socket).map_err(Error::unavailable)?;
+        configure_socket(&socket).map_err(Error::unavailable)?;
         let greeted = timeout(HANDSHAKE_TIME, async {
             let mut stream = self.security.accept(socket).await?;
-            handshake::as_server(&mut *stream, self.role, self.security.key()).await?;
-            Ok::<_, Error>(stream)
+            let version =
+                handshake::as_server(&mut *stream, self.role, self.security.key()).await?;
+            Ok::<_, ConnectError>((stream, version))
         });
-        let stream = greeted.await.map_err(|_| Error::unavailable("no handshake in time"))??;
-        let transport = framed(stream).map_ok(|mut message: ClientMessage<Req>| {
-            // tarpc's timer panics on a deadline that is years away.
-            if let ClientMessage::Request(request) = &mut message {
-                let deadline = &mut request.context.deadline;
-                *deadline = (*deadline).min(Instant::now() + MAX_CALL_TIME);
-            }
-            message
-        });
-        let channel = BaseChannel::with_defaults(transport);
+        let greeted = greeted.await.map_err(|_| Error::unavailable("no handshake in time"))?;
+        let (stream, version) = greeted.map_err(|failure| failure.error)?;
+        let channel =
+            BaseChannel::<Body, Body, _>::with_defaults(Framed::new(stream, FrameCodec::default()));
         let mut requests = pin!(channel.max_concurrent_requests(MAX_CALLS_IN_FLIGHT).requests());
         while let Some(Ok(request)) = requests.next().await {
             let (service, call) = (self.service.clone(), self.calls.clone().try_read_owned());
-            let answer = move |context, request| async move {
-                let _call = call.map_err(|_| Error::unavailable("the server is stopping"))?;
-                let answer = service.send(context, request).await?;
-                check_size("answer", &answer).map(|()| answer)
-            };
-            let serve = tarpc::server::serve(|context, request| answer(context, request).map(Ok));
+            let serve = tarpc::server::serve(move |context, body| async move {
+                // A failure travels in the body, because tarpc's own error would lose its kind.
+                let answer = match (&call, wire::decode_request(body, version)) {
+                    (Ok(_), Ok(request)) => service.send(context, request).await,
+                    (Ok(_), Err(error)) => Err(error),
+                    (Err(_), _) => Err(Error::unavailable("the server is stopping")),
+                };
+                wire::encode_answer(&answer, version)
+                    .map_err(|error| ServerError::new(io::ErrorKind::Other, error.to_string()))
+            });
             tokio::spawn(request.execute(serve));
         }
         Ok(())

@@ -11,7 +11,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName}
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, crypto};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Stream;
+use super::{ConnectError, Stream};
 use crate::{Error, ErrorKind, Result};
 
 /// How RPC connections are protected. The default is no key and no TLS.
@@ -92,7 +92,7 @@ impl Security {
         &self,
         socket: TcpStream,
         address: &str,
-    ) -> Result<Box<dyn Stream>> {
+    ) -> Result<Box<dyn Stream>, ConnectError> {
         let Some(connector) = &self.connector else { return Ok(Box::new(socket)) };
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
@@ -100,7 +100,7 @@ impl Security {
         Ok(Box::new(connector.connect(name, socket).await.map_err(tls_failure)?))
     }
 
-    pub(super) async fn accept(&self, socket: TcpStream) -> Result<Box<dyn Stream>> {
+    pub(super) async fn accept(&self, socket: TcpStream) -> Result<Box<dyn Stream>, ConnectError> {
         let Some(acceptor) = &self.acceptor else { return Ok(Box::new(socket)) };
         Ok(Box::new(acceptor.accept(socket).await.map_err(tls_failure)?))
     }
@@ -128,10 +128,10 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     }
 }
 
-fn tls_failure(cause: std::io::Error) -> Error {
-    let refused = cause.kind() == std::io::ErrorKind::InvalidData;
-    let kind = if refused { ErrorKind::Invalid } else { ErrorKind::Unavailable };
-    Error::new(kind, format_args!("TLS failed: {cause}"))
+fn tls_failure(cause: std::io::Error) -> ConnectError {
+    let rejected = cause.kind() == std::io::ErrorKind::InvalidData;
+    let kind = if rejected { ErrorKind::Invalid } else { ErrorKind::Unavailable };
+    ConnectError::io(&cause, Error::new(kind, format_args!("TLS failed: {cause}")))
 }
 
 fn unusable(path: &Path, cause: impl fmt::Display) -> Error {

@@ -1,10 +1,19 @@
-//! Random identities, which tell a thing from an earlier one of the same name.
+//! The calls that dvs processes offer each other, as tarpc services, and the types that only they
+//! use. Each call and each field also has a line in the tables of `wire`.
+
+// tarpc generates public items that cannot be given doc comments.
+#![allow(missing_docs)]
+
+mod coordinator;
+mod node;
 
 use std::fmt;
 
+pub use coordinator::*;
+pub use node::*;
 use serde::{Deserialize, Serialize};
 
-/// One life of a collection: dropping it and making it again gives another.
+/// One life of a collection: dropping it and making it again gives another random id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CollectionId(pub u64);
 

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use super::{CollectionId, ReplicaId, ShardBatch};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
@@ -11,7 +9,7 @@ use crate::{
     ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified,
 };
 
-#[tarpc::service]
+#[tarpc::service(derive = [])]
 pub trait CoordinatorService {
     async fn collections() -> Result<Vec<String>>;
     async fn describe(name: String) -> Result<Collection>;
@@ -52,14 +50,14 @@ pub trait CoordinatorService {
 }
 
 /// Names a bulk load. Its state is on the nodes, so any coordinator can carry it on.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct LoadId {
     pub name: String,
     pub collection: CollectionId,
 }
 
 /// One instalment of a bulk load.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum LoadBatch {
     /// Points for the coordinator to split among the shards.
     Points(Vec<Point>),
@@ -70,13 +68,9 @@ pub enum LoadBatch {
 }
 
 /// Names a snapshot that a node keeps open.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct SnapshotId {
     pub node: String,
     pub replica: ReplicaId,
     pub number: u64,
 }
-
-/// The way to a coordinator.
-pub type CoordinatorLink =
-    crate::transport::Link<CoordinatorServiceRequest, CoordinatorServiceResponse>;

@@ -2,16 +2,13 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::ReplicaId;
-use crate::transport::{Link, Unanswered};
 use crate::{
     Answer, Digest, Entry, Epoch, Error, Fields, Filter, LogState, PartitionInfo, Piece, Point,
     PointId, Position, Progress, RequestId, Scroll, ScrollPage, Search, Seq, Source, Write,
 };
 
-#[tarpc::service]
+#[tarpc::service(derive = [])]
 pub trait NodeService {
     // Any in-sync replica answers these, while it holds a lease.
     async fn search(replica: ReplicaId, search: Search) -> Reply<Vec<Answer>>;
@@ -53,13 +50,10 @@ pub trait NodeService {
     async fn report(revision: i64) -> Reply<Vec<ReplicaReport>>;
 }
 
-/// The way to a node.
-pub type NodeLink = Link<NodeServiceRequest, NodeServiceResponse>;
-
 pub type Reply<T> = Result<T, Refusal>;
 
 /// Why a node did not do as asked.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum Refusal {
     /// The replica is unreachable, or not in the role that the call needs. That passes: the caller
     /// should look at the map and try again.
@@ -80,15 +74,6 @@ impl From<Error> for Refusal {
     }
 }
 
-impl From<Unanswered> for Refusal {
-    fn from(Unanswered(error): Unanswered) -> Self {
-        match error.kind() {
-            crate::ErrorKind::Unavailable => Self::Misdirected(error),
-            _ => Self::Failed(error),
-        }
-    }
-}
-
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         let (Refusal::Misdirected(error) | Refusal::Failed(error)) = refusal;
@@ -97,7 +82,7 @@ impl From<Refusal> for Error {
 }
 
 /// One instalment of a bulk load, for one shard.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum ShardBatch {
     Points(Vec<Point>),
     /// Points, each with the rows of its neighbours.
@@ -106,14 +91,14 @@ pub enum ShardBatch {
 }
 
 /// A reading of a backup's monotonic clock. It means nothing to anyone else.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct Stamp {
     /// Tells this clock from that of an earlier process.
     pub clock: u64,
     pub elapsed: Duration,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct Heartbeat {
     pub epoch: Epoch,
     /// The backup may commit up to here.
@@ -125,7 +110,7 @@ pub struct Heartbeat {
     pub retain: Option<Seq>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Append {
     pub epoch: Epoch,
     pub previous: Position,
@@ -134,7 +119,7 @@ pub struct Append {
 }
 
 /// What a node says of one of its replicas.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct ReplicaReport {
     pub replica: ReplicaId,
     /// Both are there once the replica is open.

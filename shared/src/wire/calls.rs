@@ -1,0 +1,72 @@
+//! The numbers, arguments and answers of the calls. A number is never used again.
+
+use std::collections::BTreeMap;
+
+use super::table::calls;
+use crate::calls::{
+    Append, CoordinatorServiceRequest, CoordinatorServiceResponse, Heartbeat, LoadBatch, LoadId,
+    NodeServiceRequest, NodeServiceResponse, ReplicaId, ReplicaReport, Reply, ShardBatch,
+    SnapshotId, Stamp,
+};
+use crate::{
+    AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
+    Digest, Epoch, Fields, Filter, LogState, PartitionInfo, PayloadEdit, Piece, Point, PointId,
+    Position, Progress, RebuildStatus, RequestId, Result, Scroll, ScrollPage, ScrollRequest,
+    Search, SearchRequest, SearchResponse, Selection, Seq, Source, Verified, Write,
+};
+
+calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
+    0 => Collections {} -> Result<Vec<String>>,
+    1 => Describe { name: String } -> Result<Collection>,
+    2 => Configure { name: String, change: ConfigChange } -> Result<()>,
+    3 => DropCollection { name: String } -> Result<bool>,
+    4 => Aliases {} -> Result<BTreeMap<String, String>>,
+    5 => ChangeAliases { changes: Vec<AliasChange> } -> Result<()>,
+    6 => BeginLoad { name: String, config: CollectionConfig, source: Source } -> Result<LoadId>,
+    7 => PushLoad { load: LoadId, batch: LoadBatch } -> Result<()>,
+    8 => FinishLoad { load: LoadId } -> Result<Option<Progress>>,
+    9 => AbortLoad { load: LoadId } -> Result<()>,
+    10 => Upsert { name: String, points: Vec<Point> } -> Result<()>,
+    11 => Delete { name: String, selection: Selection } -> Result<()>,
+    12 => EditPayloads { name: String, selection: Selection, edit: PayloadEdit } -> Result<()>,
+    13 => Search { name: String, search: SearchRequest } -> Result<SearchResponse>,
+    14 => Get { name: String, ids: Vec<PointId>, fields: Fields } -> Result<Vec<Point>>,
+    15 => Scroll { name: String, scroll: ScrollRequest } -> Result<ScrollPage>,
+    16 => Count { name: String, filter: Option<Filter> } -> Result<u64>,
+    17 => Info { name: String } -> Result<CollectionInfo>,
+    18 => Compact { name: String } -> Result<()>,
+    19 => Verify { name: String } -> Result<Verified>,
+    20 => ResetCache { name: String, cache_bytes: Option<u64> } -> Result<()>,
+    21 => StartRebuild { name: String, shards_at_once: u32 } -> Result<u64>,
+    22 => RebuildStatus { name: String } -> Result<Option<RebuildStatus>>,
+    23 => CancelRebuild { name: String } -> Result<bool>,
+    24 => OpenSnapshot { name: String, shard: u32 } -> Result<(SnapshotId, u64)>,
+    25 => ReadSnapshot { snapshot: SnapshotId, piece: u64 } -> Result<Option<Piece>>,
+    26 => Status {} -> Result<ClusterStatus>,
+    27 => SetDraining { node: String, draining: bool } -> Result<String>,
+    #[since(2)] 28 => Upgrade {} -> Result<(u16, u16)>,
+}}
+
+calls! { NodeServiceRequest, NodeServiceResponse {
+    0 => Search { replica: ReplicaId, search: Search } -> Reply<Vec<Answer>>,
+    1 => Fetch { replica: ReplicaId, ids: Vec<PointId>, fields: Fields } -> Reply<Vec<Point>>,
+    2 => Info { replica: ReplicaId } -> Reply<PartitionInfo>,
+    3 => Write { replica: ReplicaId, request: RequestId, write: Write } -> Reply<()>,
+    4 => Get { replica: ReplicaId, ids: Vec<PointId>, fields: Fields } -> Reply<Vec<Point>>,
+    5 => Scroll { replica: ReplicaId, scroll: Scroll } -> Reply<ScrollPage>,
+    6 => Count { replica: ReplicaId, filter: Option<Filter> } -> Reply<u64>,
+    7 => OpenSnapshot { replica: ReplicaId } -> Reply<(u64, u64)>,
+    8 => ReadSnapshot { replica: ReplicaId, snapshot: u64, piece: u64 } -> Reply<Option<Piece>>,
+    9 => CompareReplicas { replica: ReplicaId } -> Reply<u64>,
+    10 => Compact { replica: ReplicaId } -> Reply<()>,
+    11 => Verify { replica: ReplicaId } -> Reply<()>,
+    12 => ResetCache { replica: ReplicaId, cache_bytes: Option<u64> } -> Reply<()>,
+    13 => BeginLoad { replica: ReplicaId, source: Source } -> Reply<()>,
+    14 => PushLoad { replica: ReplicaId, batch: Option<ShardBatch> } -> Reply<()>,
+    15 => FinishLoad { replica: ReplicaId } -> Reply<Option<Progress>>,
+    16 => Heartbeat { replica: ReplicaId, beat: Heartbeat } -> Reply<Stamp>,
+    17 => Align { replica: ReplicaId, epoch: Epoch, keep: Option<Seq> } -> Reply<LogState>,
+    18 => Append { replica: ReplicaId, append: Append } -> Reply<Position>,
+    19 => Digest { replica: ReplicaId, epoch: Epoch, committed: Seq } -> Reply<Digest>,
+    20 => Report { revision: i64 } -> Reply<Vec<ReplicaReport>>,
+}}

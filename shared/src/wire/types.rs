@@ -1,0 +1,222 @@
+//! The layouts of the values that calls carry.
+
+use std::time::Duration;
+
+use super::codec::{Reader, Wire, Writer, encode_list};
+use super::table::{enums, newtypes, structs};
+use crate::calls::{
+    Append, CollectionId, Heartbeat, LoadBatch, LoadId, Refusal, ReplicaId, ReplicaReport,
+    ShardBatch, SnapshotId, Stamp,
+};
+use crate::{
+    AliasChange, Answer, Change, ClusterStatus, Codecs, Collection, CollectionConfig,
+    CollectionInfo, CollectionStatus, ComponentBytes, ConfigChange, CoordinatorStatus, Digest,
+    Element, Entry, Epoch, Error, ErrorKind, Fields, Filter, Hit, IndexOptions, LogState, Metric,
+    NodeStatus, PartitionInfo, PayloadEdit, PayloadIndex, PayloadPath, PayloadType, Piece, Point,
+    PointId, Position, Progress, RebuildState, RebuildStatus, ReplicaStatus, RequestId, Rerank,
+    Result, Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams, SearchRequest,
+    SearchResponse, Selection, Seq, ShardStatus, Source, Space, Upkeep, Verified, Write,
+};
+
+newtypes! {
+    CollectionId(u64);
+    Epoch(u64);
+    ReplicaId(u64);
+    RequestId(u128);
+    Seq(u64);
+}
+
+// Errors.
+structs! {
+    Error { kind: ErrorKind, message: String }
+}
+enums! {
+    ErrorKind {
+        0 => Invalid, 1 => NotFound, 2 => Conflict, 3 => Unavailable, 4 => OutOfSpace, 5 => Damaged,
+        6 => Overloaded,
+    }
+    Refusal { 0 => Misdirected(error: Error), 1 => Failed(error: Error) }
+}
+
+// Collections.
+structs! {
+    Collection { name: String, config: CollectionConfig }
+    CollectionConfig {
+        space: Space, index: IndexOptions, shards: u32, replicas: u32, min_in_sync: u32,
+        vector_name: Option<String>, payload_indexes: Vec<PayloadIndex>,
+    }
+    Space { dimension: usize, element: Element, metric: Metric }
+    IndexOptions { degree: Option<u32>, code_bytes: Option<u32>, codecs: Codecs }
+    PayloadIndex { field: PayloadPath, kind: PayloadType }
+}
+enums! {
+    Element { 0 => F32, 1 => F16, 2 => U8, 3 => I8 }
+    Metric { 0 => L2, 1 => Cosine, 2 => Dot }
+    Codecs { 0 => Auto, 1 => Paper }
+    PayloadType { 0 => Keyword, 1 => Integer, 2 => Float, 3 => Bool }
+    ConfigChange {
+        0 => AddPayloadIndex(index: PayloadIndex),
+        1 => DropPayloadIndex(field: PayloadPath),
+        2 => Replication { replicas: Option<u32>, min_in_sync: Option<u32> },
+    }
+    AliasChange {
+        0 => Set { alias: String, collection: String },
+        1 => Remove(alias: String),
+        2 => Rename { from: String, to: String },
+    }
+}
+
+// Points and writes.
+structs! {
+    Point { id: PointId, vector: Vec<u8>, payload: Option<Vec<u8>> }
+}
+enums! {
+    PointId { 0 => Number(number: u64), 1 => Uuid(bytes: [u8; 16]) }
+    Selection { 0 => Ids(ids: Vec<PointId>), 1 => Filter(filter: Filter) }
+    PayloadEdit {
+        0 => Set { values: String, under: Option<PayloadPath> },
+        1 => Overwrite(values: String),
+        2 => DeleteKeys(keys: Vec<PayloadPath>),
+        3 => Clear,
+    }
+    Write {
+        0 => Upsert(points: Vec<Point>),
+        1 => Delete(selection: Selection),
+        2 => EditPayloads(selection: Selection, edit: PayloadEdit),
+    }
+}
+
+// Searches and other reads.
+structs! {
+    Fields { vector: bool, payload: bool }
+    SearchParams { k: u32, list: Option<u32>, exact: bool, rerank: Rerank, scan: bool, shards: u32 }
+    SearchRequest {
+        queries: Vec<Vec<f32>>, params: SearchParams, filter: Option<Filter>, fields: Fields,
+        allow_partial: bool,
+    }
+    SearchResponse {
+        hits: Vec<Vec<Hit>>, points: Vec<Point>, missing_shards: Vec<u32>, cost: SearchCost,
+    }
+    Search {
+        queries: Vec<Vec<f32>>, params: SearchParams, filter: Option<Filter>, with_payload: bool,
+        with_vector: bool,
+    }
+    Answer { hits: Vec<Hit>, points: Vec<Point>, cost: SearchCost }
+    Hit { id: PointId, distance: f32 }
+    SearchCost { graph_pages: u64, vector_pages: u64, cache_hits: u64, codes_scored: u64 }
+    ScrollRequest { from: Option<PointId>, limit: usize, filter: Option<Filter>, fields: Fields }
+    Scroll {
+        first: Option<PointId>, limit: u32, filter: Option<Filter>, with_payload: bool,
+        with_vector: bool,
+    }
+    ScrollPage { points: Vec<Point>, next: Option<PointId> }
+}
+enums! {
+    Rerank { 0 => Likely, 1 => Paper }
+}
+
+// Loads and snapshots.
+structs! {
+    LoadId { name: String, collection: CollectionId }
+    SnapshotId { node: String, replica: ReplicaId, number: u64 }
+    Piece { file: String, offset: u64, bytes: Vec<u8>, checksum: u64 }
+}
+enums! {
+    Source { 0 => Points { memory_bytes: Option<u64> }, 1 => Snapshots }
+    LoadBatch {
+        0 => Points(points: Vec<Point>),
+        1 => Shard(shard: u32, batch: ShardBatch),
+        2 => KeepAlive,
+    }
+    ShardBatch {
+        0 => Points(points: Vec<Point>),
+        1 => Graph(rows: Vec<(Point, Vec<u32>)>),
+        2 => Piece(piece: Piece),
+    }
+}
+
+// Replication.
+structs! {
+    Position { epoch: Epoch, seq: Seq }
+    Entry { position: Position, request: Option<RequestId>, change: Change }
+    LogState { epoch: Epoch, start: Position, committed: Position, last: Position }
+    Append { epoch: Epoch, previous: Position, entries: Vec<Entry>, committed: Seq }
+    Heartbeat {
+        epoch: Epoch, committed: Seq, lease: Option<(Stamp, Duration)>, retain: Option<Seq>,
+    }
+    Stamp { clock: u64, elapsed: Duration }
+    Digest { position: Position, points: u64, hash: u64 }
+}
+enums! {
+    Change { 0 => Upsert(points: Vec<Point>), 1 => Delete(ids: Vec<PointId>) }
+}
+
+// Sizes and status.
+structs! {
+    Progress { phase: String, fraction: f32 }
+    ComponentBytes {
+        vectors: u64, graph: u64, codes: u64, ids: u64, payloads: u64, log: u64, other: u64,
+    }
+    Upkeep {
+        merges: u64, collections: u64, builds: u64, log_bytes: u64, merge_bytes: u64, gc_bytes: u64,
+        build_bytes: u64,
+    }
+    PartitionInfo {
+        points: u64, buffered_points: u64, garbage_points: u64, buffer_bytes: u64,
+        bytes: ComponentBytes, ram_bytes: u64, layout: String, rebuild_would_pay: bool, busy: bool,
+        progress: Option<Progress>, error: Option<String>, upkeep: Upkeep,
+    }
+    CollectionInfo { name: String, config: CollectionConfig, shards: Vec<PartitionInfo> }
+    Verified { points: u64, shards: u32, replicas: u32 }
+    ReplicaReport {
+        replica: ReplicaId, log: Option<LogState>, info: Option<PartitionInfo>,
+        work: Option<Progress>, error: Option<Error>,
+    }
+    ClusterStatus {
+        healthy: bool, settled: bool, controller: Option<String>, nodes: Vec<NodeStatus>,
+        collections: Vec<CollectionStatus>,
+        #[since(2, informational)] version: Option<u16>,
+        #[since(2, informational)] coordinators: Vec<CoordinatorStatus>,
+    }
+    CoordinatorStatus { address: String, release: String }
+    NodeStatus {
+        name: String, alive: bool, address: Option<String>, zone: Option<String>, draining: bool,
+        replicas: usize,
+        #[since(2, informational)] release: Option<String>,
+    }
+    CollectionStatus {
+        name: String, replicas: u32, loading: bool, rebuild: Option<RebuildStatus>,
+        shards: Vec<ShardStatus>,
+    }
+    ShardStatus { epoch: u64, replicas: Vec<ReplicaStatus> }
+    ReplicaStatus {
+        id: String, node: String, primary: bool, in_sync: bool, leaving: bool, seq: Option<u64>,
+        points: Option<u64>, work: Option<Progress>, error: Option<String>,
+    }
+    RebuildStatus { number: u64, state: RebuildState, progress: Progress }
+}
+enums! {
+    RebuildState { 0 => Running, 1 => Done, 2 => Cancelled, 3 => Failed(error: Error) }
+}
+
+/// A filter travels as its JSON text. A peer of version 1 ends the connection on one that it cannot
+/// parse, so newer syntax must go through [`Writer::require`].
+impl Wire for Filter {
+    fn encode(&self, out: &mut Writer) -> Result<()> {
+        encode_list(self.as_json().as_bytes(), out)
+    }
+
+    fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        String::decode(input)?.parse()
+    }
+}
+
+impl Wire for PayloadPath {
+    fn encode(&self, out: &mut Writer) -> Result<()> {
+        self.to_string().encode(out)
+    }
+
+    fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        String::decode(input)?.parse()
+    }
+}

@@ -3,13 +3,10 @@
 mod back_pressure;
 mod budget;
 mod commands;
-mod format;
 mod input;
 mod interrupt;
 mod logging;
-mod output;
 mod querying;
-mod scalar;
 mod scrolling;
 mod server;
 mod sizing;
@@ -38,6 +35,7 @@ struct Cli {
 fn main() -> ExitCode {
     let Cli { command, logging } = Cli::parse();
     logging.start(command.is_server());
+    dvs_files::set_notice_handler(|message| terminal::notice(message));
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read the results, `head` for example, has all that it wants.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use dvs_files::{Input, Purpose};
 use dvs_node::ShardSettings;
 use dvs_shared::{
     Client, Element, Filter, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_QUERIES, MAX_K, Point,
@@ -13,8 +14,7 @@ use dvs_shared::{
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::budget::parse_size;
-use crate::input::{self, Input, Purpose, ReadOptions};
-use crate::scalar::widen;
+use crate::input::{self, ReadFlags};
 use crate::target::{Access, Session, Target};
 use crate::terminal::notice;
 
@@ -33,7 +33,7 @@ pub struct Querying {
     #[command(flatten)]
     pub tuning: Tuning,
     #[command(flatten)]
-    pub reading: ReadOptions,
+    pub reading: ReadFlags,
     #[command(flatten)]
     pub access: Access,
 }
@@ -80,8 +80,7 @@ pub enum RerankRule {
 
 impl Querying {
     pub async fn open(&self) -> Result<(Session, Input)> {
-        let input =
-            Input::new(std::slice::from_ref(&self.queries), &self.reading, Purpose::Queries)?;
+        let input = self.reading.input(std::slice::from_ref(&self.queries), Purpose::Queries)?;
         if self.tuning.threads.is_some() && matches!(self.target, Target::Remote { .. }) {
             notice("a server keeps the --threads that it was started with");
         }
@@ -144,7 +143,8 @@ impl Tuning {
 /// The queries of a file, checked against the collection.
 pub fn queries(input: &Input, space: Space) -> impl Stream<Item = Result<Vec<f32>>> + use<> {
     let mut batches = input::stream(input, space, None);
-    let values = |point: Point| Ok(widen(Element::F32, &point.vector));
+    let floats = Space { element: Element::F32, ..space };
+    let values = move |point: Point| Ok(floats.widen(&point.vector));
     stream::poll_fn(move |context| batches.poll_recv(context))
         .map_ok(move |batch| stream::iter(batch.points.into_iter().map(values)))
         .try_flatten()

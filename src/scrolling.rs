@@ -7,13 +7,13 @@ use std::cell::Cell;
 use std::pin::pin;
 
 use anyhow::Result;
+use dvs_files::held_bytes;
 use dvs_shared::{
     Client, Fields, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, PointId, ScrollPage, ScrollRequest,
 };
 use futures::{TryStreamExt, stream};
 
 use crate::budget::MIB;
-use crate::output::held_bytes;
 use crate::target::Session;
 
 const MAX_PAGES_IN_FLIGHT: u64 = 8;

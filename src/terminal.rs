@@ -23,8 +23,7 @@ pub fn say(message: impl Display) {
 /// Tells of a decision that the user may want to know about, once however often it is taken.
 pub fn notice(message: impl Display) {
     static GIVEN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-    // The test runner cannot capture standard error as `say` writes it.
-    if !cfg!(test) && GIVEN.lock().is_ok_and(|mut given| given.insert(message.to_string())) {
+    if GIVEN.lock().is_ok_and(|mut given| given.insert(message.to_string())) {
         say(format_args!("note: {message}"));
     }
 }

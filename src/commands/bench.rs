@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use dvs_files::read_truth;
 use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use crate::input::read_truth;
 use crate::querying::{self, Querying, Tuning};
 use crate::target::Session;
 

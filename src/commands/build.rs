@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
+use dvs_files::{Input, Purpose, Shape, Survey};
 use dvs_shared::{
     Codecs, CollectionConfig, Element, IndexOptions, Load, MAX_DEGREE, MAX_REPLICAS, MAX_SHARDS,
     Metric, PayloadIndex, PayloadType, Source, Space,
 };
 
 use crate::budget::Budget;
-use crate::input::{self, Input, Purpose, ReadOptions, Shape, Survey};
+use crate::input::{self, ReadFlags};
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{Bar, bytes, counted, duration, notice, say};
@@ -42,7 +43,7 @@ pub struct Args {
     #[command(flatten)]
     budget: Budget,
     #[command(flatten)]
-    reading: ReadOptions,
+    reading: ReadFlags,
     #[command(flatten)]
     access: Access,
 }
@@ -102,7 +103,7 @@ fn payload_index(text: &str) -> Result<PayloadIndex> {
 
 pub async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
-    let input = Input::new(&args.files, &args.reading, Purpose::Points)?;
+    let input = args.reading.input(&args.files, Purpose::Points)?;
     let input = input.with_element(args.design.element);
     let Survey { shape, payload_bytes } = input.survey()?;
     let mut config = args.design.config(&shape);

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use dvs_files::read_ids;
 use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
 
 use crate::back_pressure::patiently;
 use crate::budget::Budget;
-use crate::input::read_ids;
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Target};
 use crate::terminal::{Bar, counted, say};

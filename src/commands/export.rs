@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use dvs_files::{Contents, Output};
 
 use crate::budget::Budget;
 use crate::interrupt::Interrupt;
-use crate::output::{Contents, Output};
 use crate::scrolling::Scroller;
 use crate::target::{Access, Target};
 use crate::terminal::{Bar, counted, say};

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use dvs_files::{Input, Purpose, Shape};
 use dvs_node::ShardSettings;
 use dvs_shared::{
     CollectionConfig, Element, Load, MAX_DIMENSION, MAX_REPLICAS, MAX_SHARDS, Source,
@@ -12,7 +13,7 @@ use dvs_shared::{
 
 use super::build::{Design, make};
 use crate::budget::parse_size;
-use crate::input::{self, Input, Purpose, ReadOptions, Shape};
+use crate::input::{self, ReadFlags};
 use crate::interrupt::Interrupt;
 use crate::sizing::{Costs, Node, Plan, SampleBuild};
 use crate::target::{Access, Target};
@@ -61,7 +62,7 @@ pub struct Args {
     #[arg(long, env = "DVS_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     json: bool,
     #[command(flatten)]
-    reading: ReadOptions,
+    reading: ReadFlags,
 }
 
 fn parse_count(text: &str) -> Result<u64> {
@@ -99,7 +100,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 /// Builds a quarter of the sample and then all of it: the difference is what further points cost.
 async fn measure(sample: &PathBuf, args: &Args) -> Result<(CollectionConfig, Costs)> {
-    let input = Input::new(std::slice::from_ref(sample), &args.reading, Purpose::Points)?;
+    let input = args.reading.input(std::slice::from_ref(sample), Purpose::Points)?;
     let input = input.with_element(args.design.element);
     let (shape, name) = (input.shape()?, input.name());
     if let Some(dimension) = args.dimension.filter(|it| *it as usize != shape.dimension) {

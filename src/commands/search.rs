@@ -3,10 +3,10 @@
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
+use dvs_files::{write_id, write_payload};
 use dvs_shared::{Hit, MAX_LIST, SearchResponse};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::output::write_id;
 use crate::querying::{self, Querying};
 use crate::target::Target;
 use crate::terminal::notice;
@@ -75,7 +75,7 @@ fn write_line<W: Write>(
     if let Some(points) = points {
         list(out, r#","payloads":["#, &|out, hit| {
             let payload = points.point(hit.id).and_then(|point| point.payload.as_deref());
-            crate::output::write_payload(out, payload.unwrap_or(b"null"))
+            write_payload(out, payload.unwrap_or(b"null"))
         })?;
     }
     out.write_all(b"}\n")

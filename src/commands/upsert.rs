@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use dvs_files::{Input, Purpose};
 use dvs_shared::{MAX_BATCH_POINTS, Point, Space};
 
 use crate::back_pressure::patiently;
 use crate::budget::Budget;
-use crate::input::{self, Input, Purpose, ReadOptions};
+use crate::input::{self, ReadFlags};
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{Bar, counted, notice, say};
@@ -30,13 +31,13 @@ pub struct Args {
     #[command(flatten)]
     budget: Budget,
     #[command(flatten)]
-    reading: ReadOptions,
+    reading: ReadFlags,
     #[command(flatten)]
     access: Access,
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let input = Input::new(&args.files, &args.reading, Purpose::Points)?;
+    let input = args.reading.input(&args.files, Purpose::Points)?;
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
     let space = session.client.describe(&session.name).await?.config.space;
     let input = input.with_element(Some(space.element));

@@ -1,32 +1,13 @@
-//! The command line's readers of points, queries, ids and ground truth, in every format.
-//!
-//! They belong to a binary, so their modules are compiled into this program.
+//! The readers of points, queries, ids and ground truth, in every format.
 #![no_main]
-
-#[allow(dead_code)]
-#[path = "../../src/format.rs"]
-mod format;
-#[allow(dead_code, unused_imports)]
-#[path = "../../src/input/mod.rs"]
-mod input;
-#[allow(dead_code)]
-#[path = "../../src/scalar.rs"]
-mod scalar;
-
-/// The command's own would print, and remember, a notice for each new file.
-mod terminal {
-    pub fn notice(message: impl std::fmt::Display) {
-        std::hint::black_box(message.to_string());
-    }
-}
 
 use std::path::Path;
 use std::sync::LazyLock;
 use std::{fs, panic};
 
 use dvs_engine::fuzzing::Choices;
+use dvs_files::{Format, Input, Purpose, ReadOptions, Reader};
 use dvs_shared::{Element, Metric, Space};
-use input::{Input, Purpose, ReadOptions};
 use tempfile::TempDir;
 
 /// A small file may hold a great many compressed rows, and reading them all would be no fault.
@@ -55,7 +36,7 @@ fn fixtures() -> &'static Path {
 fn seeds() -> Vec<(String, Vec<u8>)> {
     let entries = fs::read_dir(fixtures()).expect("the fixtures are in the checkout");
     let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
-    paths.retain(|path| format::Format::of(path).is_ok());
+    paths.retain(|path| Format::of(path).is_ok());
     paths.sort();
     let read = |path: &Path| Some((path.extension()?.to_str()?.into(), fs::read(path).ok()?));
     let words =
@@ -81,7 +62,7 @@ fn options(choices: &mut Choices) -> ReadOptions {
         id_column: choices.pick(&[None, None, Some("name"), Some("1")]).map(String::from),
         header: *choices.pick(&[None, Some(true), Some(false)]),
         delimiter: *choices.pick(&[None, None, Some(b';'), Some(b' ')]),
-        encoding: *choices.pick(&[None, Some(encoding_rs::WINDOWS_1252)]),
+        encoding: *choices.pick(&[None, dvs_files::parse_encoding("windows-1252").ok()]),
         ..ReadOptions::default()
     }
 }
@@ -94,8 +75,8 @@ fn read_rows(path: &Path, choices: &mut Choices) -> anyhow::Result<()> {
     let space = Space { dimension: shape.dimension, element: shape.element, metric: Metric::L2 };
     space.check()?;
     let stored = if purpose == Purpose::Points { shape.element } else { Element::F32 };
-    let mut batches = input::stream(&input, space, None);
-    for batch in std::iter::from_fn(|| batches.blocking_recv()).take(MOST_BATCHES) {
+    let mut reader = Reader::new(input, space, None);
+    for batch in std::iter::from_fn(|| reader.next_batch().transpose()).take(MOST_BATCHES) {
         for point in batch?.points {
             assert_eq!(Space { element: stored, ..space }.check_vector(&point.vector), Ok(()));
         }
@@ -119,7 +100,13 @@ fn abort_on_our_panics() {
     }));
 }
 
-libfuzzer_sys::fuzz_target!(init: abort_on_our_panics(), |bytes: &[u8]| {
+fn init() {
+    // With a handler, the text of each notice is made too.
+    dvs_files::set_notice_handler(|_| {});
+    abort_on_our_panics();
+}
+
+libfuzzer_sys::fuzz_target!(init: init(), |bytes: &[u8]| {
     static SEEDS: LazyLock<Vec<(String, Vec<u8>)>> = LazyLock::new(seeds);
     let choices = &mut Choices(bytes);
     let (extension, mut contents) = choices.pick(&SEEDS).clone();
@@ -128,8 +115,8 @@ libfuzzer_sys::fuzz_target!(init: abort_on_our_panics(), |bytes: &[u8]| {
     let path = folder.path().join("data").with_extension(extension);
     fs::write(&path, contents).expect("the temporary folder has room");
     let outcome = match choices.byte() % 8 {
-        6 => input::read_ids(&path).map(drop),
-        7 => input::read_truth(&path, 2).map(drop),
+        6 => dvs_files::read_ids(&path).map(drop),
+        7 => dvs_files::read_truth(&path, 2).map(drop),
         _ => read_rows(&path, choices),
     };
     std::hint::black_box(outcome.map_err(|error| format!("{error:#}"))).ok();

@@ -1,0 +1,122 @@
+//! Reads points and queries from data files, a row at a time.
+//!
+//! A format's module knows nothing of file names or collections. It yields [`Row`]s, and
+//! `reader` numbers, converts and checks them, and says where a fault is.
+
+mod array;
+mod columns;
+mod diskann;
+mod files;
+mod hdf5;
+mod ids;
+mod json;
+mod npy;
+mod numbers;
+mod packed;
+mod panics;
+mod parquet;
+mod reader;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+mod truth;
+
+use anyhow::Result;
+use dvs_shared::{Element, Metric, PointId};
+pub use files::Input;
+pub use ids::read_ids;
+pub use numbers::DecimalMark;
+pub use reader::{Batch, Reader, Shape, Survey};
+pub use table::parse_delimiter;
+pub use text::parse_encoding;
+pub use truth::read_truth;
+
+use crate::format::Format;
+
+/// Settles what a file leaves open. Whatever is not set is detected.
+#[derive(Clone, Debug, Default)]
+pub struct ReadOptions {
+    /// The format, instead of the one that the file's extension tells.
+    pub format: Option<Format>,
+    /// The column, key or HDF5 dataset with the vectors. In a table also `a,b` or `3..10`.
+    pub vector_column: Option<String>,
+    /// The column or key with the ids. In a table also its number, from 1.
+    pub id_column: Option<String>,
+    /// Numbers the rows, and treats a column named `id` like any other.
+    pub no_ids: bool,
+    /// Whether a table's first row names its columns.
+    pub header: Option<bool>,
+    /// The character between a table's cells.
+    pub delimiter: Option<u8>,
+    /// A table's decimal mark.
+    pub decimal: Option<DecimalMark>,
+    /// Lines to skip at the top of a table.
+    pub skip_lines: u64,
+    /// The encoding of text without a byte-order mark.
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+}
+
+/// What a file is read for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Rows are stored, with their ids and payloads.
+    Points,
+    /// Ids and payloads are ignored.
+    Queries,
+}
+
+/// One row, as its file has it.
+#[derive(Debug, Default)]
+struct Row {
+    id: Option<PointId>,
+    /// Little-endian values of the type [`FileInfo::element`].
+    vector: Vec<u8>,
+    payload: Option<Vec<u8>>,
+    /// Its neighbours in the file's graph, as row numbers.
+    edges: Option<Vec<u32>>,
+}
+
+/// What a file says about all its rows.
+#[derive(Clone, Copy, Debug)]
+struct FileInfo {
+    /// The type of [`Row::vector`].
+    element: Element,
+    /// The type of the collection that it was exported from, if that is another.
+    exported_element: Option<Element>,
+    metric: Option<Metric>,
+    /// Unknown for text.
+    rows: Option<u64>,
+    /// About what the payloads of all rows take as JSON, if a header tells.
+    payload_bytes: u64,
+    /// The most neighbours of a row, if it holds a graph.
+    degree: Option<u32>,
+}
+
+impl FileInfo {
+    fn new(element: Element, rows: Option<u64>) -> Self {
+        Self { element, exported_element: None, metric: None, rows, payload_bytes: 0, degree: None }
+    }
+}
+
+/// An open file of any format.
+trait RowReader {
+    fn info(&self) -> FileInfo;
+
+    fn next(&mut self) -> Result<Option<Row>>;
+
+    /// For text: the line of the row that was last read, or that could not be.
+    fn line(&self) -> Option<u64> {
+        None
+    }
+
+    /// Where that row is, for a message. `row` is its number.
+    fn place(&self, row: u64) -> String {
+        self.line().map_or_else(|| format!("row {row}"), |line| format!("line {line}"))
+    }
+
+    /// For text: how much of the file has been read.
+    fn bytes_read(&self) -> u64 {
+        0
+    }
+}

@@ -1,0 +1,83 @@
+//! Writes points to a data file, which appears whole or not at all.
+
+mod json_lines;
+mod matrix;
+mod parquet;
+
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use dvs_shared::{Point, Space};
+pub use json_lines::{write_id, write_payload};
+use tempfile::NamedTempFile;
+
+use crate::format::Format;
+
+/// What is known of the points before the first is written.
+#[derive(Clone, Copy, Debug)]
+pub struct Contents {
+    /// The dimension, element type and metric.
+    pub space: Space,
+    /// A live collection may have another number by the end.
+    pub points: u64,
+    /// Whether any id is a UUID.
+    pub has_uuids: bool,
+    /// How much a format may gather before it writes.
+    pub buffer_bytes: usize,
+}
+
+/// About what `points` take in memory.
+pub fn held_bytes(points: &[Point]) -> usize {
+    points.iter().map(|point| point.size_bytes() + 100).sum()
+}
+
+trait Writer {
+    fn write(&mut self, points: Vec<Point>) -> Result<()>;
+
+    fn finish(self: Box<Self>) -> Result<()>;
+}
+
+/// A data file that is being written. Dropping it leaves whatever was at its path before.
+pub struct Output {
+    writer: Box<dyn Writer>,
+    temporary: NamedTempFile,
+    path: PathBuf,
+}
+
+impl Output {
+    /// Starts a file in the format that the extension of `path` tells.
+    pub fn create(path: &Path, contents: Contents) -> Result<Self> {
+        ensure!(path.is_file() || !path.exists(), "it exists, and is not a file");
+        let folder = path.parent().unwrap_or(Path::new(""));
+        ensure!(folder.as_os_str().is_empty() || folder.is_dir(), "its folder does not exist");
+        let temporary = tempfile::Builder::new()
+            .prefix(".dvs-export-")
+            .permissions(Permissions::from_mode(0o666))
+            .tempfile_in(folder)?;
+        let file = temporary.as_file().try_clone()?;
+        let writer: Box<dyn Writer> = match Format::of(path) {
+            Ok(format @ (Format::Bin(_) | Format::Vecs(_) | Format::Npy)) => {
+                Box::new(matrix::Matrix::new(file, format, contents)?)
+            }
+            Ok(Format::Parquet) => Box::new(parquet::Parquet::new(file, contents)?),
+            Ok(Format::JsonLines) => Box::new(json_lines::JsonLines::new(file, contents.space)),
+            _ => bail!("an export is a file that ends in .parquet, .jsonl, .npy, .*bin or .*vecs"),
+        };
+        Ok(Self { writer, temporary, path: path.into() })
+    }
+
+    /// Appends points.
+    pub fn write(&mut self, points: Vec<Point>) -> Result<()> {
+        self.writer.write(points)
+    }
+
+    /// Syncs the file, and gives it its name.
+    pub fn finish(self) -> Result<()> {
+        self.writer.finish()?;
+        self.temporary.as_file().sync_all()?;
+        self.temporary.persist(self.path).map_err(|failed| failed.error)?;
+        Ok(())
+    }
+}

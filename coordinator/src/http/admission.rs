@@ -10,7 +10,7 @@ use futures::StreamExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use super::reply::Refusal;
+use super::reply::ApiError;
 
 /// The largest request body.
 const MAX_BODY_BYTES: usize = 32 << 20;
@@ -45,7 +45,7 @@ impl Admission {
     }
 
     /// Decides on the head of a request alone, before any memory is taken for its body.
-    pub fn admit(&self, body: &Body) -> Result<Admitted, Refusal> {
+    pub fn admit(&self, body: &Body) -> Result<Admitted, ApiError> {
         let declared_bytes = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
         check_size(declared_bytes)?;
         let request = Arc::clone(&self.requests).try_acquire_owned().map_err(|_| {
@@ -54,7 +54,7 @@ impl Admission {
         Ok(Admitted { _request: request, bytes: self.charge(declared_bytes)? })
     }
 
-    fn charge(&self, size_bytes: usize) -> Result<OwnedSemaphorePermit, Refusal> {
+    fn charge(&self, size_bytes: usize) -> Result<OwnedSemaphorePermit, ApiError> {
         let permits = size_bytes.min(MAX_HELD_BYTES) as u32;
         Arc::clone(&self.bytes).try_acquire_many_owned(permits).map_err(|_| {
             busy(format_args!("requests and answers hold the limit of {MAX_HELD_BYTES} bytes"))
@@ -62,7 +62,7 @@ impl Admission {
     }
 
     /// Reads a whole body. One that did not declare its length is charged as it arrives.
-    pub async fn read(&self, body: &mut Body, share: &mut Admitted) -> Result<Vec<u8>, Refusal> {
+    pub async fn read(&self, body: &mut Body, share: &mut Admitted) -> Result<Vec<u8>, ApiError> {
         let mut whole = Vec::with_capacity(share.bytes.num_permits());
         let reading = async {
             while let Some(chunk) = next_chunk(body).await? {
@@ -73,17 +73,17 @@ impl Admission {
                     .merge(self.charge(size_bytes.saturating_sub(share.bytes.num_permits()))?);
                 whole.extend_from_slice(&chunk);
             }
-            Ok::<_, Refusal>(())
+            Ok::<_, ApiError>(())
         };
         timeout(self.body_time, reading).await.map_err(|_| {
             let message = format!("the body did not arrive within {:?}", self.body_time);
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, message)
         })??;
         Ok(whole)
     }
 
     /// Charges an answer until its last byte has been sent.
-    pub fn hold(&self, answer: Vec<u8>) -> Result<Bytes, Refusal> {
+    pub fn hold(&self, answer: Vec<u8>) -> Result<Bytes, ApiError> {
         struct Held {
             answer: Vec<u8>,
             _share: OwnedSemaphorePermit,
@@ -100,9 +100,9 @@ impl Admission {
     }
 }
 
-async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, Refusal> {
+async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, ApiError> {
     let frame = std::future::poll_fn(|task| std::pin::Pin::new(&mut *body).poll_frame(task)).await;
-    let broken = |cause| Refusal::bad(format_args!("the body could not be read: {cause}"));
+    let broken = |cause| ApiError::bad_request(format_args!("the body could not be read: {cause}"));
     Ok(frame.transpose().map_err(broken)?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
@@ -118,16 +118,16 @@ pub(super) fn discard(body: Body) {
     }
 }
 
-fn check_size(size_bytes: usize) -> Result<(), Refusal> {
+fn check_size(size_bytes: usize) -> Result<(), ApiError> {
     if size_bytes <= MAX_BODY_BYTES {
         return Ok(());
     }
     let message = format_args!("the body is over the limit of {MAX_BODY_BYTES} bytes: send less");
-    Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, message))
+    Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message))
 }
 
-fn busy(why: std::fmt::Arguments<'_>) -> Refusal {
-    Refusal::new(StatusCode::TOO_MANY_REQUESTS, format_args!("the server is busy: {why}"))
+fn busy(why: std::fmt::Arguments<'_>) -> ApiError {
+    ApiError::new(StatusCode::TOO_MANY_REQUESTS, format_args!("the server is busy: {why}"))
 }
 
 #[cfg(test)]
@@ -144,8 +144,8 @@ mod tests {
         let start = stream::iter([Ok::<_, std::io::Error>("{")]);
         let mut body = Body::from_stream(start.chain(stream::pending()));
         let mut share = admission.admit(&body).unwrap();
-        let refusal = admission.read(&mut body, &mut share).await.unwrap_err();
-        assert_eq!(refusal.response(Instant::now()).status(), StatusCode::REQUEST_TIMEOUT);
+        let error = admission.read(&mut body, &mut share).await.unwrap_err();
+        assert_eq!(error.response(Instant::now()).status(), StatusCode::REQUEST_TIMEOUT);
         drop(share);
         assert!(admission.admit(&Body::empty()).is_ok());
     }

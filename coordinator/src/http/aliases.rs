@@ -5,14 +5,14 @@ use serde_json::json;
 
 use super::call::Call;
 use super::json::{Json, Object};
-use super::reply::{Outcome, Refusal, Reply};
+use super::reply::{ApiError, ApiResult, Reply};
 
 /// The most actions in one request.
 const MAX_ACTIONS: usize = 1024;
 
-pub(super) async fn change(mut call: Call) -> Outcome {
+pub(super) async fn change(mut call: Call) -> ApiResult {
     if call.name != "aliases" {
-        return Err(Refusal::bad("POST is not supported here; PUT creates a collection"));
+        return Err(ApiError::bad_request("POST is not supported here; PUT creates a collection"));
     }
     let actions = |list: Json<'_>| list.list(MAX_ACTIONS, |one| one.object(action));
     let changes = call.read(move |body| body.required("actions", actions)).await?;
@@ -20,9 +20,9 @@ pub(super) async fn change(mut call: Call) -> Outcome {
     Reply::of(true)
 }
 
-fn action(keys: &mut Object<'_>) -> Outcome<AliasChange> {
+fn action(keys: &mut Object<'_>) -> ApiResult<AliasChange> {
     let kind = keys.keys().next().unwrap_or_default().to_owned();
-    let read: fn(&mut Object<'_>) -> Outcome<AliasChange> = match kind.as_str() {
+    let read: fn(&mut Object<'_>) -> ApiResult<AliasChange> = match kind.as_str() {
         "create_alias" => |keys| {
             let alias = keys.required("alias_name", name)?;
             Ok(AliasChange::Set { alias, collection: keys.required("collection_name", name)? })
@@ -32,27 +32,31 @@ fn action(keys: &mut Object<'_>) -> Outcome<AliasChange> {
             let from = keys.required("old_alias_name", name)?;
             Ok(AliasChange::Rename { from, to: keys.required("new_alias_name", name)? })
         },
-        _ => return Err(Refusal::bad("expected create_alias, delete_alias or rename_alias")),
+        _ => {
+            return Err(ApiError::bad_request(
+                "expected create_alias, delete_alias or rename_alias",
+            ));
+        }
     };
     keys.required(&kind, |details| details.object(read))
 }
 
-fn name(name: Json<'_>) -> Outcome<String> {
+fn name(name: Json<'_>) -> ApiResult<String> {
     let name = name.string()?;
-    check_name(&name).map_err(Refusal::beyond)?;
+    check_name(&name).map_err(ApiError::over_limit)?;
     Ok(name)
 }
 
-pub(super) async fn list(call: Call) -> Outcome {
+pub(super) async fn list(call: Call) -> ApiResult {
     listing(call.client.aliases().await?)
 }
 
-pub(super) async fn list_of_collection(call: Call) -> Outcome {
+pub(super) async fn list_of_collection(call: Call) -> ApiResult {
     let name = call.client.describe(&call.name).await?.name;
     listing(call.client.aliases().await?.into_iter().filter(|(_, collection)| *collection == name))
 }
 
-fn listing(aliases: impl IntoIterator<Item = (String, String)>) -> Outcome {
+fn listing(aliases: impl IntoIterator<Item = (String, String)>) -> ApiResult {
     let entry = |(alias, collection)| json!({"alias_name": alias, "collection_name": collection});
     Reply::of(json!({"aliases": aliases.into_iter().map(entry).collect::<Vec<_>>()}))
 }

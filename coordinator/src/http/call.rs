@@ -6,10 +6,10 @@ use axum::http::StatusCode;
 use dvs_shared::{Client, Collection, CollectionConfig};
 
 use super::json::Object;
-use super::reply::{Outcome, Refusal};
+use super::reply::{ApiError, ApiResult};
 
 /// Reading or writing more JSON than this would hold up the other requests of a thread.
-pub(super) const HEAVY_BYTES: usize = 128 << 10;
+pub(super) const BLOCKING_BYTES: usize = 128 << 10;
 
 pub(super) struct Call {
     pub client: Client,
@@ -28,18 +28,18 @@ impl Call {
     /// Reads the body, as [`Object::read`] does, and frees it.
     pub async fn read<T: Send + 'static>(
         &mut self,
-        read: impl FnOnce(&mut Object<'_>) -> Outcome<T> + Send + 'static,
-    ) -> Outcome<T> {
+        read: impl FnOnce(&mut Object<'_>) -> ApiResult<T> + Send + 'static,
+    ) -> ApiResult<T> {
         let body = mem::take(&mut self.body);
-        compute(body.len() > HEAVY_BYTES, move || Object::read(&body, read)).await
+        compute(body.len() > BLOCKING_BYTES, move || Object::read(&body, read)).await
     }
 
     /// As [`Call::read`], for a body that depends on the collection's settings. Later calls must
     /// use the name that this gives, in case an alias moves meanwhile.
     pub async fn read_for_collection<T: Send + 'static>(
         &mut self,
-        read: impl FnOnce(&mut Object<'_>, &CollectionConfig) -> Outcome<T> + Send + 'static,
-    ) -> Outcome<(Collection, T)> {
+        read: impl FnOnce(&mut Object<'_>, &CollectionConfig) -> ApiResult<T> + Send + 'static,
+    ) -> ApiResult<(Collection, T)> {
         let collection = self.client.describe(&self.name).await?;
         self.read(move |body| read(body, &collection.config).map(|parsed| (collection, parsed)))
             .await
@@ -49,11 +49,11 @@ impl Call {
 /// Runs `work` here, or on a thread of its own if it is heavy.
 pub(super) async fn compute<T: Send + 'static>(
     heavy: bool,
-    work: impl FnOnce() -> Outcome<T> + Send + 'static,
-) -> Outcome<T> {
+    work: impl FnOnce() -> ApiResult<T> + Send + 'static,
+) -> ApiResult<T> {
     if !heavy {
         return work();
     }
     let ended = tokio::task::spawn_blocking(work).await;
-    ended.map_err(|cause| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?
+    ended.map_err(|cause| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?
 }

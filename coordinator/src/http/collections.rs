@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::call::Call;
 use super::json::{Json, Object};
-use super::reply::{Outcome, Refusal, Reply};
+use super::reply::{ApiError, ApiResult, Reply};
 
 const METRICS: [(&str, Metric); 3] =
     [("Euclid", Metric::L2), ("Cosine", Metric::Cosine), ("Dot", Metric::Dot)];
@@ -42,11 +42,14 @@ const HINTS: &[&str] = &[
 const INDEX_HINTS: &[&str] =
     &["enable_hnsw", "is_principal", "is_tenant", "lookup", "memory", "on_disk", "prefix", "range"];
 
-fn one_of<T: Copy>(choices: &[(&str, T)], name: Json<'_>) -> Outcome<T> {
+fn one_of<T: Copy>(choices: &[(&str, T)], name: Json<'_>) -> ApiResult<T> {
     let name = name.string()?;
     choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1).ok_or_else(|| {
         let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
-        Refusal::bad(format_args!("{name:?} is not supported; use one of {}", names.join(", ")))
+        ApiError::bad_request(format_args!(
+            "{name:?} is not supported; use one of {}",
+            names.join(", ")
+        ))
     })
 }
 
@@ -54,24 +57,24 @@ fn name_of<T: PartialEq>(choices: &[(&'static str, T)], value: T) -> Option<&'st
     choices.iter().find(|choice| choice.1 == value).map(|choice| choice.0)
 }
 
-pub(super) async fn list(call: Call) -> Outcome {
+pub(super) async fn list(call: Call) -> ApiResult {
     let names = call.client.collections().await?.into_iter();
     Reply::of(json!({"collections": names.map(|name| json!({"name": name})).collect::<Vec<_>>()}))
 }
 
-pub(super) async fn exists(call: Call) -> Outcome {
+pub(super) async fn exists(call: Call) -> ApiResult {
     match call.client.describe(&call.name).await {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
         found => Reply::of(json!({"exists": found.is_ok()})),
     }
 }
 
-pub(super) async fn create(mut call: Call) -> Outcome {
+pub(super) async fn create(mut call: Call) -> ApiResult {
     let config = call.read(new_config).await?;
     match call.client.create(&call.name, config).await {
         Ok(()) => Reply::of(true),
         // Clients look for these very words.
-        Err(error) if error.kind() == ErrorKind::Conflict => Err(Refusal::new(
+        Err(error) if error.kind() == ErrorKind::Conflict => Err(ApiError::new(
             StatusCode::CONFLICT,
             format_args!("Collection `{}` already exists! ({error})", call.name),
         )),
@@ -79,7 +82,7 @@ pub(super) async fn create(mut call: Call) -> Outcome {
     }
 }
 
-fn new_config(body: &mut Object<'_>) -> Outcome<CollectionConfig> {
+fn new_config(body: &mut Object<'_>) -> ApiResult<CollectionConfig> {
     ignore_hints(body)?;
     body.ignore_if("sharding_method", r#""auto""#);
     let shards = body.optional("shard_number", |number| number.within(1..=MAX_SHARDS))?;
@@ -87,7 +90,8 @@ fn new_config(body: &mut Object<'_>) -> Outcome<CollectionConfig> {
     let vector = body.optional("vectors", |vectors| vectors.object(vector_config));
     // A collection of sparse vectors alone is refused for them, not for its lack of a dense one.
     body.refuse_rest()?;
-    let (vector_name, space) = vector?.ok_or_else(|| Refusal::bad("\"vectors\" is missing"))?;
+    let (vector_name, space) =
+        vector?.ok_or_else(|| ApiError::bad_request("\"vectors\" is missing"))?;
     let mut config = CollectionConfig::new(space);
     config.vector_name = vector_name;
     config.shards = shards.unwrap_or(1);
@@ -96,12 +100,12 @@ fn new_config(body: &mut Object<'_>) -> Outcome<CollectionConfig> {
     Ok(config)
 }
 
-fn ignore_hints(body: &mut Object<'_>) -> Outcome<()> {
+fn ignore_hints(body: &mut Object<'_>) -> ApiResult<()> {
     body.ignore(HINTS);
     body.ignore_if_empty(&["sparse_vectors", "metadata"]);
     let unless_enabled = |keys: &mut Object<'_>| {
         if keys.optional("enabled", Json::bool)? == Some(true) {
-            return Err(Refusal::bad("strict mode is not supported"));
+            return Err(ApiError::bad_request("strict mode is not supported"));
         }
         keys.ignore_rest();
         Ok(())
@@ -109,13 +113,13 @@ fn ignore_hints(body: &mut Object<'_>) -> Outcome<()> {
     body.optional("strict_mode_config", |mode| mode.object(unless_enabled)).map(drop)
 }
 
-fn replication(body: &mut Object<'_>) -> Outcome<(Option<u32>, Option<u32>)> {
+fn replication(body: &mut Object<'_>) -> ApiResult<(Option<u32>, Option<u32>)> {
     let copies = |number: Json<'_>| number.within(1..=MAX_REPLICAS);
     let replicas = body.optional("replication_factor", copies)?;
     Ok((replicas, body.optional("write_consistency_factor", copies)?))
 }
 
-fn vector_config(vectors: &mut Object<'_>) -> Outcome<(Option<String>, Space)> {
+fn vector_config(vectors: &mut Object<'_>) -> ApiResult<(Option<String>, Space)> {
     // Settings always hold a number or a string, and a map of names never does.
     if !vectors.holds_only_objects() {
         return Ok((None, space(vectors)?));
@@ -123,12 +127,14 @@ fn vector_config(vectors: &mut Object<'_>) -> Outcome<(Option<String>, Space)> {
     let names: Vec<_> = vectors.keys().map(str::to_owned).collect();
     match <[String; 1]>::try_from(names) {
         Ok([name]) => vectors.required(&name, |one| one.object(space)).map(|s| (Some(name), s)),
-        Err(names) if names.is_empty() => Err(Refusal::bad("a collection needs one dense vector")),
-        Err(_) => Err(Refusal::bad("several vectors a point are not supported")),
+        Err(names) if names.is_empty() => {
+            Err(ApiError::bad_request("a collection needs one dense vector"))
+        }
+        Err(_) => Err(ApiError::bad_request("several vectors a point are not supported")),
     }
 }
 
-fn space(keys: &mut Object<'_>) -> Outcome<Space> {
+fn space(keys: &mut Object<'_>) -> ApiResult<Space> {
     keys.ignore(HINTS);
     let dimension = keys.required("size", |size| size.within(1..=MAX_DIMENSION as u32))? as usize;
     let metric = keys.required("distance", |name| one_of(&METRICS, name))?;
@@ -136,7 +142,7 @@ fn space(keys: &mut Object<'_>) -> Outcome<Space> {
     Ok(Space { dimension, element: element.unwrap_or(Element::F32), metric })
 }
 
-pub(super) async fn update(mut call: Call) -> Outcome {
+pub(super) async fn update(mut call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>| {
         ignore_hints(body)?;
         // All that can be changed of a vector is hints.
@@ -158,11 +164,11 @@ pub(super) async fn update(mut call: Call) -> Outcome {
     Reply::of(true)
 }
 
-pub(super) async fn delete(call: Call) -> Outcome {
+pub(super) async fn delete(call: Call) -> ApiResult {
     Reply::of(call.client.drop_collection(&call.name).await?)
 }
 
-pub(super) async fn describe(call: Call) -> Outcome {
+pub(super) async fn describe(call: Call) -> ApiResult {
     let info = call.client.info(&call.name).await?;
     let failure = info.shards.iter().find_map(|shard| shard.error.as_ref());
     let status = match failure {
@@ -215,7 +221,7 @@ fn config(CollectionInfo { config, .. }: &CollectionInfo) -> Value {
     })
 }
 
-pub(super) async fn create_index(mut call: Call) -> Outcome {
+pub(super) async fn create_index(mut call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>| {
         let field = body.required("field_name", Json::path)?;
         Ok(PayloadIndex { field, kind: body.required("field_schema", payload_type)? })
@@ -225,7 +231,7 @@ pub(super) async fn create_index(mut call: Call) -> Outcome {
     Reply::completed()
 }
 
-fn payload_type(schema: Json<'_>) -> Outcome<PayloadType> {
+fn payload_type(schema: Json<'_>) -> ApiResult<PayloadType> {
     if !schema.is_object() {
         return one_of(&PAYLOAD_TYPES, schema);
     }
@@ -235,7 +241,7 @@ fn payload_type(schema: Json<'_>) -> Outcome<PayloadType> {
     })
 }
 
-pub(super) async fn delete_index(call: Call) -> Outcome {
+pub(super) async fn delete_index(call: Call) -> ApiResult {
     let field: PayloadPath = call.part.parse()?;
     call.client.configure(&call.name, ConfigChange::DropPayloadIndex(field)).await?;
     Reply::completed()

@@ -27,7 +27,7 @@ const IDLE_TIME: Duration = Duration::from_secs(75);
 const STALL_TIME: Duration = Duration::from_secs(30);
 
 /// How long a server that is told to stop lets its requests run.
-const FAREWELL_TIME: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIME: Duration = Duration::from_secs(5);
 
 pub(super) async fn serve(
     socket: TcpListener,
@@ -60,7 +60,7 @@ pub(super) async fn serve(
     }
     drop((socket, stopping));
     let _ =
-        timeout(FAREWELL_TIME, async { while connections.join_next().await.is_some() {} }).await;
+        timeout(SHUTDOWN_TIME, async { while connections.join_next().await.is_some() {} }).await;
 }
 
 async fn open(
@@ -73,13 +73,13 @@ async fn open(
     socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(STALL_TIME))?;
     match security.acceptor() {
         Some(tls) => {
-            converse(timeout(STALL_TIME, tls.accept(stream)).await??, router, stopping).await
+            serve_requests(timeout(STALL_TIME, tls.accept(stream)).await??, router, stopping).await
         }
-        None => converse(stream, router, stopping).await,
+        None => serve_requests(stream, router, stopping).await,
     }
 }
 
-async fn converse(
+async fn serve_requests(
     stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
     router: Router,
     mut stopping: watch::Receiver<()>,

@@ -12,7 +12,7 @@ use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::reply::{Outcome, Refusal};
+use super::reply::{ApiError, ApiResult};
 
 /// The most keys of one object of the API. Payloads are not read as such objects.
 const MAX_KEYS: usize = 64;
@@ -39,88 +39,95 @@ impl<'a> Json<'a> {
         (self.is_list() || self.is_object()) && self.0[1..self.0.len() - 1].trim_ascii().is_empty()
     }
 
-    fn scalar<T: Deserialize<'a>>(self, expected: &str) -> Outcome<T> {
+    fn scalar<T: Deserialize<'a>>(self, expected: &str) -> ApiResult<T> {
         serde_json::from_str(self.0).map_err(|_| self.not(expected))
     }
 
-    fn not(self, expected: &str) -> Refusal {
-        Refusal::bad(format_args!("expected {expected}, found {:.60}", self.0))
+    fn not(self, expected: &str) -> ApiError {
+        ApiError::bad_request(format_args!("expected {expected}, found {:.60}", self.0))
     }
 
-    pub fn bool(self) -> Outcome<bool> {
+    pub fn bool(self) -> ApiResult<bool> {
         self.scalar("true or false")
     }
 
-    pub fn string(self) -> Outcome<String> {
+    pub fn string(self) -> ApiResult<String> {
         self.scalar("a string")
     }
 
-    pub fn float(self) -> Outcome<f32> {
+    pub fn float(self) -> ApiResult<f32> {
         self.0.parse().map_err(|_| self.not("a number"))
     }
 
-    pub fn within(self, limits: RangeInclusive<u32>) -> Outcome<u32> {
+    pub fn within(self, limits: RangeInclusive<u32>) -> ApiResult<u32> {
         let number: i128 = self.0.parse().map_err(|_| self.not("an integer"))?;
         u32::try_from(number).ok().filter(|number| limits.contains(number)).ok_or_else(|| {
             let (least, most) = limits.into_inner();
-            Refusal::beyond(format_args!("it is {number}; it must be from {least} to {most}"))
+            ApiError::over_limit(format_args!("it is {number}; it must be from {least} to {most}"))
         })
     }
 
-    pub fn id(self) -> Outcome<PointId> {
+    pub fn id(self) -> ApiResult<PointId> {
         if self.is_list() || self.is_object() {
             return Err(self.not("an unsigned integer or a UUID"));
         }
         Ok(PointId::from_json(&self.scalar("an unsigned integer or a UUID")?)?)
     }
 
-    pub fn path(self) -> Outcome<PayloadPath> {
+    pub fn path(self) -> ApiResult<PayloadPath> {
         Ok(self.string()?.parse()?)
     }
 
-    pub fn filter(self) -> Outcome<Filter> {
+    pub fn filter(self) -> ApiResult<Filter> {
         // The caller adds the place again.
         let unplaced = |error: dvs_shared::Error| {
-            Refusal::bad(error.to_string().trim_start_matches("filter: "))
+            ApiError::bad_request(error.to_string().trim_start_matches("filter: "))
         };
         Filter::from_json(self.0).map_err(unplaced)
     }
 
     /// A list of numbers, each rounded once, from its digits to the nearest `f32`.
-    pub fn floats(self) -> Outcome<Vec<f32>> {
+    pub fn floats(self) -> ApiResult<Vec<f32>> {
         if self.is_object() {
-            return Err(Refusal::bad("sparse vectors and inference are not supported"));
+            return Err(ApiError::bad_request("sparse vectors and inference are not supported"));
         }
         let inside = self.0.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
         let inside = inside.ok_or_else(|| self.not("a list of numbers"))?.trim_ascii();
         if inside.starts_with('[') {
-            return Err(Refusal::bad("multivectors are not supported"));
+            return Err(ApiError::bad_request("multivectors are not supported"));
         }
         let mut values = Vec::with_capacity((inside.len() / 8).min(MAX_DIMENSION));
         for (column, text) in inside.split_terminator(',').enumerate() {
             if column == MAX_DIMENSION {
-                return Err(Refusal::bad(format_args!("it has over {MAX_DIMENSION} values")));
+                return Err(ApiError::bad_request(format_args!(
+                    "it has over {MAX_DIMENSION} values"
+                )));
             }
             let value = Json(text.trim_ascii()).float();
-            values.push(value.map_err(|refusal| refusal.at(format_args!("column {column}")))?);
+            values.push(value.map_err(|error| error.at(format_args!("column {column}")))?);
         }
         Ok(values)
     }
 
     /// A list of at most `most` elements, each read by `read`.
-    pub fn list<T>(self, most: usize, mut read: impl FnMut(Self) -> Outcome<T>) -> Outcome<Vec<T>> {
+    pub fn list<T>(
+        self,
+        most: usize,
+        mut read: impl FnMut(Self) -> ApiResult<T>,
+    ) -> ApiResult<Vec<T>> {
         if !self.is_list() {
             return Err(self.not("a list"));
         }
         let elements = serde_json::Deserializer::from_str(self.0).deserialize_seq(Elements(most));
-        let too_long = |_| Refusal::beyond(format_args!("it is longer than the limit of {most}"));
+        let too_long =
+            |_| ApiError::over_limit(format_args!("it is longer than the limit of {most}"));
         let rows = elements.map_err(too_long)?.into_iter().enumerate();
-        rows.map(|(row, one)| read(one).map_err(|refusal| refusal.at(format_args!("row {row}"))))
+        rows.map(|(row, one)| read(one).map_err(|error| error.at(format_args!("row {row}"))))
             .collect()
     }
 
     /// An object, every key of which `read` must take or ignore.
-    pub fn object<T>(self, read: impl FnOnce(&mut Object<'a>) -> Outcome<T>) -> Outcome<T> {
+    pub fn object<T>(self, read: impl FnOnce(&mut Object<'a>) -> ApiResult<T>) -> ApiResult<T> {
         if !self.is_object() {
             return Err(self.not("an object"));
         }
@@ -133,19 +140,20 @@ pub(super) struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
 
 impl<'a> Object<'a> {
     /// As [`Json::object`], for text that has not been checked yet. No text is an empty object.
-    pub fn read<T>(text: &'a [u8], read: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+    pub fn read<T>(text: &'a [u8], read: impl FnOnce(&mut Self) -> ApiResult<T>) -> ApiResult<T> {
         let text = if text.is_empty() { b"{}" } else { text };
-        let mut object: Self = serde_json::from_slice(text)
-            .map_err(|cause| Refusal::bad(format_args!("the JSON is not valid: {cause}")))?;
+        let mut object: Self = serde_json::from_slice(text).map_err(|cause| {
+            ApiError::bad_request(format_args!("the JSON is not valid: {cause}"))
+        })?;
         let outcome = read(&mut object)?;
         object.refuse_rest()?;
         Ok(outcome)
     }
 
     /// Refuses the first key that is left, if any is.
-    pub fn refuse_rest(&self) -> Outcome<()> {
+    pub fn refuse_rest(&self) -> ApiResult<()> {
         match self.0.first() {
-            Some((key, _)) => Err(Refusal::bad(format_args!("{key:?} is not supported"))),
+            Some((key, _)) => Err(ApiError::bad_request(format_args!("{key:?} is not supported"))),
             None => Ok(()),
         }
     }
@@ -161,18 +169,19 @@ impl<'a> Object<'a> {
     pub fn optional<T>(
         &mut self,
         key: &str,
-        read: impl FnOnce(Json<'a>) -> Outcome<T>,
-    ) -> Outcome<Option<T>> {
+        read: impl FnOnce(Json<'a>) -> ApiResult<T>,
+    ) -> ApiResult<Option<T>> {
         let Some(at) = self.keys().position(|known| known == key) else { return Ok(None) };
-        read(self.0.remove(at).1).map(Some).map_err(|refusal| refusal.at(key))
+        read(self.0.remove(at).1).map(Some).map_err(|error| error.at(key))
     }
 
     pub fn required<T>(
         &mut self,
         key: &str,
-        read: impl FnOnce(Json<'a>) -> Outcome<T>,
-    ) -> Outcome<T> {
-        self.optional(key, read)?.ok_or_else(|| Refusal::bad(format_args!("{key:?} is missing")))
+        read: impl FnOnce(Json<'a>) -> ApiResult<T>,
+    ) -> ApiResult<T> {
+        self.optional(key, read)?
+            .ok_or_else(|| ApiError::bad_request(format_args!("{key:?} is missing")))
     }
 
     /// Accepts keys whose values cannot change an answer.

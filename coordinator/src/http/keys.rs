@@ -6,7 +6,7 @@ use dvs_shared::{Error, Result};
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use super::reply::Refusal;
+use super::reply::ApiError;
 
 /// What a route does to the data.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,11 +33,11 @@ impl Keys {
         Ok(Self { full: full.map(hashed), read_only: read_only.map(hashed) })
     }
 
-    pub fn check(&self, headers: &HeaderMap, access: Access) -> Result<(), Refusal> {
+    pub fn check(&self, headers: &HeaderMap, access: Access) -> Result<(), ApiError> {
         if self.full.is_none() {
             return Ok(());
         }
-        let unauthorized = |message| Err(Refusal::new(StatusCode::UNAUTHORIZED, message));
+        let unauthorized = |message| Err(ApiError::new(StatusCode::UNAUTHORIZED, message));
         let Some(given) = presented(headers).map(|key| digest(&SHA256, key)) else {
             return unauthorized("send the API key in the `api-key` header or as a Bearer token");
         };
@@ -45,7 +45,7 @@ impl Keys {
         match (is(self.full), is(self.read_only), access) {
             (true, _, _) | (_, true, Access::Read) => Ok(()),
             (_, true, Access::Write) => {
-                Err(Refusal::new(StatusCode::FORBIDDEN, "the key is read-only"))
+                Err(ApiError::new(StatusCode::FORBIDDEN, "the key is read-only"))
             }
             (false, false, _) => unauthorized("the API key is wrong"),
         }

@@ -3,8 +3,8 @@
 use dvs_shared::{MAX_K, Metric, Space};
 
 use super::json::{Json, Object};
-use super::reply::{Outcome, Refusal};
-use super::search::Scored;
+use super::record::Scored;
+use super::reply::{ApiError, ApiResult};
 
 /// The most pairs of a candidate and a chosen point, each of which costs one distance.
 const MAX_PAIRS: u32 = 1_000_000;
@@ -16,10 +16,12 @@ pub(super) struct Mmr {
 }
 
 impl Mmr {
-    pub fn read(keys: &mut Object<'_>) -> Outcome<Self> {
+    pub fn read(keys: &mut Object<'_>) -> ApiResult<Self> {
         let diversity = keys.optional("diversity", Json::float)?.unwrap_or(0.5);
         if !(0.0..=1.0).contains(&diversity) {
-            return Err(Refusal::beyond(format_args!("diversity is {diversity}, not from 0 to 1")));
+            return Err(ApiError::over_limit(format_args!(
+                "diversity is {diversity}, not from 0 to 1"
+            )));
         }
         Ok(Self {
             diversity,
@@ -28,10 +30,10 @@ impl Mmr {
     }
 
     /// The number of nearest points to choose from.
-    pub fn candidates(&self, limit: u32, offset: u32) -> Outcome<u32> {
+    pub fn candidates(&self, limit: u32, offset: u32) -> ApiResult<u32> {
         let candidates = self.candidates.unwrap_or(limit);
         if candidates * candidates.min(limit + offset) > MAX_PAIRS {
-            return Err(Refusal::beyond(format_args!(
+            return Err(ApiError::over_limit(format_args!(
                 "mmr: candidates_limit times (limit + offset) is over the limit of {MAX_PAIRS}"
             )));
         }

@@ -1,7 +1,7 @@
 //! The query and search routes: what they ask for, and the shape of their answers.
 
 use dvs_shared::{
-    CollectionConfig, Filter, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, MAX_K, MAX_LIST, PointId,
+    CollectionConfig, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, MAX_K, MAX_LIST,
     SearchParams,
 };
 use serde::Serialize;
@@ -11,44 +11,22 @@ use super::json::{Json, Object};
 use super::mmr::Mmr;
 use super::reads::is_heavy;
 use super::record::{Record, View, check_vector_name};
-use super::reply::{Outcome, Refusal, Reply};
-use super::search;
+use super::reply::{ApiError, ApiResult, Reply};
+use super::search::{self, Query, Target};
 
-/// What a query's points should be near to.
-pub(super) enum Target {
-    Vector(Vec<f32>),
-    /// The vector of this point, which is left out of the answer.
-    Point(PointId),
-    /// Nothing: the points come in id order.
-    Nothing,
-}
-
-/// One query, from any of the four routes.
-pub(super) struct Query {
-    pub target: Target,
-    pub mmr: Option<Mmr>,
-    pub filter: Option<Filter>,
-    /// Its `k` is the number of points to search for, before any are left out.
-    pub params: SearchParams,
-    pub offset: usize,
-    pub limit: usize,
-    pub score_threshold: Option<f32>,
-    pub view: View,
-}
-
-type Reader = fn(&mut Object<'_>, &CollectionConfig) -> Outcome<Query>;
+type Reader = fn(&mut Object<'_>, &CollectionConfig) -> ApiResult<Query>;
 
 #[derive(Serialize)]
 struct Points<'a> {
     points: Vec<Record<'a>>,
 }
 
-pub(super) async fn query(call: Call) -> Outcome {
+pub(super) async fn query(call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>, config: &_| Ok(vec![read_query(body, config)?]);
     answer(call, read, |mut lists| Reply::of(Points { points: lists.remove(0) })).await
 }
 
-pub(super) async fn query_batch(call: Call) -> Outcome {
+pub(super) async fn query_batch(call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>, config: &_| batch(body, config, read_query);
     answer(call, read, |lists| {
         Reply::of(lists.into_iter().map(|points| Points { points }).collect::<Vec<_>>())
@@ -56,21 +34,21 @@ pub(super) async fn query_batch(call: Call) -> Outcome {
     .await
 }
 
-pub(super) async fn search(call: Call) -> Outcome {
+pub(super) async fn search(call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>, config: &_| Ok(vec![read_search(body, config)?]);
     answer(call, read, |lists| Reply::of(&lists[0])).await
 }
 
-pub(super) async fn search_batch(call: Call) -> Outcome {
+pub(super) async fn search_batch(call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>, config: &_| batch(body, config, read_search);
     answer(call, read, |lists| Reply::of(lists)).await
 }
 
 async fn answer(
     mut call: Call,
-    read: fn(&mut Object<'_>, &CollectionConfig) -> Outcome<Vec<Query>>,
-    reply: fn(Vec<Vec<Record<'_>>>) -> Outcome,
-) -> Outcome {
+    read: fn(&mut Object<'_>, &CollectionConfig) -> ApiResult<Vec<Query>>,
+    reply: fn(Vec<Vec<Record<'_>>>) -> ApiResult,
+) -> ApiResult {
     let (collection, queries) = call.read_for_collection(read).await?;
     let found = search::run(&call.client, &collection, &queries).await?;
     compute(is_heavy(found.iter().flatten().map(|scored| &scored.point)), move || {
@@ -83,22 +61,22 @@ async fn answer(
     .await
 }
 
-fn batch(body: &mut Object<'_>, config: &CollectionConfig, read: Reader) -> Outcome<Vec<Query>> {
+fn batch(body: &mut Object<'_>, config: &CollectionConfig, read: Reader) -> ApiResult<Vec<Query>> {
     let queries = body.required("searches", |all| {
         all.list(MAX_BATCH_QUERIES, |one| one.object(|keys| read(keys, config)))
     })?;
     match queries.iter().map(|query| query.params.k as usize).sum::<usize>() {
         ..=MAX_BATCH_POINTS => Ok(queries),
-        hits => Err(Refusal::beyond(format_args!(
+        hits => Err(ApiError::over_limit(format_args!(
             "the searches ask for {hits} points together; the limit is {MAX_BATCH_POINTS}"
         ))),
     }
 }
 
-fn read_query(body: &mut Object<'_>, config: &CollectionConfig) -> Outcome<Query> {
+fn read_query(body: &mut Object<'_>, config: &CollectionConfig) -> ApiResult<Query> {
     body.ignore_if_empty(&["prefetch"]);
     // Named first, since a query that uses it fails on more than one key.
-    body.optional::<()>("prefetch", |_| Err(Refusal::bad("it is not supported")))?;
+    body.optional::<()>("prefetch", |_| Err(ApiError::bad_request("it is not supported")))?;
     let nearest = body.optional("query", |query| {
         if !query.is_object() {
             return Ok((target(query, config)?, None));
@@ -108,7 +86,7 @@ fn read_query(body: &mut Object<'_>, config: &CollectionConfig) -> Outcome<Query
             let nearest = keys.optional("nearest", |nearest| target(nearest, config))?;
             refuse_sparse(keys)?;
             keys.refuse_rest()?;
-            Ok((nearest.ok_or_else(|| Refusal::bad("\"nearest\" is missing"))?, mmr))
+            Ok((nearest.ok_or_else(|| ApiError::bad_request("\"nearest\" is missing"))?, mmr))
         })
     })?;
     let using = body.optional("using", Json::string)?;
@@ -119,7 +97,7 @@ fn read_query(body: &mut Object<'_>, config: &CollectionConfig) -> Outcome<Query
     read_options(body, config, target, mmr)
 }
 
-fn read_search(body: &mut Object<'_>, config: &CollectionConfig) -> Outcome<Query> {
+fn read_search(body: &mut Object<'_>, config: &CollectionConfig) -> ApiResult<Query> {
     let target = body.required("vector", |given| {
         if !given.is_object() {
             check_vector_name(config, "")?;
@@ -133,21 +111,21 @@ fn read_search(body: &mut Object<'_>, config: &CollectionConfig) -> Outcome<Quer
     read_options(body, config, target, None)
 }
 
-fn refuse_sparse(keys: &Object<'_>) -> Outcome<()> {
+fn refuse_sparse(keys: &Object<'_>) -> ApiResult<()> {
     if keys.keys().any(|key| key == "indices") {
-        return Err(Refusal::bad("sparse vectors are not supported"));
+        return Err(ApiError::bad_request("sparse vectors are not supported"));
     }
     Ok(())
 }
 
-fn target(given: Json<'_>, config: &CollectionConfig) -> Outcome<Target> {
+fn target(given: Json<'_>, config: &CollectionConfig) -> ApiResult<Target> {
     if given.is_list() || given.is_object() {
         return vector(given, config);
     }
     given.id().map(Target::Point)
 }
 
-fn vector(values: Json<'_>, config: &CollectionConfig) -> Outcome<Target> {
+fn vector(values: Json<'_>, config: &CollectionConfig) -> ApiResult<Target> {
     let values = values.floats()?;
     config.space.check_query(&values)?;
     Ok(Target::Vector(values))
@@ -158,7 +136,7 @@ fn read_options(
     config: &CollectionConfig,
     target: Target,
     mmr: Option<Mmr>,
-) -> Outcome<Query> {
+) -> ApiResult<Query> {
     let limit = body.optional("limit", |limit| limit.within(1..=MAX_K))?.unwrap_or(10);
     let offset = body.optional("offset", |offset| offset.within(0..=MAX_K - limit))?.unwrap_or(0);
     let wanted = match &mmr {

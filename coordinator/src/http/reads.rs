@@ -5,22 +5,22 @@ use dvs_shared::{MAX_BATCH_POINTS, Point, PointId, ScrollRequest};
 use serde::Serialize;
 use serde_json::json;
 
-use super::call::{Call, HEAVY_BYTES, compute};
+use super::call::{BLOCKING_BYTES, Call, compute};
 use super::json::{Json, Object};
 use super::record::{Id, Record, View};
-use super::reply::{Outcome, Refusal, Reply};
+use super::reply::{ApiError, ApiResult, Reply};
 
-pub(super) fn no_such_point(id: PointId) -> Refusal {
-    Refusal::new(StatusCode::NOT_FOUND, format_args!("No point with id {id} found"))
+pub(super) fn no_such_point(id: PointId) -> ApiError {
+    ApiError::new(StatusCode::NOT_FOUND, format_args!("No point with id {id} found"))
 }
 
 /// Whether writing these points as JSON is heavy work.
 pub(super) fn is_heavy<'a>(points: impl IntoIterator<Item = &'a Point>) -> bool {
     points.into_iter().map(|point| point.size_bytes() + size_of::<Point>()).sum::<usize>()
-        > HEAVY_BYTES
+        > BLOCKING_BYTES
 }
 
-pub(super) async fn point(call: Call) -> Outcome {
+pub(super) async fn point(call: Call) -> ApiResult {
     let id: PointId = call.part.parse()?;
     let collection = call.client.describe(&call.name).await?;
     let points = call.client.get(&collection.name, vec![id], View::WHOLE.fields).await?;
@@ -28,7 +28,7 @@ pub(super) async fn point(call: Call) -> Outcome {
     Reply::of(View::WHOLE.record(&collection.config, point))
 }
 
-pub(super) async fn retrieve(mut call: Call) -> Outcome {
+pub(super) async fn retrieve(mut call: Call) -> ApiResult {
     let (collection, (ids, view)) = call
         .read_for_collection(|body, config| {
             let ids = body.required("ids", |ids| ids.list(MAX_BATCH_POINTS, Json::id))?;
@@ -43,7 +43,7 @@ pub(super) async fn retrieve(mut call: Call) -> Outcome {
     .await
 }
 
-pub(super) async fn scroll(mut call: Call) -> Outcome {
+pub(super) async fn scroll(mut call: Call) -> ApiResult {
     #[derive(Serialize)]
     struct Page<'a> {
         points: Vec<Record<'a>>,
@@ -68,7 +68,7 @@ pub(super) async fn scroll(mut call: Call) -> Outcome {
     .await
 }
 
-pub(super) async fn count(mut call: Call) -> Outcome {
+pub(super) async fn count(mut call: Call) -> ApiResult {
     let read = |body: &mut Object<'_>| {
         // A count is always exact.
         body.optional("exact", Json::bool)?;

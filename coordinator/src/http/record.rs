@@ -8,10 +8,17 @@ use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use super::json::{Json, Object};
-use super::reply::{Outcome, Refusal};
+use super::reply::{ApiError, ApiResult};
 
 /// The most payload keys or vector names that one request can list.
 pub(super) const MAX_LISTED_KEYS: usize = 1024;
+
+/// A point that a query found, with at least the parts that it asked for.
+pub(super) struct Scored {
+    pub point: Point,
+    pub score: f32,
+    pub distance: f32,
+}
 
 /// The name of the collection's vector. An unnamed one has the empty name.
 pub(super) fn vector_name(config: &CollectionConfig) -> &str {
@@ -19,10 +26,10 @@ pub(super) fn vector_name(config: &CollectionConfig) -> &str {
 }
 
 /// Refuses any other name than that of the collection's vector.
-pub(super) fn check_vector_name(config: &CollectionConfig, name: &str) -> Outcome<()> {
+pub(super) fn check_vector_name(config: &CollectionConfig, name: &str) -> ApiResult<()> {
     match vector_name(config) {
         known if known == name => Ok(()),
-        known => Err(Refusal::bad(format_args!(
+        known => Err(ApiError::bad_request(format_args!(
             "there is no vector named {name:?}; the collection's one vector is named {known:?}"
         ))),
     }
@@ -44,7 +51,7 @@ impl View {
         body: &mut Object<'_>,
         config: &CollectionConfig,
         payload_by_default: bool,
-    ) -> Outcome<Self> {
+    ) -> ApiResult<Self> {
         let payload = body.optional("with_payload", payload_choice)?;
         let (payload, parts) = payload.unwrap_or((payload_by_default, None));
         let choice = |choice: Json<'_>| vector_choice(choice, config);
@@ -59,7 +66,7 @@ impl View {
     }
 }
 
-fn payload_choice(choice: Json<'_>) -> Outcome<(bool, Option<PayloadParts>)> {
+fn payload_choice(choice: Json<'_>) -> ApiResult<(bool, Option<PayloadParts>)> {
     let paths = |list: Json<'_>| list.list(MAX_LISTED_KEYS, Json::path);
     let parts = if choice.is_list() {
         PayloadParts::Only(paths(choice)?)
@@ -74,7 +81,7 @@ fn payload_choice(choice: Json<'_>) -> Outcome<(bool, Option<PayloadParts>)> {
     Ok((true, Some(parts)))
 }
 
-fn vector_choice(choice: Json<'_>, config: &CollectionConfig) -> Outcome<bool> {
+fn vector_choice(choice: Json<'_>, config: &CollectionConfig) -> ApiResult<bool> {
     if !choice.is_list() {
         return choice.bool();
     }

@@ -1,4 +1,4 @@
-//! The envelopes of answers and refusals.
+//! The envelopes of answers and errors.
 
 use std::fmt::Display;
 use std::time::Instant;
@@ -14,27 +14,27 @@ use serde_json::json;
 /// An error that quotes a huge input is cut to this many characters.
 const MAX_MESSAGE_CHARS: usize = 2000;
 
-/// What a route gives: an answer or a refusal.
-pub(super) type Outcome<T = Reply> = Result<T, Refusal>;
+/// What a route gives: an answer or an error.
+pub(super) type ApiResult<T = Reply> = Result<T, ApiError>;
 
 /// An answer's envelope, still open at its end for the time taken.
 pub(super) struct Reply(Vec<u8>);
 
 impl Reply {
-    pub fn of(result: impl Serialize) -> Outcome {
+    pub fn of(result: impl Serialize) -> ApiResult {
         let mut text = Vec::with_capacity(1024);
         text.extend(br#"{"result":"#);
         serde_json::to_writer(&mut text, &result)
-            .map_err(|cause| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?;
+            .map_err(|cause| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, cause))?;
         Ok(Self(text))
     }
 
     /// The answer to a write, which is durable and visible by now.
-    pub fn completed() -> Outcome {
+    pub fn completed() -> ApiResult {
         Self::of(json!({"operation_id": 0, "status": "completed"}))
     }
 
-    pub fn seal(mut self, started: Instant) -> Vec<u8> {
+    pub fn finish(mut self, started: Instant) -> Vec<u8> {
         let time = json!(started.elapsed().as_secs_f64());
         self.0.extend(format!(r#","status":"ok","time":{time}}}"#).bytes());
         self.0
@@ -47,27 +47,27 @@ pub(super) fn json_response(status: StatusCode, text: impl Into<Bytes>) -> Respo
 }
 
 #[derive(Debug)]
-pub(super) struct Refusal {
+pub(super) struct ApiError {
     status: StatusCode,
     message: String,
 }
 
-impl Refusal {
+impl ApiError {
     pub fn new(status: StatusCode, message: impl Display) -> Self {
         Self { status, message: message.to_string().chars().take(MAX_MESSAGE_CHARS).collect() }
     }
 
     /// The request is malformed, or asks for something that is not supported.
-    pub fn bad(message: impl Display) -> Self {
+    pub fn bad_request(message: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
     /// The request is well formed, but a value is beyond its limits.
-    pub fn beyond(message: impl Display) -> Self {
+    pub fn over_limit(message: impl Display) -> Self {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, message)
     }
 
-    /// The same refusal, with the place in the request in front of its message.
+    /// The same error, with the place in the request in front of its message.
     pub fn at(self, place: impl Display) -> Self {
         Self::new(self.status, format_args!("{place}: {}", self.message))
     }
@@ -89,7 +89,7 @@ impl Refusal {
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match error.kind() {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,

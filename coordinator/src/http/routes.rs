@@ -19,13 +19,13 @@ use super::admission::{Admission, discard};
 use super::call::Call;
 use super::keys::Access::{self, Read, Write};
 use super::keys::Keys;
-use super::reply::{Outcome, Refusal, json_response};
+use super::reply::{ApiError, ApiResult, json_response};
 use super::{ReplicaSource, aliases, collections, query, reads, writes};
 
 /// The version of Qdrant's API that is followed. Clients compare it with their own.
 const API_LEVEL: &str = "1.20.0";
 
-struct Front {
+struct AppState {
     client: Option<Client>,
     replicas: ReplicaSource,
     keys: Keys,
@@ -48,12 +48,12 @@ pub(super) fn router(
         Some(client) => api(Routes { router, client: client.clone() }),
         None => router,
     };
-    let front = Arc::new(Front { client, replicas, keys, admission });
-    router.fallback(unknown).method_not_allowed_fallback(unknown).with_state(front)
+    let state = Arc::new(AppState { client, replicas, keys, admission });
+    router.fallback(unknown).method_not_allowed_fallback(unknown).with_state(state)
 }
 
 #[rustfmt::skip]
-fn api(routes: Routes) -> Router<Arc<Front>> {
+fn api(routes: Routes) -> Router<Arc<AppState>> {
     routes
         .add("GET /collections", Read, collections::list)
         .add("GET /collections/{name}", Read, collections::describe)
@@ -85,24 +85,24 @@ fn api(routes: Routes) -> Router<Arc<Front>> {
 }
 
 struct Routes {
-    router: Router<Arc<Front>>,
+    router: Router<Arc<AppState>>,
     client: Client,
 }
 
 impl Routes {
     fn add<F>(self, route: &'static str, access: Access, run: fn(Call) -> F) -> Self
     where
-        F: Future<Output = Outcome> + Send + 'static,
+        F: Future<Output = ApiResult> + Send + 'static,
     {
         let (method, path) = route.split_once(' ').expect("a route is a method and a path");
         let method = method.parse::<Method>().ok().and_then(|m| MethodFilter::try_from(m).ok());
         let client = self.client.clone();
-        let handler = move |State(front): State<Arc<Front>>, request: Request| async move {
+        let handler = move |State(state): State<Arc<AppState>>, request: Request| async move {
             let started = Instant::now();
             let (head, mut body) = request.into_parts();
-            let answer = front.answer(client, head, &mut body, access, run, started).await;
+            let answer = state.answer(client, head, &mut body, access, run, started).await;
             discard(body);
-            let response = answer.unwrap_or_else(|refusal| refusal.response(started));
+            let response = answer.unwrap_or_else(|error| error.response(started));
             metrics::observe_http(route, response.status().as_u16(), started.elapsed());
             response
         };
@@ -111,8 +111,8 @@ impl Routes {
     }
 }
 
-impl Front {
-    async fn answer<F: Future<Output = Outcome>>(
+impl AppState {
+    async fn answer<F: Future<Output = ApiResult>>(
         &self,
         client: Client,
         mut head: Parts,
@@ -120,14 +120,16 @@ impl Front {
         access: Access,
         run: fn(Call) -> F,
         started: Instant,
-    ) -> Outcome<Response> {
+    ) -> ApiResult<Response> {
         self.keys.check(&head.headers, access)?;
         let mut share = self.admission.admit(body)?;
         let mut call = Call::new(with_timeout(client, &head)?);
-        let path = RawPathParams::from_request_parts(&mut head, &()).await.map_err(Refusal::bad)?;
+        let path = RawPathParams::from_request_parts(&mut head, &())
+            .await
+            .map_err(ApiError::bad_request)?;
         for (key, value) in &path {
             if key == "name" {
-                check_name(value).map_err(Refusal::beyond)?;
+                check_name(value).map_err(ApiError::over_limit)?;
                 value.clone_into(&mut call.name);
             } else {
                 value.clone_into(&mut call.part);
@@ -136,17 +138,19 @@ impl Front {
         call.body = self.admission.read(body, &mut share).await?;
         let reply = run(call).await?;
         drop(share);
-        Ok(json_response(StatusCode::OK, self.admission.hold(reply.seal(started))?))
+        Ok(json_response(StatusCode::OK, self.admission.hold(reply.finish(started))?))
     }
 }
 
 /// Of the parameters in a URL, only `timeout` matters: every write is waited for and ordered.
-fn with_timeout(client: Client, head: &Parts) -> Outcome<Client> {
+fn with_timeout(client: Client, head: &Parts) -> ApiResult<Client> {
     let mut parameters = head.uri.query().unwrap_or_default().split('&');
     match parameters.find_map(|parameter| parameter.strip_prefix("timeout=")).map(str::parse) {
         None => Ok(client),
         Some(Ok(seconds @ 1..)) => Ok(client.with_timeout(Duration::from_secs(seconds))),
-        Some(_) => Err(Refusal::bad("timeout must be a whole number of seconds, 1 or more")),
+        Some(_) => {
+            Err(ApiError::bad_request("timeout must be a whole number of seconds, 1 or more"))
+        }
     }
 }
 
@@ -163,16 +167,16 @@ impl<S: Sync> FromRequest<S> for Head {
     }
 }
 
-async fn about(State(front): State<Arc<Front>>, Head(head): Head) -> Response {
-    if let Err(refusal) = front.keys.check(&head.headers, Read) {
-        return refusal.response(Instant::now());
+async fn about(State(state): State<Arc<AppState>>, Head(head): Head) -> Response {
+    if let Err(error) = state.keys.check(&head.headers, Read) {
+        return error.response(Instant::now());
     }
     let title = concat!("dvs ", env!("CARGO_PKG_VERSION"));
     json_response(StatusCode::OK, json!({"title": title, "version": API_LEVEL}).to_string())
 }
 
-async fn ready(State(front): State<Arc<Front>>, _: Head) -> Response {
-    let Some(client) = &front.client else { return "readyz check passed".into_response() };
+async fn ready(State(state): State<Arc<AppState>>, _: Head) -> Response {
+    let Some(client) = &state.client else { return "readyz check passed".into_response() };
     match client.with_timeout(Duration::from_secs(2)).collections().await {
         Ok(_) => "readyz check passed".into_response(),
         // The route needs no key, so the cause stays out of the answer.
@@ -180,21 +184,21 @@ async fn ready(State(front): State<Arc<Front>>, _: Head) -> Response {
     }
 }
 
-async fn scrape(State(front): State<Arc<Front>>, Head(head): Head) -> Response {
-    if let Err(refusal) = front.keys.check(&head.headers, Read) {
-        return refusal.response(Instant::now());
+async fn scrape(State(state): State<Arc<AppState>>, Head(head): Head) -> Response {
+    if let Err(error) = state.keys.check(&head.headers, Read) {
+        return error.response(Instant::now());
     }
-    let text = metrics::render(&(front.replicas)().await);
+    let text = metrics::render(&(state.replicas)().await);
     ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response()
 }
 
-async fn unknown(State(front): State<Arc<Front>>, Head(head): Head) -> Response {
-    let refusal = front.keys.check(&head.headers, Read).err().unwrap_or_else(|| {
+async fn unknown(State(state): State<Arc<AppState>>, Head(head): Head) -> Response {
+    let error = state.keys.check(&head.headers, Read).err().unwrap_or_else(|| {
         let path = head.uri.path();
         // Under a collection, clients would take a 404 to mean that the collection is missing.
         let inside = path.starts_with("/collections/");
         let status = if inside { StatusCode::BAD_REQUEST } else { StatusCode::NOT_FOUND };
-        Refusal::new(status, format_args!("{} {path} is not supported", head.method))
+        ApiError::new(status, format_args!("{} {path} is not supported", head.method))
     });
-    refusal.response(Instant::now())
+    error.response(Instant::now())
 }

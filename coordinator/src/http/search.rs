@@ -1,14 +1,16 @@
 //! Runs queries, and turns their distances into Qdrant's scores.
 
 use dvs_shared::{
-    Client, Collection, Fields, Hit, MAX_K, Metric, Point, PointId, ScrollRequest, SearchRequest,
+    Client, Collection, Fields, Filter, Hit, MAX_K, Metric, Point, PointId, ScrollRequest,
+    SearchParams, SearchRequest,
 };
 use futures::{StreamExt, TryStreamExt};
 
 use super::call::compute;
-use super::query::{Query, Target};
+use super::mmr::Mmr;
 use super::reads::no_such_point;
-use super::reply::{Outcome, Refusal};
+use super::record::{Scored, View};
+use super::reply::{ApiError, ApiResult};
 
 /// The calls of one batch that are under way at once.
 const CALLS_AT_ONCE: usize = 8;
@@ -16,11 +18,26 @@ const CALLS_AT_ONCE: usize = 8;
 /// The most bytes of vectors and payloads in the answer to one request.
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 
-/// A point that a query found, with at least the parts that it asked for.
-pub(super) struct Scored {
-    pub point: Point,
-    pub score: f32,
-    pub distance: f32,
+/// What a query's points should be near to.
+pub(super) enum Target {
+    Vector(Vec<f32>),
+    /// The vector of this point, which is left out of the answer.
+    Point(PointId),
+    /// Nothing: the points come in id order.
+    Nothing,
+}
+
+/// One query, from any of the four routes.
+pub(super) struct Query {
+    pub target: Target,
+    pub mmr: Option<Mmr>,
+    pub filter: Option<Filter>,
+    /// Its `k` is the number of points to search for, before any are left out.
+    pub params: SearchParams,
+    pub offset: usize,
+    pub limit: usize,
+    pub score_threshold: Option<f32>,
+    pub view: View,
 }
 
 /// For each query its points, best first.
@@ -28,13 +45,13 @@ pub(super) async fn run(
     client: &Client,
     collection: &Collection,
     queries: &[Query],
-) -> Outcome<Vec<Vec<Scored>>> {
+) -> ApiResult<Vec<Vec<Scored>>> {
     let runs: Vec<_> =
         queries.chunk_by(share_a_call).map(|alike| run_alike(client, collection, alike)).collect();
     let mut runs = futures::stream::iter(runs).buffered(CALLS_AT_ONCE);
-    let (mut found, mut room) = (Vec::with_capacity(queries.len()), Room::default());
+    let (mut found, mut size) = (Vec::with_capacity(queries.len()), AnswerSize::default());
     while let Some(lists) = runs.try_next().await? {
-        lists.iter().flatten().try_for_each(|scored| room.take(&scored.point))?;
+        lists.iter().flatten().try_for_each(|scored| size.add(&scored.point))?;
         found.extend(lists);
     }
     Ok(found)
@@ -42,13 +59,13 @@ pub(super) async fn run(
 
 /// Counts an answer's bytes against [`MAX_ANSWER_BYTES`].
 #[derive(Default)]
-struct Room(usize);
+struct AnswerSize(usize);
 
-impl Room {
-    fn take(&mut self, point: &Point) -> Outcome<()> {
+impl AnswerSize {
+    fn add(&mut self, point: &Point) -> ApiResult<()> {
         self.0 += point.size_bytes();
         if self.0 > MAX_ANSWER_BYTES {
-            return Err(Refusal::beyond(format_args!(
+            return Err(ApiError::over_limit(format_args!(
                 "the points found are over the limit of {MAX_ANSWER_BYTES} bytes: ask for fewer"
             )));
         }
@@ -70,7 +87,7 @@ async fn run_alike(
     client: &Client,
     collection: &Collection,
     queries: &[Query],
-) -> Outcome<Vec<Vec<Scored>>> {
+) -> ApiResult<Vec<Vec<Scored>>> {
     let (first, space) = (&queries[0], collection.config.space);
     let mut request = SearchRequest::new(Vec::with_capacity(queries.len()), first.params);
     (request.filter, request.fields) = (first.filter.clone(), fields(first));
@@ -87,7 +104,7 @@ async fn run_alike(
         }
     }
     let response = client.search(&collection.name, request).await?;
-    let (mut lists, mut room) = (Vec::with_capacity(queries.len()), Room::default());
+    let (mut lists, mut size) = (Vec::with_capacity(queries.len()), AnswerSize::default());
     for (query, hits) in queries.iter().zip(&response.hits) {
         let hits = hits.iter().filter(|hit| Some(hit.id) != left_out).take(query.params.k as usize);
         let mut found = Vec::new();
@@ -98,7 +115,7 @@ async fn run_alike(
             }
             let bare = || Point { id, vector: Vec::new(), payload: None };
             let point = response.point(id).map_or_else(bare, Point::clone);
-            room.take(&point)?;
+            size.add(&point)?;
             found.push(Scored { point, score, distance });
         }
         if let Some(mmr) = query.mmr {
@@ -111,7 +128,7 @@ async fn run_alike(
     Ok(lists)
 }
 
-async fn vector_of(client: &Client, collection: &Collection, id: PointId) -> Outcome<Vec<f32>> {
+async fn vector_of(client: &Client, collection: &Collection, id: PointId) -> ApiResult<Vec<f32>> {
     let only_vector = Fields { vector: true, payload: false };
     let points = client.get(&collection.name, vec![id], only_vector).await?;
     Ok(collection.config.space.widen(&points.first().ok_or_else(|| no_such_point(id))?.vector))
@@ -121,14 +138,14 @@ async fn in_id_order(
     client: &Client,
     collection: &Collection,
     query: &Query,
-) -> Outcome<Vec<Scored>> {
+) -> ApiResult<Vec<Scored>> {
     let mut request = ScrollRequest::new(query.offset + query.limit, query.view.fields);
     request.filter = query.filter.clone();
-    let (mut found, mut room) = (Vec::new(), Room::default());
+    let (mut found, mut size) = (Vec::new(), AnswerSize::default());
     // A page ends early when its points are large.
     loop {
         let page = client.scroll(&collection.name, request.clone()).await?;
-        page.points.iter().try_for_each(|point| room.take(point))?;
+        page.points.iter().try_for_each(|point| size.add(point))?;
         request.limit -= page.points.len();
         request.from = page.next;
         found.extend(page.points.into_iter().map(|point| Scored {

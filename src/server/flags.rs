@@ -53,7 +53,8 @@ pub struct HttpLimits {
     /// A second key, which opens only the HTTP routes that change nothing
     #[arg(long, env = "DVS_READ_ONLY_KEY", hide_env_values = true, value_name = "KEY")]
     read_only_key: Option<String>,
-    /// The most HTTP requests under way at once; further ones are answered 429
+    /// The most HTTP reads, and the most writes, of one collection under way at once; further ones
+    /// are answered 429
     #[arg(long, env = "DVS_MAX_REQUESTS", value_name = "N", default_value_t = DEFAULT_MAX_REQUESTS)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     max_requests: u32,

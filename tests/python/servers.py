@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
 BINARY = Path(os.environ.get("TEST_DVS", TARGET / "debug" / "dvs"))
 PATIENCE_SECONDS = 120
+NODE_NAMES = ("a", "b", "c")
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("DVS_")}
 
 
@@ -117,7 +118,7 @@ def one_process(folder: Path, *flags: str | Path) -> Iterator[Server]:
 
 
 @contextmanager
-def three_nodes(folder: Path) -> Iterator[Server]:
+def three_nodes(folder: Path, *coordinator_flags: str) -> Iterator[Server]:
     with ExitStack() as stack:
 
         def start(name: str, address: str, *command: str | Path) -> Process:
@@ -131,12 +132,13 @@ def three_nodes(folder: Path) -> Iterator[Server]:
         start("etcd", address, "etcd", *flags)
 
         nodes = []
-        for name in ("a", "b", "c"):
+        for name in NODE_NAMES:
             http = free_address()
             flags = [f"--etcd={etcd}", f"--listen={free_address()}", f"--http={http}"]
-            nodes.append(start(name, http, BINARY, "node", "--data", folder / name, *flags))
+            flags += [f"--name={name}", f"--data={folder / name}"]
+            nodes.append(start(name, http, BINARY, "node", *flags))
         http, rpc = free_address(), free_address()
-        flags = [f"--etcd={etcd}", f"--listen={rpc}", f"--http={http}"]
+        flags = [f"--etcd={etcd}", f"--listen={rpc}", f"--http={http}", *coordinator_flags]
         coordinator = start("coordinator", http, BINARY, "coordinator", *flags)
 
         def status() -> Any:

@@ -1,5 +1,6 @@
 """A server refuses what it cannot take or cannot place, and recovers."""
 
+import json
 import select
 import socket
 from collections import Counter
@@ -8,21 +9,25 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from servers import PATIENCE_SECONDS, Server, one_process, three_nodes, wait_until
+from servers import NODE_NAMES, PATIENCE_SECONDS, Server, dvs, one_process, three_nodes, wait_until
 
 MEBIBYTE = 2**20
 CONFIG = {"vectors": {"size": 32, "distance": "Dot"}}
 
 
-def start_upload(server: Server, size_bytes: int) -> socket.socket:
-    """Sends a count request, padded with spaces, but for its last byte."""
+def send(server: Server, route: str, body: bytes, size_bytes: int) -> socket.socket:
+    """Sends a request that declares `size_bytes`, and does not wait for its answer."""
     host, port = server.process.address.split(":")
     stream = socket.create_connection((host, int(port)), timeout=PATIENCE_SECONDS)
-    head = (
-        f"POST /collections/c/points/count HTTP/1.1\r\nhost: {host}\r\ncontent-length: {size_bytes}"
-    )
-    stream.sendall(f"{head}\r\n\r\n".encode() + b"{".ljust(size_bytes - 1))
+    head = f"{route} HTTP/1.1\r\nhost: {host}\r\ncontent-length: {size_bytes}\r\n\r\n"
+    stream.sendall(head.encode() + body)
     return stream
+
+
+def start_upload(server: Server, size_bytes: int) -> socket.socket:
+    """Sends a count request, padded with spaces, but for its last byte."""
+    body = b"{".ljust(size_bytes - 1)
+    return send(server, "POST /collections/c/points/count", body, size_bytes)
 
 
 def finish_upload(stream: socket.socket) -> int:
@@ -100,3 +105,33 @@ def test_a_shard_whose_node_is_down_gets_503_until_it_returns(folder: Path) -> N
         for node in cluster.nodes:
             node.start()
         http.put("/collections/c/points", json=write).raise_for_status()
+
+
+def test_requests_that_wait_for_a_dead_node_leave_room_for_other_collections(folder: Path) -> None:
+    write = {"points": [{"id": 1, "vector": [1] * 32}]}
+    query = {"query": [1] * 32}
+    with three_nodes(folder, "--max-requests=4") as cluster, ExitStack() as stack:
+        http = cluster.http()
+        for name in ("stuck", "healthy"):
+            http.put(f"/collections/{name}", json=CONFIG).raise_for_status()
+            http.put(f"/collections/{name}/points", json=write).raise_for_status()
+        status = json.loads(dvs("cluster", "status", f"dvs://{cluster.rpc}", "--json"))
+        hosts = {it["name"]: it["shards"][0]["replicas"][0]["node"] for it in status["collections"]}
+        assert hosts["stuck"] != hosts["healthy"]
+        cluster.nodes[NODE_NAMES.index(hosts["stuck"])].kill()
+
+        def flood(route: str, request: object) -> None:
+            body = json.dumps(request).encode()
+            streams = [stack.enter_context(send(cluster, route, body, len(body))) for _ in range(9)]
+            wait_until(lambda: len(select.select(streams, [], [], 0)[0]) >= 5, "five are refused")
+
+        flood("PUT /collections/stuck/points?timeout=600", write)
+        flood("POST /collections/stuck/points/query?timeout=600", query)
+
+        http.put("/collections/healthy/points", json=write).raise_for_status()
+        found = http.post("/collections/healthy/points/query", json=query).raise_for_status()
+        assert [point["id"] for point in found.json()["result"]["points"]] == [1]
+        http.get("/readyz").raise_for_status()
+        assert http.put("/collections/stuck/points", json=write).status_code == 429
+        assert http.post("/collections/stuck/points/query", json=query).status_code == 429
+        http.delete("/collections/stuck").raise_for_status()

@@ -1,21 +1,31 @@
 //! Bounds the requests under way and the bytes that they hold. Nothing queues here: what does not
 //! fit is refused at once, so that an overloaded server stays as quick as a full one.
+//!
+//! A request for a shard that is down keeps its permit until it times out, so no limit may be open
+//! to every request alike:
+//!
+//! - Reads and writes have separate pools.
+//! - Within a pool, each collection has an [`Account`], which may hold at most twice what it leaves
+//!   free. A pool is half as large again as the limit of one account. So a collection that is
+//!   alone reaches that limit, and one that is stuck leaves a third of the pool to the others.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::http::StatusCode;
 use futures::StreamExt;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::reply::ApiError;
+use super::keys::Access;
+use super::reply::{ApiError, ApiResult};
 
 /// The largest request body.
 const MAX_BODY_BYTES: usize = 32 << 20;
 
-/// The most bytes of request bodies and of unsent answers, all together.
+/// The most bytes of request bodies and of unsent answers in one account.
 const MAX_HELD_BYTES: usize = 128 << 20;
 
 /// An answer up to this size is not charged: the limit on connections bounds those.
@@ -24,53 +34,74 @@ const SMALL_ANSWER_BYTES: usize = 16 << 10;
 /// How long a body may take to arrive.
 const BODY_TIME: Duration = Duration::from_secs(60);
 
-pub(super) struct Admission {
-    max_requests: u32,
-    body_time: Duration,
-    requests: Arc<Semaphore>,
-    bytes: Arc<Semaphore>,
+/// The requests that share a limit.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Account {
+    pub access: Access,
+    /// The collection or alias in the path. Empty if there is none.
+    pub name: Arc<str>,
+    /// Changes to a collection itself count apart from writes of its points, because dropping it
+    /// or lowering its consistency factor is the way out when those are stuck.
+    pub changes_collection: bool,
 }
 
-/// A request's share, which is given back when this is dropped.
-pub(super) struct Admitted {
-    _request: OwnedSemaphorePermit,
-    bytes: OwnedSemaphorePermit,
+pub(super) struct Admission {
+    body_time: Duration,
+    reads: Pools,
+    writes: Pools,
+}
+
+struct Pools {
+    requests: Arc<Pool>,
+    bytes: Arc<Pool>,
+}
+
+/// A request's place and the bytes of its body, which are given back when this is dropped.
+pub(super) struct Permit {
+    _request: Charge,
+    bytes: Charge,
 }
 
 impl Admission {
     pub fn new(max_requests: u32) -> Self {
-        let requests = Arc::new(Semaphore::new(max_requests as usize));
-        let bytes = Arc::new(Semaphore::new(MAX_HELD_BYTES));
-        Self { max_requests, body_time: BODY_TIME, requests, bytes }
+        let pools = || Pools {
+            requests: Pool::new("requests", max_requests as usize),
+            bytes: Pool::new("bytes", MAX_HELD_BYTES),
+        };
+        Self { body_time: BODY_TIME, reads: pools(), writes: pools() }
+    }
+
+    /// The most requests that can be under way, of all accounts together.
+    pub fn capacity(&self) -> usize {
+        self.reads.requests.capacity + self.writes.requests.capacity
+    }
+
+    fn pools(&self, account: &Account) -> &Pools {
+        match account.access {
+            Access::Read => &self.reads,
+            Access::Write => &self.writes,
+        }
     }
 
     /// Decides on the head of a request alone, before any memory is taken for its body.
-    pub fn admit(&self, body: &Body) -> Result<Admitted, ApiError> {
+    pub fn admit(&self, account: &Account, body: &Body) -> ApiResult<Permit> {
         let declared_bytes = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
         check_size(declared_bytes)?;
-        let request = Arc::clone(&self.requests).try_acquire_owned().map_err(|_| {
-            busy(format_args!("{} requests are under way, which is the limit", self.max_requests))
-        })?;
-        Ok(Admitted { _request: request, bytes: self.charge(declared_bytes)? })
-    }
-
-    fn charge(&self, size_bytes: usize) -> Result<OwnedSemaphorePermit, ApiError> {
-        let permits = size_bytes.min(MAX_HELD_BYTES) as u32;
-        Arc::clone(&self.bytes).try_acquire_many_owned(permits).map_err(|_| {
-            busy(format_args!("requests and answers hold the limit of {MAX_HELD_BYTES} bytes"))
+        let Pools { requests, bytes } = self.pools(account);
+        Ok(Permit {
+            _request: requests.charge(account, 1)?,
+            bytes: bytes.charge(account, declared_bytes)?,
         })
     }
 
     /// Reads a whole body. One that did not declare its length is charged as it arrives.
-    pub async fn read(&self, body: &mut Body, share: &mut Admitted) -> Result<Vec<u8>, ApiError> {
-        let mut whole = Vec::with_capacity(share.bytes.num_permits());
+    pub async fn read(&self, body: &mut Body, permit: &mut Permit) -> ApiResult<Vec<u8>> {
+        let mut whole = Vec::with_capacity(permit.bytes.amount);
         let reading = async {
             while let Some(chunk) = next_chunk(body).await? {
                 let size_bytes = whole.len() + chunk.len();
                 check_size(size_bytes)?;
-                share
-                    .bytes
-                    .merge(self.charge(size_bytes.saturating_sub(share.bytes.num_permits()))?);
+                permit.bytes.grow_to(size_bytes)?;
                 whole.extend_from_slice(&chunk);
             }
             Ok::<_, ApiError>(())
@@ -83,10 +114,10 @@ impl Admission {
     }
 
     /// Charges an answer until its last byte has been sent.
-    pub fn hold(&self, answer: Vec<u8>) -> Result<Bytes, ApiError> {
+    pub fn hold(&self, account: &Account, answer: Vec<u8>) -> ApiResult<Bytes> {
         struct Held {
             answer: Vec<u8>,
-            _share: OwnedSemaphorePermit,
+            _charge: Charge,
         }
         impl AsRef<[u8]> for Held {
             fn as_ref(&self) -> &[u8] {
@@ -96,7 +127,85 @@ impl Admission {
         if answer.len() <= SMALL_ANSWER_BYTES {
             return Ok(answer.into());
         }
-        Ok(Bytes::from_owner(Held { _share: self.charge(answer.len())?, answer }))
+        let charge = self.pools(account).bytes.charge(account, answer.len().min(MAX_HELD_BYTES))?;
+        Ok(Bytes::from_owner(Held { answer, _charge: charge }))
+    }
+}
+
+/// A number of requests or of bytes that the accounts share.
+struct Pool {
+    unit: &'static str,
+    account_limit: usize,
+    capacity: usize,
+    usage: Mutex<Usage>,
+}
+
+#[derive(Default)]
+struct Usage {
+    total: usize,
+    /// Has only the accounts that hold something, so the limit on connections bounds it.
+    accounts: HashMap<Account, usize>,
+}
+
+impl Pool {
+    fn new(unit: &'static str, account_limit: usize) -> Arc<Self> {
+        let capacity = account_limit + account_limit.div_ceil(2);
+        Arc::new(Self { unit, account_limit, capacity, usage: Mutex::default() })
+    }
+
+    fn charge(self: &Arc<Self>, account: &Account, amount: usize) -> ApiResult<Charge> {
+        let mut charge = Charge { pool: Arc::clone(self), account: account.clone(), amount: 0 };
+        charge.grow_to(amount)?;
+        Ok(charge)
+    }
+}
+
+/// A part of a [`Pool`], which is given back when this is dropped.
+struct Charge {
+    pool: Arc<Pool>,
+    account: Account,
+    amount: usize,
+}
+
+impl Charge {
+    fn grow_to(&mut self, amount: usize) -> ApiResult<()> {
+        let more = amount.saturating_sub(self.amount);
+        if more == 0 {
+            return Ok(());
+        }
+        let Pool { unit, account_limit, capacity, usage } = &*self.pool;
+        let mut usage = usage.lock();
+        let (total, held) = (usage.total, usage.accounts.get(&self.account).copied().unwrap_or(0));
+        // An account's only request may take whatever is free, so that a large one still gets in.
+        let is_alone = held == self.amount;
+        let free = capacity.checked_sub(total + more);
+        if !free.is_some_and(|free| is_alone || held + more <= 2 * free) {
+            let kind = if self.account.access == Access::Read { "reads" } else { "writes" };
+            let message = format_args!(
+                "the server is busy: {kind} hold {total} of {capacity} {unit}, and those of this \
+                 collection {held} of at most {account_limit}"
+            );
+            return Err(ApiError::new(StatusCode::TOO_MANY_REQUESTS, message));
+        }
+        usage.total += more;
+        usage.accounts.insert(self.account.clone(), held + more);
+        self.amount = amount;
+        Ok(())
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        if self.amount == 0 {
+            return;
+        }
+        let mut usage = self.pool.usage.lock();
+        usage.total -= self.amount;
+        let held = usage.accounts.get_mut(&self.account).expect("a charge is in its account");
+        *held -= self.amount;
+        if *held == 0 {
+            usage.accounts.remove(&self.account);
+        }
     }
 }
 
@@ -126,27 +235,82 @@ fn check_size(size_bytes: usize) -> Result<(), ApiError> {
     Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message))
 }
 
-fn busy(why: std::fmt::Arguments<'_>) -> ApiError {
-    ApiError::new(StatusCode::TOO_MANY_REQUESTS, format_args!("the server is busy: {why}"))
-}
-
 #[cfg(test)]
 mod tests {
     use std::time::Instant;
 
     use futures::stream;
 
+    use super::Access::{Read, Write};
     use super::*;
+
+    fn account(access: Access, name: &str) -> Account {
+        Account { access, name: name.into(), changes_collection: false }
+    }
+
+    /// Admits requests with bodies of `size_bytes` until one is refused.
+    fn fill(admission: &Admission, account: &Account, size_bytes: usize) -> Vec<Permit> {
+        let body = Body::from(vec![0; size_bytes]);
+        std::iter::from_fn(|| admission.admit(account, &body).ok()).collect()
+    }
+
+    #[test]
+    fn a_collection_that_is_alone_reaches_the_limit_and_leaves_room_for_another() {
+        for limit in [1, 2, 3, 4, 255, 256] {
+            let admission = Admission::new(limit);
+            let stuck = fill(&admission, &account(Write, "stuck"), 0);
+            assert_eq!(stuck.len(), limit as usize);
+            let others = fill(&admission, &account(Write, "other"), 0).len();
+            assert!(others >= (stuck.len() / 3).max(1), "{others} beside {limit}");
+        }
+    }
+
+    #[test]
+    fn the_bodies_of_one_collection_leave_room_for_the_largest_of_another() {
+        for access in [Read, Write] {
+            let admission = Admission::new(256);
+            let stuck = fill(&admission, &account(access, "stuck"), 1 << 20);
+            assert_eq!(stuck.len(), MAX_HELD_BYTES >> 20);
+            assert_eq!(fill(&admission, &account(access, "other"), MAX_BODY_BYTES).len(), 1);
+        }
+    }
+
+    #[test]
+    fn writes_to_any_number_of_collections_stay_bounded_and_take_nothing_from_reads() {
+        for (size_bytes, writes, reads) in [(0, 384, 256), (1 << 20, 192, 128)] {
+            let admission = Admission::new(256);
+            let accounts = (0..100).map(|number| account(Write, &number.to_string()));
+            let stuck: Vec<_> = accounts.flat_map(|it| fill(&admission, &it, size_bytes)).collect();
+            assert_eq!(stuck.len(), writes);
+            assert_eq!(fill(&admission, &account(Read, "0"), size_bytes).len(), reads);
+            drop(stuck);
+            for pool in [&admission.writes.requests, &admission.writes.bytes] {
+                let usage = pool.usage.lock();
+                assert_eq!((usage.total, usage.accounts.len()), (0, 0));
+            }
+        }
+    }
+
+    #[test]
+    fn unsent_answers_count_against_their_own_collection_until_they_are_dropped() {
+        let admission = Admission::new(1);
+        let hold = |name, size_bytes| admission.hold(&account(Read, name), vec![0; size_bytes]);
+        let unsent = hold("slow", MAX_HELD_BYTES).unwrap();
+        assert!(hold("slow", 1 << 20).is_err());
+        assert!(hold("other", 1 << 20).is_ok());
+        drop(unsent);
+        assert!(hold("slow", 1 << 20).is_ok());
+    }
 
     #[tokio::test]
     async fn a_body_that_stalls_gets_408_and_gives_its_place_back() {
         let admission = Admission { body_time: Duration::from_millis(10), ..Admission::new(1) };
         let start = stream::iter([Ok::<_, std::io::Error>("{")]);
         let mut body = Body::from_stream(start.chain(stream::pending()));
-        let mut share = admission.admit(&body).unwrap();
-        let error = admission.read(&mut body, &mut share).await.unwrap_err();
+        let mut permit = admission.admit(&account(Read, "c"), &body).unwrap();
+        let error = admission.read(&mut body, &mut permit).await.unwrap_err();
         assert_eq!(error.response(Instant::now()).status(), StatusCode::REQUEST_TIMEOUT);
-        drop(share);
-        assert!(admission.admit(&Body::empty()).is_ok());
+        drop(permit);
+        assert!(admission.admit(&account(Read, "c"), &Body::empty()).is_ok());
     }
 }

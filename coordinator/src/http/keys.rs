@@ -9,7 +9,7 @@ use subtle::ConstantTimeEq;
 use super::reply::ApiError;
 
 /// What a route does to the data.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Access {
     Read,
     Write,

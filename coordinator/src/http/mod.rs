@@ -38,6 +38,9 @@ pub const DEFAULT_MAX_REQUESTS: u32 = 256;
 /// Reports, at each scrape of `/metrics`, on the replicas that the process knows of.
 pub type ReplicaSource = Arc<dyn Fn() -> BoxFuture<'static, Vec<ReplicaMetrics>> + Send + Sync>;
 
+/// Says why the process should get no traffic now, if there is a reason.
+pub type Readiness = Arc<dyn Fn() -> Result<(), String> + Send + Sync>;
+
 /// Where and for whom the HTTP front listens.
 pub struct HttpSettings {
     /// The address to bind.
@@ -46,7 +49,8 @@ pub struct HttpSettings {
     pub security: Security,
     /// A second key, which opens only the routes that change nothing.
     pub read_only_key: Option<String>,
-    /// The most requests under way at once. Further ones are answered 429.
+    /// The most reads, and the most writes, of one collection under way at once. All collections
+    /// together may have half as many again. Further ones are answered 429.
     pub max_requests: u32,
 }
 
@@ -57,6 +61,7 @@ pub struct HttpFront {
     security: Security,
     keys: Keys,
     admission: Admission,
+    readiness: Readiness,
 }
 
 impl HttpFront {
@@ -68,7 +73,15 @@ impl HttpFront {
         let refused = |cause| Error::conflict(format_args!("cannot listen on {address}: {cause}"));
         let socket = TcpListener::bind(address).await.map_err(refused)?;
         let address = socket.local_addr().map_err(refused)?;
-        Ok(Self { socket, address, security, keys, admission: Admission::new(max_requests) })
+        let admission = Admission::new(max_requests);
+        Ok(Self { socket, address, security, keys, admission, readiness: Arc::new(|| Ok(())) })
+    }
+
+    /// Makes `/readyz` answer 503 with the reason while `readiness` fails. It is called for each
+    /// such request and must not block. The route needs no key, so the reason must be no secret.
+    #[must_use]
+    pub fn with_readiness(self, readiness: Readiness) -> Self {
+        Self { readiness, ..self }
     }
 
     /// `http://` or `https://` and the bound address, with the port that the system chose.
@@ -85,7 +98,8 @@ impl HttpFront {
         replicas: ReplicaSource,
         stop: impl Future<Output = ()>,
     ) {
-        let router = routes::router(client, replicas, self.keys, self.admission);
-        connections::serve(self.socket, self.security, router, stop).await;
+        let limits = connections::Limits::new(self.admission.capacity());
+        let router = routes::router(client, replicas, self.readiness, self.keys, self.admission);
+        connections::serve(self.socket, self.security, router, limits, stop).await;
     }
 }

@@ -15,12 +15,12 @@ use axum::routing::{MethodFilter, get, on};
 use dvs_shared::{Client, check_name, metrics};
 use serde_json::json;
 
-use super::admission::{Admission, discard};
+use super::admission::{Account, Admission, discard};
 use super::call::Call;
 use super::keys::Access::{self, Read, Write};
 use super::keys::Keys;
 use super::reply::{ApiError, ApiResult, json_response};
-use super::{ReplicaSource, aliases, collections, query, reads, writes};
+use super::{Readiness, ReplicaSource, aliases, collections, query, reads, writes};
 
 /// The version of Qdrant's API that is followed. Clients compare it with their own.
 const API_LEVEL: &str = "1.20.0";
@@ -28,6 +28,7 @@ const API_LEVEL: &str = "1.20.0";
 struct AppState {
     client: Option<Client>,
     replicas: ReplicaSource,
+    readiness: Readiness,
     keys: Keys,
     admission: Admission,
 }
@@ -35,6 +36,7 @@ struct AppState {
 pub(super) fn router(
     client: Option<Client>,
     replicas: ReplicaSource,
+    readiness: Readiness,
     keys: Keys,
     admission: Admission,
 ) -> Router {
@@ -48,7 +50,7 @@ pub(super) fn router(
         Some(client) => api(Routes { router, client: client.clone() }),
         None => router,
     };
-    let state = Arc::new(AppState { client, replicas, keys, admission });
+    let state = Arc::new(AppState { client, replicas, readiness, keys, admission });
     router.fallback(unknown).method_not_allowed_fallback(unknown).with_state(state)
 }
 
@@ -84,6 +86,13 @@ fn api(routes: Routes) -> Router<Arc<AppState>> {
         .router
 }
 
+/// What a route tells of the [`Account`] of its requests.
+#[derive(Clone, Copy)]
+struct RouteKind {
+    access: Access,
+    changes_collection: bool,
+}
+
 struct Routes {
     router: Router<Arc<AppState>>,
     client: Client,
@@ -97,10 +106,12 @@ impl Routes {
         let (method, path) = route.split_once(' ').expect("a route is a method and a path");
         let method = method.parse::<Method>().ok().and_then(|m| MethodFilter::try_from(m).ok());
         let client = self.client.clone();
+        let kind =
+            RouteKind { access, changes_collection: access == Write && !path.contains("/points") };
         let handler = move |State(state): State<Arc<AppState>>, request: Request| async move {
             let started = Instant::now();
             let (head, mut body) = request.into_parts();
-            let answer = state.answer(client, head, &mut body, access, run, started).await;
+            let answer = state.answer(client, head, &mut body, kind, run, started).await;
             discard(body);
             let response = answer.unwrap_or_else(|error| error.response(started));
             metrics::observe_http(route, response.status().as_u16(), started.elapsed());
@@ -117,12 +128,11 @@ impl AppState {
         client: Client,
         mut head: Parts,
         body: &mut Body,
-        access: Access,
+        RouteKind { access, changes_collection }: RouteKind,
         run: fn(Call) -> F,
         started: Instant,
     ) -> ApiResult<Response> {
         self.keys.check(&head.headers, access)?;
-        let mut share = self.admission.admit(body)?;
         let mut call = Call::new(with_timeout(client, &head)?);
         let path = RawPathParams::from_request_parts(&mut head, &())
             .await
@@ -135,10 +145,12 @@ impl AppState {
                 value.clone_into(&mut call.part);
             }
         }
-        call.body = self.admission.read(body, &mut share).await?;
+        let account = Account { access, name: call.name.as_str().into(), changes_collection };
+        let mut permit = self.admission.admit(&account, body)?;
+        call.body = self.admission.read(body, &mut permit).await?;
         let reply = run(call).await?;
-        drop(share);
-        Ok(json_response(StatusCode::OK, self.admission.hold(reply.finish(started))?))
+        drop(permit);
+        Ok(json_response(StatusCode::OK, self.admission.hold(&account, reply.finish(started))?))
     }
 }
 
@@ -176,10 +188,14 @@ async fn about(State(state): State<Arc<AppState>>, Head(head): Head) -> Response
 }
 
 async fn ready(State(state): State<Arc<AppState>>, _: Head) -> Response {
+    if let Err(reason) = (state.readiness)() {
+        let message = format!("readyz check failed: {reason}");
+        return (StatusCode::SERVICE_UNAVAILABLE, message).into_response();
+    }
     let Some(client) = &state.client else { return "readyz check passed".into_response() };
     match client.with_timeout(Duration::from_secs(2)).collections().await {
         Ok(_) => "readyz check passed".into_response(),
-        // The route needs no key, so the cause stays out of the answer.
+        // The route needs no key, and this cause may hold addresses, so it stays out.
         Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "readyz check failed").into_response(),
     }
 }

@@ -1,37 +1,49 @@
-//! The HTTP front, over a coordinator whose every delete fails.
+//! The HTTP front on a real port, over a coordinator or a readiness check that fails.
 
 use dvs_shared::ErrorKind;
 use dvs_shared::service::{CoordinatorLink, CoordinatorServiceResponse};
+use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::*;
 
-async fn answer_to_a_delete_that_fails(kind: ErrorKind) -> String {
-    let client = Client::over(CoordinatorLink::in_process(move |_, _| async move {
-        Ok(CoordinatorServiceResponse::Delete(Err(Error::new(kind, "the cause"))))
-    }));
+async fn bind() -> HttpFront {
     let settings = HttpSettings {
         address: ([127, 0, 0, 1], 0).into(),
         security: Security::default(),
         read_only_key: None,
         max_requests: 1,
     };
-    let front = HttpFront::bind(settings).await.unwrap();
+    HttpFront::bind(settings).await.unwrap()
+}
+
+fn no_replicas() -> ReplicaSource {
+    Arc::new(|| Box::pin(async { Vec::new() }))
+}
+
+async fn ask(address: SocketAddr, route: &str, body: &str) -> String {
+    let request = format!(
+        "{route} HTTP/1.1\r\nhost: {address}\r\nconnection: close\r\n\
+         content-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    let (mut stream, mut answer) = (TcpStream::connect(address).await.unwrap(), String::new());
+    stream.write_all(request.as_bytes()).await.unwrap();
+    stream.read_to_string(&mut answer).await.unwrap();
+    answer
+}
+
+async fn answer_to_a_delete_that_fails(kind: ErrorKind) -> String {
+    let client = Client::over(CoordinatorLink::in_process(move |_, _| async move {
+        Ok(CoordinatorServiceResponse::Delete(Err(Error::new(kind, "the cause"))))
+    }));
+    let front = bind().await;
     let (address, mut answer) = (front.address, String::new());
-    let ask = async {
-        let body = r#"{"points":[1]}"#;
-        let request = format!(
-            "POST /collections/c/points/delete HTTP/1.1\r\nhost: {address}\r\nconnection: close\r\n\
-             content-length: {}\r\n\r\n{body}",
-            body.len()
-        );
-        let mut stream = TcpStream::connect(address).await.unwrap();
-        stream.write_all(request.as_bytes()).await.unwrap();
-        stream.read_to_string(&mut answer).await.unwrap();
+    let delete = async {
+        answer = ask(address, "POST /collections/c/points/delete", r#"{"points":[1]}"#).await;
     };
-    let no_replicas: ReplicaSource = Arc::new(|| Box::pin(async { Vec::new() }));
-    front.serve(Some(client), no_replicas, ask).await;
+    front.serve(Some(client), no_replicas(), delete).await;
     answer
 }
 
@@ -51,4 +63,23 @@ async fn each_kind_of_failure_has_its_status_and_those_that_pass_say_when_to_ret
         assert!(answer.contains(r#"{"error":"the cause"}"#), "{answer}");
         assert_eq!(answer.contains("retry-after: 1\r\n"), passes, "{answer}");
     }
+}
+
+#[tokio::test]
+async fn readyz_gives_the_reason_while_the_check_fails_and_the_process_still_counts_as_alive() {
+    let verdict = Arc::new(Mutex::new(Err("the disk is full".to_owned())));
+    let checked = Arc::clone(&verdict);
+    let front = bind().await.with_readiness(Arc::new(move || checked.lock().clone()));
+    let address = front.address;
+    let probes = async {
+        let answer = ask(address, "GET /readyz", "").await;
+        assert!(answer.starts_with("HTTP/1.1 503 "), "{answer}");
+        assert!(answer.ends_with("the disk is full"), "{answer}");
+        for route in ["GET /livez", "GET /healthz"] {
+            assert!(ask(address, route, "").await.starts_with("HTTP/1.1 200 "), "{route}");
+        }
+        *verdict.lock() = Ok(());
+        assert!(ask(address, "GET /readyz", "").await.starts_with("HTTP/1.1 200 "));
+    };
+    front.serve(None, no_replicas(), probes).await;
 }

@@ -29,7 +29,7 @@ impl Interrupt {
         Ok(Self(receiver))
     }
 
-    pub fn has_come(&self) -> bool {
+    pub fn is_signalled(&self) -> bool {
         *self.0.borrow()
     }
 
@@ -40,7 +40,7 @@ impl Interrupt {
     }
 
     /// The outcome of `work`, unless a signal comes first and it is dropped.
-    pub async fn cut_short<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn cancel_on_signal<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
             () = self.wait() => None,
@@ -48,8 +48,8 @@ impl Interrupt {
         }
     }
 
-    /// As [`Interrupt::cut_short`], where a signal is a failure.
+    /// As [`Interrupt::cancel_on_signal`], where a signal is a failure.
     pub async fn or<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.cut_short(work).await.context("interrupted")?
+        self.cancel_on_signal(work).await.context("interrupted")?
     }
 }

@@ -1,6 +1,5 @@
 //! The `dvs` command.
 
-mod back_pressure;
 mod budget;
 mod commands;
 mod input;

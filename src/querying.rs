@@ -24,7 +24,7 @@ const QUERIES_A_THREAD: usize = 64;
 const CALLS: usize = 8;
 
 #[derive(Debug, clap::Args)]
-pub struct Querying {
+pub struct QueryFlags {
     /// The collection: a folder, or dvs://HOST:PORT/NAME
     #[arg(value_parser = Target::parser())]
     pub target: Target,
@@ -78,7 +78,7 @@ pub enum RerankRule {
     Paper,
 }
 
-impl Querying {
+impl QueryFlags {
     pub async fn open(&self) -> Result<(Session, Input)> {
         let input = self.reading.input(std::slice::from_ref(&self.queries), Purpose::Queries)?;
         if self.tuning.threads.is_some() && matches!(self.target, Target::Remote { .. }) {
@@ -92,7 +92,7 @@ impl Querying {
 
 /// How the queries in flight are split into calls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flow {
+pub struct Batching {
     pub calls: usize,
     pub queries_a_call: usize,
 }
@@ -123,7 +123,7 @@ impl Tuning {
         if self.exact { session.client.with_timeout(Duration::MAX) } else { session.client.clone() }
     }
 
-    pub fn flow(&self, dimension: usize) -> Flow {
+    pub fn batching(&self, dimension: usize) -> Batching {
         let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         let threads = self.threads.map_or_else(cores, usize::from);
         let most_a_call = MAX_BATCH_QUERIES
@@ -136,7 +136,7 @@ impl Tuning {
         };
         let largest = (in_flight / calls).clamp(1, most_a_call);
         let queries_a_call = (1..=largest).rfind(|size| in_flight % size == 0).unwrap_or(1);
-        Flow { calls: in_flight / queries_a_call, queries_a_call }
+        Batching { calls: in_flight / queries_a_call, queries_a_call }
     }
 }
 
@@ -159,7 +159,7 @@ mod tests {
         for concurrency in [1, 2, 7, 16, 17, 100, 4096] {
             for (k, exact) in [(10, false), (MAX_K, false), (MAX_K, true)] {
                 let tuning = Tuning { concurrency: Some(concurrency), exact, ..Tuning::top(k) };
-                let Flow { calls, queries_a_call } = tuning.flow(128);
+                let Batching { calls, queries_a_call } = tuning.batching(128);
                 assert_eq!(calls * queries_a_call, usize::from(concurrency));
                 assert!(queries_a_call * k as usize <= MAX_BATCH_HITS);
             }

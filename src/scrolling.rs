@@ -52,7 +52,7 @@ impl<'a> Scroller<'a> {
         // Where payloads suddenly grow, every page in flight may be as large as a server allows.
         let largest_bytes = MAX_BATCH_BYTES as u64 + u64::from(shards) * SHARD_PAGE_BYTES;
         Self {
-            client: session.patient_client(),
+            client: session.bulk_client(),
             name: &session.name,
             pages_in_flight: (memory_bytes / largest_bytes).clamp(1, MAX_PAGES_IN_FLIGHT) as usize,
             window_bytes: window_bytes as usize,

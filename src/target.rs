@@ -116,7 +116,7 @@ impl Target {
 
 impl Session {
     /// A client for calls that move much data, or wait for a merge.
-    pub fn patient_client(&self) -> Client {
+    pub fn bulk_client(&self) -> Client {
         self.client.with_timeout(Duration::from_secs(3600))
     }
 

@@ -11,7 +11,7 @@ use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use crate::querying::{self, Querying, Tuning};
+use crate::querying::{self, QueryFlags, Tuning};
 use crate::target::Session;
 
 /// The list sizes for ten neighbours. They grow in step with `k`.
@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(long, env = "DVS_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     json: bool,
     #[command(flatten)]
-    querying: Querying,
+    querying: QueryFlags,
 }
 
 pub async fn run(Args { truth: truth_file, mut lists, json, querying }: Args) -> Result<()> {
@@ -53,8 +53,8 @@ pub async fn run(Args { truth: truth_file, mut lists, json, querying }: Args) ->
         lists.truncate(if tuning.exact { 1 } else { LISTS.len() });
         lists.dedup();
     }
-    let trial = Trial { session: &session, tuning, queries: &queries, truth: &truth };
-    let outcome = trial.sweep(&lists, json).await;
+    let benchmark = Benchmark { session: &session, tuning, queries: &queries, truth: &truth };
+    let outcome = benchmark.sweep(&lists, json).await;
     if tuning.cache.is_some() {
         // A server goes on after the benchmark, with the cache that it was started with.
         session.client.reset_cache(&session.name, None).await?;
@@ -64,7 +64,7 @@ pub async fn run(Args { truth: truth_file, mut lists, json, querying }: Args) ->
 }
 
 /// Queries with known answers, and how to run them.
-pub struct Trial<'a> {
+pub struct Benchmark<'a> {
     pub session: &'a Session,
     pub tuning: &'a Tuning,
     pub queries: &'a [Vec<f32>],
@@ -87,7 +87,7 @@ struct Measured {
     concurrency: usize,
 }
 
-impl Trial<'_> {
+impl Benchmark<'_> {
     /// Prints a line for each list size.
     pub async fn sweep(&self, lists: &[u32], json: bool) -> Result<()> {
         let mut out = io::stdout();
@@ -116,8 +116,8 @@ impl Trial<'_> {
     /// time from sending its call to having the answer.
     async fn measure(&self, list: u32) -> Result<Measured> {
         let (client, name) = (&self.tuning.client(self.session), &self.session.name);
-        let flow = self.tuning.flow(self.queries[0].len());
-        let chunks = self.queries.chunks(flow.queries_a_call);
+        let batching = self.tuning.batching(self.queries[0].len());
+        let chunks = self.queries.chunks(batching.queries_a_call);
         let requests: Vec<_> =
             chunks.map(|it| self.tuning.request(it.to_vec(), Some(list))).collect();
         client.reset_cache(name, self.tuning.cache).await?;
@@ -128,7 +128,7 @@ impl Trial<'_> {
                 let sent = Instant::now();
                 client.search(name, request).await.map(|answer| (order, answer, sent.elapsed()))
             })
-            .buffer_unordered(flow.calls)
+            .buffer_unordered(batching.calls)
             .try_collect()
             .await?;
         let seconds = started.elapsed().as_secs_f64();
@@ -156,7 +156,7 @@ impl Trial<'_> {
             vector_pages_per_query: a_query(cost.vector_pages),
             cache_hits_per_query: a_query(cost.cache_hits),
             codes_per_query: a_query(cost.codes_scored),
-            concurrency: flow.calls * flow.queries_a_call,
+            concurrency: batching.calls * batching.queries_a_call,
         })
     }
 }

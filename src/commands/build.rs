@@ -25,7 +25,7 @@ pub struct Args {
     #[arg(long, short, env = "DVS_OUT", value_name = "TARGET", value_parser = Target::parser())]
     out: Target,
     #[command(flatten)]
-    design: Design,
+    index: IndexFlags,
     /// Parts to split the collection into
     #[arg(long, env = "DVS_SHARDS", value_name = "S", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SHARDS)))]
@@ -50,7 +50,7 @@ pub struct Args {
 
 /// The flags that shape an index.
 #[derive(Clone, Copy, Debug, clap::Args)]
-pub struct Design {
+pub struct IndexFlags {
     /// How nearness is measured [default: what the file says, else l2]
     #[arg(long, env = "DVS_METRIC", value_name = "l2|cosine|dot")]
     pub metric: Option<Metric>,
@@ -71,7 +71,7 @@ pub struct Design {
     codecs: Codecs,
 }
 
-impl Design {
+impl IndexFlags {
     /// The flags first, then what the file says.
     pub fn config(&self, shape: &Shape) -> CollectionConfig {
         let mut config = CollectionConfig::new(Space {
@@ -104,9 +104,9 @@ fn payload_index(text: &str) -> Result<PayloadIndex> {
 pub async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
     let input = args.reading.input(&args.files, Purpose::Points)?;
-    let input = input.with_element(args.design.element);
+    let input = input.with_element(args.index.element);
     let Survey { shape, payload_bytes } = input.survey()?;
-    let mut config = args.design.config(&shape);
+    let mut config = args.index.config(&shape);
     (config.shards, config.replicas) = (args.shards, args.replicas);
     (config.min_in_sync, config.payload_indexes) = (args.min_in_sync, args.payload_index);
     config.check()?;
@@ -116,7 +116,7 @@ pub async fn run(args: Args) -> Result<()> {
     if shape.degree.is_some() && !keeps_graph {
         notice("the file's graph does not fit --shards or --degree, so a new one is built");
     }
-    if shape.degree.is_some() && shape.metric.or(args.design.metric).is_none() {
+    if shape.degree.is_some() && shape.metric.or(args.index.metric).is_none() {
         notice("the file does not say its metric; unless it is l2, build again with --metric");
     }
     let memory_bytes = match &args.out {

@@ -25,7 +25,7 @@ pub async fn run(Args { target, budget, access }: Args) -> Result<()> {
     let session = budget.open(&target, &access, "compact it").await?;
     let (client, name) = (&session.client, &session.name);
     let before = client.info(name).await?.bytes().total();
-    watched(&session, "compacting", client.compact(name)).await?;
+    with_progress(&session, "compacting", client.compact(name)).await?;
     let after = client.info(name).await?.bytes().total();
     session.close().await;
     say(format_args!("Compacted {target} from {} to {}.", bytes(before), bytes(after)));
@@ -33,7 +33,7 @@ pub async fn run(Args { target, budget, access }: Args) -> Result<()> {
 }
 
 /// Waits for `work`, and meanwhile shows how far the shards' merges and collections have come.
-pub async fn watched<T>(
+pub async fn with_progress<T>(
     session: &Session,
     phase: &str,
     work: impl Future<Output = dvs_shared::Result<T>>,

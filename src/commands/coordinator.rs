@@ -9,7 +9,7 @@ use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
 use crate::interrupt::Interrupt;
-use crate::server::{self, Etcd, HttpLimits, Protection};
+use crate::server::{self, Etcd, HttpLimits, SecurityFlags};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -28,7 +28,7 @@ pub struct Args {
     #[command(flatten)]
     limits: HttpLimits,
     #[command(flatten)]
-    protection: Protection,
+    protection: SecurityFlags,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -36,7 +36,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let rpc = Listener::bind(args.listen, Role::Coordinator, security.clone()).await?;
     let http = args.http.map(|address| args.limits.bind(address, &security));
     let http = OptionFuture::from(http).await.transpose()?;
-    let Some(catalog) = stop.cut_short(args.etcd.catalog()).await.transpose()? else {
+    let Some(catalog) = stop.cancel_on_signal(args.etcd.catalog()).await.transpose()? else {
         return Ok(());
     };
     let (address, grace) = (rpc.address().to_string(), Duration::from_secs(args.grace.into()));

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use dvs_files::read_ids;
 use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
 
-use crate::back_pressure::patiently;
+use super::upsert::{retry_on_overload, settle};
 use crate::budget::Budget;
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Target};
@@ -34,19 +34,22 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let ids = args.ids.as_deref().map(read_ids).transpose()?.unwrap_or_default();
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
-    let (client, name) = (session.patient_client(), &session.name);
+    let (client, name) = (session.bulk_client(), &session.name);
     let before = client.count(name, None).await?;
 
     let interrupt = Interrupt::watch()?;
     let deleting = async {
         let mut bar = Bar::new("deleting");
         if let Some(filter) = args.filter {
-            patiently(async || client.delete(name, Selection::Filter(filter.clone())).await)
-                .await?;
+            retry_on_overload(async || {
+                client.delete(name, Selection::Filter(filter.clone())).await
+            })
+            .await?;
         }
         for (done, batch) in ids.chunks(MAX_BATCH_POINTS).enumerate() {
             bar.set("deleting", (done * MAX_BATCH_POINTS) as f64 / ids.len() as f64);
-            patiently(async || client.delete(name, Selection::Ids(batch.to_vec())).await).await?;
+            retry_on_overload(async || client.delete(name, Selection::Ids(batch.to_vec())).await)
+                .await?;
         }
         Ok(())
     };
@@ -55,7 +58,7 @@ pub async fn run(args: Args) -> Result<()> {
         .await
         .context("some points may be deleted; it is safe to run this again")?;
     let after = client.count(name, None).await?;
-    super::upsert::settle(&session, &interrupt).await;
+    settle(&session, &interrupt).await;
     session.close().await;
     say(format_args!(
         "{} had {}, and has {after} now.",

@@ -11,7 +11,7 @@ use dvs_shared::{
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use super::bench::Trial;
+use super::bench::Benchmark;
 use crate::interrupt::Interrupt;
 use crate::querying::Tuning;
 use crate::target::{Access, Session, Target};
@@ -81,8 +81,8 @@ async fn search(session: &Session, queries: &[Vec<f32>]) -> Result<()> {
     let answers = exact.client(session).search(&session.name, request).await?;
     let ids = |hits: Vec<Hit>| hits.into_iter().map(|hit| hit.id).collect();
     let truth: Vec<_> = answers.hits.into_iter().map(ids).collect();
-    let trial = Trial { session, tuning: &Tuning::top(10), queries, truth: &truth };
-    trial.sweep(&[10, 20, 40, 100], false).await
+    let benchmark = Benchmark { session, tuning: &Tuning::top(10), queries, truth: &truth };
+    benchmark.sweep(&[10, 20, 40, 100], false).await
 }
 
 async fn update(session: &Session, vector: Vec<u8>, id: u64) -> Result<()> {

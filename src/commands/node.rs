@@ -12,7 +12,7 @@ use futures::FutureExt;
 use futures::future::OptionFuture;
 
 use crate::interrupt::Interrupt;
-use crate::server::{self, Etcd, HttpLimits, Protection, Resources};
+use crate::server::{self, Etcd, HttpLimits, Resources, SecurityFlags};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -52,7 +52,7 @@ pub struct Args {
     #[command(flatten)]
     limits: HttpLimits,
     #[command(flatten)]
-    protection: Protection,
+    protection: SecurityFlags,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -68,7 +68,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let http = args.http.map(|address| args.limits.bind(address, &security));
     let http = OptionFuture::from(http).await.transpose()?;
     let mut folder = DataFolder::open(&args.data, args.name.as_deref())?;
-    let Some(node) = stop.cut_short(start(&args, &mut folder, rpc.address(), security)).await
+    let Some(node) =
+        stop.cancel_on_signal(start(&args, &mut folder, rpc.address(), security)).await
     else {
         return Ok(());
     };

@@ -11,7 +11,7 @@ use dvs_shared::{
     CollectionConfig, Element, Load, MAX_DIMENSION, MAX_REPLICAS, MAX_SHARDS, Source,
 };
 
-use super::build::{Design, make};
+use super::build::{IndexFlags, make};
 use crate::budget::parse_size;
 use crate::input::{self, ReadFlags};
 use crate::interrupt::Interrupt;
@@ -37,7 +37,7 @@ pub struct Args {
     #[arg(long, env = "DVS_SAMPLE", value_name = "FILE")]
     sample: Option<PathBuf>,
     #[command(flatten)]
-    design: Design,
+    index: IndexFlags,
     /// Parts to split the collection into [default: the fewest that suit the nodes]
     #[arg(long, env = "DVS_SHARDS", value_name = "S")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SHARDS)))]
@@ -83,7 +83,7 @@ pub async fn run(args: Args) -> Result<()> {
             let dimension = args.dimension.unwrap_or_default() as usize;
             let shape =
                 Shape { dimension, element: Element::F32, metric: None, rows: 0, degree: None };
-            let config = args.design.config(&shape);
+            let config = args.index.config(&shape);
             config.check()?;
             (config.clone(), Costs::assumed(&config))
         }
@@ -101,7 +101,7 @@ pub async fn run(args: Args) -> Result<()> {
 /// Builds a quarter of the sample and then all of it: the difference is what further points cost.
 async fn measure(sample: &PathBuf, args: &Args) -> Result<(CollectionConfig, Costs)> {
     let input = args.reading.input(std::slice::from_ref(sample), Purpose::Points)?;
-    let input = input.with_element(args.design.element);
+    let input = input.with_element(args.index.element);
     let (shape, name) = (input.shape()?, input.name());
     if let Some(dimension) = args.dimension.filter(|it| *it as usize != shape.dimension) {
         anyhow::bail!("{name} has dimension {}, but --dimension is {dimension}", shape.dimension);
@@ -111,7 +111,7 @@ async fn measure(sample: &PathBuf, args: &Args) -> Result<(CollectionConfig, Cos
         "{name} has {}; it takes {LEAST_SAMPLE_POINTS} to measure anything, so leave out --sample",
         counted(shape.rows, "row")
     );
-    let config = args.design.config(&shape);
+    let config = args.index.config(&shape);
     config.check()?;
     let fitting = (SAMPLE_BYTES / config.space.vector_bytes() as u64).max(LEAST_SAMPLE_POINTS);
     let rows = shape.rows.min(fitting).min(SAMPLE_POINTS);

@@ -52,7 +52,7 @@ pub async fn run(Args { target, shards_at_once, cancel, budget, access }: Args) 
             // Or the next command to open the folder would carry on with it.
             let _ = client.cancel_rebuild(name).await;
             session.close().await;
-        } else if interrupt.has_come() {
+        } else if interrupt.is_signalled() {
             return Err(error).context("the server carries on with the rebuild; --cancel stops it");
         }
         return Err(error);

@@ -7,7 +7,7 @@ use dvs_files::{write_id, write_payload};
 use dvs_shared::{Hit, MAX_LIST, SearchResponse};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::querying::{self, Querying};
+use crate::querying::{self, QueryFlags};
 use crate::target::Target;
 use crate::terminal::notice;
 
@@ -21,7 +21,7 @@ pub struct Args {
     #[arg(long, env = "DVS_PAYLOADS", value_parser = clap::builder::BoolishValueParser::new())]
     payloads: bool,
     #[command(flatten)]
-    querying: Querying,
+    querying: QueryFlags,
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -29,7 +29,7 @@ pub async fn run(args: Args) -> Result<()> {
     let tuning = &args.querying.tuning;
     let (client, name) = (tuning.client(&session), &session.name);
     let space = client.describe(name).await?.config.space;
-    let flow = tuning.flow(space.dimension);
+    let batching = tuning.batching(space.dimension);
     match (&args.querying.target, tuning.cache) {
         (_, None) => {}
         (Target::Folder(_), cache_bytes) => client.reset_cache(name, cache_bytes).await?,
@@ -37,14 +37,14 @@ pub async fn run(args: Args) -> Result<()> {
     }
 
     let mut answers = querying::queries(&input, space)
-        .chunks(flow.queries_a_call)
+        .chunks(batching.queries_a_call)
         .map(async |queries| {
             let mut request =
                 tuning.request(queries.into_iter().collect::<Result<_>>()?, args.list);
             request.fields.payload = args.payloads;
             anyhow::Ok(client.search(name, request).await?)
         })
-        .buffered(flow.calls);
+        .buffered(batching.calls);
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout());
     while let Some(answer) = answers.try_next().await? {
         for hits in &answer.hits {

@@ -8,7 +8,7 @@ use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
 use crate::interrupt::Interrupt;
-use crate::server::{self, HttpLimits, Protection, Resources};
+use crate::server::{self, HttpLimits, Resources, SecurityFlags};
 use crate::standalone::Standalone;
 
 #[derive(Debug, clap::Args)]
@@ -28,7 +28,7 @@ pub struct Args {
     #[command(flatten)]
     limits: HttpLimits,
     #[command(flatten)]
-    protection: Protection,
+    protection: SecurityFlags,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {

@@ -1,17 +1,21 @@
 //! `dvs upsert`
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dvs_files::{Input, Purpose};
-use dvs_shared::{MAX_BATCH_POINTS, Point, Space};
+use dvs_shared::{ErrorKind, MAX_BATCH_POINTS, Point, Space};
 
-use crate::back_pressure::patiently;
 use crate::budget::Budget;
 use crate::input::{self, ReadFlags};
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{Bar, counted, notice, say};
+
+/// A merge may take longer than a node holds a write back.
+const RETRY_TIME: Duration = Duration::from_secs(3600);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -83,7 +87,7 @@ async fn store(
     args: &Args,
     stored: &mut u64,
 ) -> Result<()> {
-    let client = session.patient_client();
+    let client = session.bulk_client();
     let most = args.batch.map_or(MAX_BATCH_POINTS, |most| most as usize);
     let (mut batches, mut bar) = (input::stream(input, space, args.first_id), Bar::new("storing"));
     while let Some(batch) = batches.recv().await.transpose()? {
@@ -91,7 +95,7 @@ async fn store(
         while points.len() > 0 {
             let write: Vec<Point> = points.by_ref().take(most).collect();
             let count = write.len() as u64;
-            patiently(async || client.upsert(&session.name, write.clone()).await).await?;
+            retry_on_overload(async || client.upsert(&session.name, write.clone()).await).await?;
             *stored += count;
         }
         bar.set("storing", batch.fraction);
@@ -101,8 +105,46 @@ async fn store(
 
 /// The writes are durable whatever becomes of the merge, so its failure is not the command's.
 pub async fn settle(session: &Session, interrupt: &Interrupt) {
-    let settled = super::compact::watched(session, "merging", session.settle());
+    let settled = super::compact::with_progress(session, "merging", session.settle());
     if let Err(error) = interrupt.or(settled).await {
         notice(format_args!("the writes are stored, but not merged yet: {error:#}"));
+    }
+}
+
+/// Repeats `write` while it is refused as an overload, for up to an hour.
+pub async fn retry_on_overload(
+    write: impl AsyncFn() -> dvs_shared::Result<()>,
+) -> dvs_shared::Result<()> {
+    let started = Instant::now();
+    loop {
+        match write().await {
+            Err(error)
+                if error.kind() == ErrorKind::Overloaded && started.elapsed() < RETRY_TIME =>
+            {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use dvs_shared::Error;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_write_waits_out_an_overload_but_no_other_failure() {
+        for last in [Ok(()), Err(Error::unavailable("the buffer is full, and merging it fails"))] {
+            let tries = Cell::new(0);
+            let write = async || match tries.replace(tries.get() + 1) {
+                0..3 => Err(Error::overloaded("the buffer is full")),
+                _ => last.clone(),
+            };
+            assert_eq!((retry_on_overload(write).await, tries.get()), (last, 4));
+        }
     }
 }

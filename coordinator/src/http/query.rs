@@ -1,8 +1,7 @@
 //! The query and search routes: what they ask for, and the shape of their answers.
 
 use dvs_shared::{
-    CollectionConfig, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, MAX_K, MAX_LIST,
-    SearchParams,
+    CollectionConfig, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, MAX_K, MAX_LIST, SearchParams,
 };
 use serde::Serialize;
 

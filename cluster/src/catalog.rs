@@ -1,21 +1,23 @@
-//! A process's window on the metadata store: a map that follows it, and guarded changes to it.
+//! A process's view of the metadata store: a map that follows it, and guarded changes to it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_shared::Result;
+use dvs_shared::{Error, Result, Version};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::record::{self, CollectionRecord, encode};
+use crate::format::encode;
+use crate::record::{self, CollectionRecord};
 use crate::store::{Backend, Operation, Revision, Store};
-use crate::{ClusterMap, Task, Term};
+use crate::stored::Persist;
+use crate::{ClusterMap, Task};
 
 /// How long a watch may lag before someone who needs a revision lists the store instead.
-const WATCH_PATIENCE: Duration = Duration::from_millis(200);
+const WATCH_TIMEOUT: Duration = Duration::from_millis(200);
 
-const RELIST_PAUSE: Duration = Duration::from_millis(500);
+const RELIST_DELAY: Duration = Duration::from_millis(500);
 
 /// The cluster's map, kept up to date. Clones share it.
 #[derive(Clone)]
@@ -31,10 +33,11 @@ struct Mirror {
 }
 
 impl Catalog {
-    /// Reads the store, founding a cluster in it if there is none, and follows it from then on.
+    /// Reads the store, and follows it from then on. An empty store gets a cluster of the newest
+    /// version.
     pub async fn open(store: Store) -> Result<Self> {
         let store = store.into_backend();
-        let id = Operation::put(record::CLUSTER, encode(&rand::random::<u64>()));
+        let id = Operation::put(record::CLUSTER, encode(&rand::random::<u64>(), Version::NEWEST)?);
         store.transact(vec![(record::CLUSTER.into(), 0)], vec![id]).await?;
         let mirror = Mirror { store, map: watch::Sender::default() };
         mirror.list().await?;
@@ -77,7 +80,7 @@ impl Catalog {
     pub async fn reach(&self, revision: Revision) -> Result<Arc<ClusterMap>> {
         let mut maps = self.subscribe();
         let reached = async { maps.wait_for(|map| map.revision >= revision).await.is_ok() };
-        match timeout(WATCH_PATIENCE, reached).await {
+        match timeout(WATCH_TIMEOUT, reached).await {
             Ok(true) => Ok(self.map()),
             _ => self.fresh().await,
         }
@@ -86,7 +89,8 @@ impl Catalog {
     /// Makes the changes if nothing that they depend on has changed, and says whether it did.
     /// Either way the map has moved on when this returns. After an error the outcome is unknown.
     pub async fn commit(&self, changes: Changes) -> Result<bool> {
-        match self.store().transact(changes.checks, changes.operations).await? {
+        let operations = changes.operations.into_iter().collect::<Result<_>>()?;
+        match self.store().transact(changes.checks, operations).await? {
             Some(revision) => self.reach(revision).await.map(|_| true),
             None => self.fresh().await.map(|_| false),
         }
@@ -135,9 +139,9 @@ impl Mirror {
             let Err(error) = self.watch().await;
             tracing::debug!(%error, "the watch on the metadata store ended");
             while self.list().await.is_err() {
-                sleep(RELIST_PAUSE).await;
+                sleep(RELIST_DELAY).await;
             }
-            sleep(RELIST_PAUSE / 10).await;
+            sleep(RELIST_DELAY / 10).await;
         }
     }
 
@@ -163,45 +167,54 @@ impl Mirror {
 #[derive(Default)]
 pub struct Changes {
     checks: Vec<(String, Revision)>,
-    operations: Vec<Operation>,
+    /// A record that cannot be encoded fails the commit.
+    operations: Vec<Result<Operation>>,
 }
 
 impl Changes {
     /// Depends on a collection, or its absence, being as in `map`.
     pub fn rely_on_collection(&mut self, map: &ClusterMap, name: &str) {
         let revision = map.collections.get(name).map_or(0, |collection| collection.revision);
-        self.checks.push((record::collection_key(name), revision));
+        self.rely_on(&record::collection_key(name), revision);
     }
 
     /// Depends on the aliases being as in `map`.
     pub fn rely_on_aliases(&mut self, map: &ClusterMap) {
-        self.checks.push((record::ALIASES.into(), map.aliases.revision));
+        self.rely_on(record::ALIASES, map.aliases.revision);
     }
 
-    /// Depends on this process still being the controller.
-    pub fn rely_on_election(&mut self, term: &Term) {
-        self.checks.push((record::CONTROLLER.into(), term.revision));
+    pub(crate) fn rely_on(&mut self, key: &str, revision: Revision) {
+        self.checks.push((key.into(), revision));
     }
 
     /// Replaces, makes or removes a collection that is as in `map`.
     pub fn set_collection(&mut self, map: &ClusterMap, name: &str, new: Option<&CollectionRecord>) {
         self.rely_on_collection(map, name);
-        self.set(record::collection_key(name), new.map(encode));
+        self.set(record::collection_key(name), new, map.version);
     }
 
     /// Replaces the aliases, which are as in `map`.
     pub fn set_aliases(&mut self, map: &ClusterMap, aliases: &BTreeMap<String, String>) {
         self.rely_on_aliases(map);
-        self.set(record::ALIASES.into(), Some(encode(aliases)));
+        self.set(record::ALIASES.into(), Some(aliases), map.version);
     }
 
     /// Marks a node as being emptied, or as not.
-    pub fn set_draining(&mut self, node: &str, draining: bool) {
-        self.set(format!("{}{node}", record::DRAINING), draining.then(|| encode(&())));
+    pub fn set_draining(&mut self, map: &ClusterMap, node: &str, draining: bool) {
+        self.set(format!("{}{node}", record::DRAINING), draining.then_some(&()), map.version);
     }
 
-    fn set(&mut self, key: String, value: Option<Vec<u8>>) {
-        self.operations.push(Operation { key, value, lease: None });
+    /// Changes the version of the cluster, which is as in `map`.
+    pub(crate) fn set_version(&mut self, map: &ClusterMap, version: Version) -> Result<()> {
+        let id = map.cluster_id.ok_or_else(|| Error::not_found("the store holds no cluster"))?;
+        self.rely_on(record::CLUSTER, map.version_revision);
+        self.set(record::CLUSTER.into(), Some(&id), version);
+        Ok(())
+    }
+
+    fn set(&mut self, key: String, record: Option<&impl Persist>, format: Version) {
+        let value = record.map(|record| encode(record, format)).transpose();
+        self.operations.push(value.map(|value| Operation { key, value, lease: None }));
     }
 }
 
@@ -210,7 +223,7 @@ mod tests {
     use super::*;
 
     async fn store_with_newer(key: &str) -> Store {
-        let (store, value) = (Store::in_memory(), br#"{"format":2,"record":[]}"#.to_vec());
+        let (store, value) = (Store::in_memory(), br#"{"format":99,"record":[]}"#.to_vec());
         let put = vec![Operation::put(key, value)];
         store.clone().into_backend().transact(Vec::new(), put).await.unwrap();
         store
@@ -219,7 +232,7 @@ mod tests {
     #[tokio::test]
     async fn a_cluster_of_a_newer_format_is_refused_by_name() {
         let error = Catalog::open(store_with_newer(record::CLUSTER).await).await.err().unwrap();
-        assert!(error.to_string().contains("\"cluster\" has format 2"), "{error}");
+        assert!(error.to_string().contains("\"cluster\" has format 99"), "{error}");
     }
 
     #[tokio::test]
@@ -232,7 +245,7 @@ mod tests {
                 Ok(())
             });
             for error in [changed.await.unwrap_err(), catalog.map().resolve("c").unwrap_err()] {
-                assert!(error.to_string().contains(&format!("{key:?} has format 2")), "{error}");
+                assert!(error.to_string().contains(&format!("{key:?} has format 99")), "{error}");
             }
         }
     }

@@ -1,10 +1,10 @@
 //! Collection folders: what the embedded store keeps on disk.
 //!
 //! ```text
-//! FOLDER/collection.json   {"format": 1, "checksum": CRC-32C of the content's text, "content": settings}
+//! FOLDER/collection.json   the settings, as a sealed file (see `format.rs`)
 //! FOLDER/unfinished        there instead, while the collection is being made or removed
 //! FOLDER/shard-N/          one partition
-//! FOLDER/../.aliases.json  the aliases of `dvs serve`, wrapped as collection.json is
+//! FOLDER/../.aliases.json  the aliases of `dvs serve`, sealed likewise
 //! ```
 //!
 //! Nothing in a folder depends on its name or place, so it can be moved and copied. The shard map
@@ -16,18 +16,16 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use dvs_shared::service::{CollectionId, ReplicaId};
-use dvs_shared::{CollectionConfig, Error, Result, check_name};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use dvs_shared::{CollectionConfig, Error, Result, Version, check_name};
 
-use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord, decode, encode};
-use crate::{Layout, parse_format};
+use crate::Layout;
+use crate::format::{decode, encode, seal, unseal};
+use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord};
+use crate::stored::Persist;
 
 const SETTINGS: &str = "collection.json";
 const UNFINISHED: &str = "unfinished";
 const ALIASES: &str = ".aliases.json";
-const FORMAT: u32 = 1;
 
 /// The text of [`UNFINISHED`] in a folder that the user made, and that therefore stays.
 const KEEP_FOLDER: &[u8] = b"keep the folder\n";
@@ -77,7 +75,7 @@ impl Folders {
             let mut aliases: BTreeMap<String, String> = read_sealed(&root.join(ALIASES))?;
             aliases
                 .retain(|alias, name| root.join(name).exists() && !self.held.contains_key(alias));
-            records.push((record::ALIASES.into(), encode(&aliases)));
+            records.push((record::ALIASES.into(), encode(&aliases, Version::NEWEST)?));
         }
         Ok(records)
     }
@@ -99,7 +97,7 @@ impl Folders {
             rebuild: None,
         };
         self.held.insert(name.into(), (lock, Some(config)));
-        Ok(Some((record::collection_key(name), encode(&collection))))
+        Ok(Some((record::collection_key(name), encode(&collection, Version::NEWEST)?)))
     }
 
     /// Makes a key's new value, or its removal, durable if it is one that is kept.
@@ -252,50 +250,17 @@ pub fn write_durably(path: &Path, bytes: &[u8]) -> Result<()> {
     })
 }
 
-#[derive(Serialize, Deserialize)]
-struct Sealed {
-    format: u32,
-    checksum: u64,
-    content: Box<RawValue>,
+fn write_sealed(path: &Path, content: &impl Persist) -> Result<()> {
+    write_durably(path, &seal(content)?)
 }
 
-fn checksum(content: &RawValue) -> u64 {
-    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, content.get().as_bytes())
-}
-
-fn write_sealed(path: &Path, content: &impl Serialize) -> Result<()> {
-    let content = serde_json::value::to_raw_value(content).map_err(Error::invalid)?;
-    let sealed = Sealed { format: FORMAT, checksum: checksum(&content), content };
-    write_durably(path, &serde_json::to_vec(&sealed).map_err(Error::invalid)?)
-}
-
-fn read_sealed<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let text = fs::read(path).map_err(|cause| Error::io(path, cause))?;
-    let sealed: Sealed = parse_format(path.display(), FORMAT, &text)?;
-    if sealed.checksum != checksum(&sealed.content) {
-        return Err(Error::damaged(path, "its checksum is wrong"));
-    }
-    serde_json::from_str(sealed.content.get()).map_err(|cause| Error::damaged(path, cause))
+fn read_sealed<T: Persist>(path: &Path) -> Result<T> {
+    unseal(path.display(), &fs::read(path).map_err(|cause| Error::io(path, cause))?)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn any_flipped_bit_is_an_error_that_names_the_file() {
-        let root = tempfile::tempdir().unwrap();
-        let path = root.path().join(SETTINGS);
-        write_sealed(&path, &[4, 2]).unwrap();
-        assert_eq!(read_sealed::<[u32; 2]>(&path), Ok([4, 2]));
-        let intact = fs::read(&path).unwrap();
-        for bit in 0..intact.len() * 8 {
-            let mut bytes = intact.clone();
-            bytes[bit / 8] ^= 1 << (bit % 8);
-            fs::write(&path, bytes).unwrap();
-            assert!(read_sealed::<[u32; 2]>(&path).unwrap_err().to_string().contains(SETTINGS));
-        }
-    }
 
     #[test]
     fn an_interrupted_build_is_replaced_but_a_running_one_and_a_users_files_are_not() {

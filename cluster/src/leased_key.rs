@@ -1,4 +1,5 @@
-//! Holding a key under a lease: how a node says that it is alive, and how a controller is elected.
+//! Holding a key under a lease: how a process says that it is alive, and how a controller is
+//! elected.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,23 +8,31 @@ use dvs_shared::Result;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use crate::record::{self, NodeRecord, decode, encode};
+use crate::format::{decode, decode_envelope, encode_leased};
+use crate::record::{self, NodeRecord};
 use crate::store::{Backend, Lease, Operation, Revision};
-use crate::{Catalog, Task};
+use crate::{Catalog, Changes, Task};
 
 /// A process that dies is noticed after this long. It is most of the time that a failover takes.
 const LEASE_TIME: Duration = Duration::from_secs(4);
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// An unbroken spell of holding a key.
+/// An unbroken period of holding a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Term {
     /// The revision at which the key was taken.
-    pub(crate) revision: Revision,
+    revision: Revision,
     /// Since when the store has answered without a long gap. After a gap other processes may have
     /// lost their leases through no fault of their own.
     pub steady_since: Instant,
+}
+
+impl Changes {
+    /// Depends on this process still being the controller.
+    pub fn rely_on_election(&mut self, term: &Term) {
+        self.rely_on(record::CONTROLLER, term.revision);
+    }
 }
 
 /// Takes a key when it is free, keeps it, and takes it again after any trouble with the store.
@@ -40,7 +49,7 @@ impl LeasedKey {
     /// which must be dead since the folder is locked.
     pub fn of_node(catalog: &Catalog, name: &str, node: &NodeRecord) -> Self {
         let (key, folder_id) = (format!("{}{name}", record::NODES), node.folder_id);
-        Self::start(catalog, key, encode(node), move |held| {
+        Self::start(catalog, key, encode_leased(node), move |held| {
             let ours = decode::<NodeRecord>("", held).is_ok_and(|it| it.folder_id == folder_id);
             if !ours {
                 tracing::warn!("another node has this name; waiting for its lease to end");
@@ -49,9 +58,20 @@ impl LeasedKey {
         })
     }
 
-    /// Stands for election as the controller.
+    /// Registers a coordinator. Its key is random, because addresses need not be unique.
+    pub fn of_coordinator(catalog: &Catalog, address: &str) -> Self {
+        let key = format!("{}{:016x}", record::COORDINATORS, rand::random::<u64>());
+        Self::start(catalog, key, encode_leased(&address.to_owned()), |_| false)
+    }
+
+    /// Stands for election as the controller. It takes over at once from a process that is too old
+    /// for the cluster's version, which can be there if it was cut off during the upgrade.
     pub fn of_controller(catalog: &Catalog, address: &str) -> Self {
-        Self::start(catalog, record::CONTROLLER.into(), encode(&address), |_| false)
+        let (value, maps) = (encode_leased(&address.to_owned()), catalog.subscribe());
+        Self::start(catalog, record::CONTROLLER.into(), value, move |held| {
+            let version = maps.borrow().version;
+            decode_envelope::<String>("", held).is_ok_and(|it| it.release.newest < version)
+        })
     }
 
     fn start(
@@ -75,7 +95,7 @@ impl LeasedKey {
 
     /// Changes what a node says about itself.
     pub fn announce(&self, node: &NodeRecord) {
-        self.value.send_replace(encode(node));
+        self.value.send_replace(encode_leased(node));
     }
 
     /// Tells whether the key is held, as far as this process knows.

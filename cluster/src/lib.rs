@@ -7,10 +7,14 @@ mod layout;
 mod leased_key;
 mod map;
 mod peers;
+#[cfg(test)]
+mod pinned;
 mod placement;
 mod record;
 mod store;
+mod stored;
 mod task;
+mod upgrade;
 
 pub use catalog::{Catalog, Changes};
 pub use folder::{
@@ -22,8 +26,12 @@ pub use leased_key::{LeasedKey, Term};
 pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};
 pub use placement::{Liveness, Planner};
-pub use record::{CollectionRecord, Intent, NodeRecord, Rebuild, ReplicaRecord, ShardRecord};
+pub use record::{
+    CollectionRecord, CoordinatorRecord, Intent, NodeRecord, Rebuild, Release, ReplicaRecord,
+    ShardRecord,
+};
 #[cfg(feature = "etcd")]
 pub use store::EtcdSettings;
 pub use store::{Revision, Store};
 pub use task::Task;
+pub use upgrade::upgrade;

@@ -1,13 +1,16 @@
 //! Everything in the metadata store, decoded, as of one revision.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use dvs_shared::{Error, Result};
+use dvs_shared::{Error, Result, Version};
 
-use crate::record::{self, CollectionRecord, NodeRecord, decode};
+use crate::format::{decode, decode_envelope};
+use crate::record::{self, CollectionRecord, CoordinatorRecord, NodeRecord, Release};
 use crate::store::{Revision, Value};
+use crate::stored::Persist;
 
 /// A record, with the revision at which it last changed.
 #[derive(Clone, Debug, Default)]
@@ -27,29 +30,69 @@ impl<T> Deref for Versioned<T> {
 }
 
 /// The cluster as of one revision. It may lag behind the store.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct ClusterMap {
     /// Every change up to here is in it.
     pub revision: Revision,
     /// Tells this cluster from one in another store, or in the same store after it was emptied.
     pub cluster_id: Option<u64>,
+    /// No process may write a record, a file or a log entry of a newer version. It only rises.
+    pub version: Version,
+    /// The revision of the `cluster` record.
+    pub version_revision: Revision,
     /// By name, those that are loading included.
     pub collections: BTreeMap<String, Arc<Versioned<CollectionRecord>>>,
     /// Each alias with its collection.
     pub aliases: Versioned<BTreeMap<String, String>>,
     /// The nodes that hold a lease.
     pub nodes: BTreeMap<String, NodeRecord>,
+    /// What each node that holds a lease runs.
+    pub releases: BTreeMap<String, Release>,
     /// Where each node was last seen. One whose lease has lapsed may well still be there.
     pub addresses: BTreeMap<String, String>,
     /// The nodes that are being emptied.
     pub draining: BTreeSet<String>,
     /// The address of the elected coordinator.
     pub controller: Option<String>,
+    /// The coordinators that hold a lease, by key. One of release 0.1.0 shows only while elected.
+    pub coordinators: BTreeMap<String, CoordinatorRecord>,
     /// Keys whose records cannot be read. They must not be mistaken for absent ones.
     pub unreadable: BTreeMap<String, Error>,
 }
 
+impl Default for ClusterMap {
+    fn default() -> Self {
+        Self {
+            revision: 0,
+            cluster_id: None,
+            version: Version::V1,
+            version_revision: 0,
+            collections: BTreeMap::new(),
+            aliases: Versioned::default(),
+            nodes: BTreeMap::new(),
+            releases: BTreeMap::new(),
+            addresses: BTreeMap::new(),
+            draining: BTreeSet::new(),
+            controller: None,
+            coordinators: BTreeMap::new(),
+            unreadable: BTreeMap::new(),
+        }
+    }
+}
+
 impl ClusterMap {
+    /// Refuses `what`, such as "a sparse vector", until the cluster has reached `version`.
+    pub fn require(&self, version: Version, what: impl Display) -> Result<()> {
+        if self.version >= version {
+            return Ok(());
+        }
+        Err(Error::invalid(format_args!(
+            "{what} needs cluster version {version}, and this cluster is at version {}: upgrade \
+             every process, then run `dvs cluster upgrade`",
+            self.version
+        )))
+    }
+
     /// The collection that clients know under this name or alias, with its own name.
     pub fn resolve(&self, name: &str) -> Result<(&str, &Arc<Versioned<CollectionRecord>>)> {
         let name = self.aliases.get(name).map_or(name, String::as_str);
@@ -63,9 +106,10 @@ impl ClusterMap {
         }
     }
 
-    /// Whether a node holds a lease, and is not about to stop.
+    /// Whether a node holds a lease, is not about to stop, and knows the cluster's version.
     pub fn is_staying(&self, node: &str) -> bool {
         self.nodes.get(node).is_some_and(|node| !node.stopping)
+            && self.releases.get(node).is_none_or(|release| release.newest >= self.version)
     }
 
     /// Refuses a collection whose record is there but cannot be read.
@@ -87,13 +131,14 @@ impl ClusterMap {
     }
 
     fn read(&mut self, key: &str, value: Option<&Value>) -> Result<()> {
-        fn versioned<T: serde::de::DeserializeOwned>(
-            key: &str,
-            value: Option<&Value>,
-        ) -> Result<Option<Versioned<T>>> {
+        fn versioned<T: Persist>(key: &str, value: Option<&Value>) -> Result<Option<Versioned<T>>> {
             let Some(Value { bytes, revision, .. }) = value else { return Ok(None) };
             Ok(Some(Versioned { revision: *revision, record: decode(key, bytes)? }))
         }
+        let coordinator = || -> Result<_> {
+            let decoded = value.map(|value| decode_envelope(key, &value.bytes)).transpose()?;
+            Ok(decoded.map(|it| CoordinatorRecord { address: it.record, release: it.release }))
+        };
         if let Some(name) = key.strip_prefix(record::COLLECTIONS) {
             self.collections.remove(name);
             if let Some(collection) = versioned::<CollectionRecord>(key, value)? {
@@ -103,19 +148,33 @@ impl ClusterMap {
             }
         } else if let Some(name) = key.strip_prefix(record::NODES) {
             self.nodes.remove(name);
-            if let Some(node) = versioned::<NodeRecord>(key, value)? {
-                self.addresses.insert(name.into(), node.address.clone());
+            self.releases.remove(name);
+            if let Some(value) = value {
+                let node = decode_envelope::<NodeRecord>(key, &value.bytes)?;
+                self.addresses.insert(name.into(), node.record.address.clone());
                 self.nodes.insert(name.into(), node.record);
+                self.releases.insert(name.into(), node.release);
             }
         } else if let Some(name) = key.strip_prefix(record::DRAINING) {
             self.draining.remove(name);
             self.draining.extend(value.map(|_| name.to_owned()));
         } else if key == record::ALIASES {
             self.aliases = versioned(key, value)?.unwrap_or_default();
+        } else if key.starts_with(record::COORDINATORS) {
+            self.coordinators.remove(key);
+            self.coordinators.extend(coordinator()?.map(|it| (key.into(), it)));
         } else if key == record::CONTROLLER {
-            self.controller = versioned(key, value)?.map(|address| address.record);
+            self.coordinators.remove(key);
+            let controller = coordinator()?;
+            self.controller = controller.as_ref().map(|it| it.address.clone());
+            // Later releases have a key of their own, and must not count twice.
+            let unregistered = controller.filter(|it| it.release == Release::first());
+            self.coordinators.extend(unregistered.map(|it| (key.into(), it)));
         } else if key == record::CLUSTER {
-            self.cluster_id = versioned(key, value)?.map(|id| id.record);
+            let cluster = value.map(|value| decode_envelope(key, &value.bytes)).transpose()?;
+            self.version = cluster.as_ref().map_or(Version::V1, |cluster| cluster.format);
+            self.version_revision = value.map_or(0, |value| value.revision);
+            self.cluster_id = cluster.map(|cluster| cluster.record);
         }
         Ok(())
     }

@@ -1,52 +1,68 @@
-//! The records in the metadata store. Each is JSON: `{"format": 1, "record": …}`.
+//! The records in the metadata store, as they are in memory. `stored.rs` has their JSON form.
 //!
 //! | key | record | leased |
 //! | --- | --- | --- |
-//! | `cluster` | a random number that tells this cluster from any other | no |
+//! | `cluster` | a random number that tells this cluster from any other. Its format is the cluster's version | no |
 //! | `collections/NAME` | [`CollectionRecord`] | no |
 //! | `aliases` | each alias with its collection | no |
 //! | `draining/NODE` | `null` | no |
 //! | `nodes/NODE` | [`NodeRecord`] | yes |
+//! | `coordinators/ID` | a coordinator's address, under a random id | yes |
 //! | `controller` | the elected coordinator's address | yes |
 
 use std::collections::BTreeSet;
 
 use dvs_shared::service::{CollectionId, ReplicaId};
-use dvs_shared::{CollectionConfig, Epoch, Error, ErrorKind, RebuildState, Result};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-
-use crate::parse_format;
+use dvs_shared::{
+    CollectionConfig, Epoch, Error, ErrorKind, RELEASE, RebuildState, Result, Version,
+};
 
 pub(crate) const CLUSTER: &str = "cluster";
 pub(crate) const COLLECTIONS: &str = "collections/";
 pub(crate) const ALIASES: &str = "aliases";
 pub(crate) const DRAINING: &str = "draining/";
 pub(crate) const NODES: &str = "nodes/";
+pub(crate) const COORDINATORS: &str = "coordinators/";
 pub(crate) const CONTROLLER: &str = "controller";
-
-const FORMAT: u32 = 1;
 
 pub(crate) fn collection_key(name: &str) -> String {
     format!("{COLLECTIONS}{name}")
 }
 
-#[derive(Serialize, Deserialize)]
-struct Envelope<T> {
-    format: u32,
-    record: T,
+/// The release of dvs that a process runs, and the cluster versions that it can work in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Release {
+    /// Such as `0.1.0`.
+    pub name: String,
+    /// The oldest version.
+    pub oldest: Version,
+    /// The newest version.
+    pub newest: Version,
 }
 
-pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(&Envelope { format: FORMAT, record }).expect("records have string keys")
+impl Release {
+    /// That of this process.
+    pub(crate) fn current() -> Self {
+        Self { name: RELEASE.into(), oldest: Version::OLDEST, newest: Version::NEWEST }
+    }
+
+    /// The only release that does not register its name.
+    pub(crate) fn first() -> Self {
+        Self { name: "0.1.0".into(), oldest: Version::V1, newest: Version::V1 }
+    }
 }
 
-pub(crate) fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T> {
-    parse_format(format_args!("record {key:?}"), FORMAT, value).map(|it: Envelope<T>| it.record)
+/// A live coordinator.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CoordinatorRecord {
+    /// Where it listens. Several may have the same, such as `0.0.0.0:7000`.
+    pub address: String,
+    /// What it runs.
+    pub release: Release,
 }
 
 /// A live node.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeRecord {
     /// Where other processes reach it.
     pub address: String,
@@ -59,7 +75,7 @@ pub struct NodeRecord {
 }
 
 /// A collection with its whole shard map, so that one compare-and-swap covers any change to it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct CollectionRecord {
     /// Tells it from an earlier collection of the same name.
     pub id: CollectionId,
@@ -99,7 +115,7 @@ impl CollectionRecord {
 }
 
 /// A rolling rebuild.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Rebuild {
     /// Counts the collection's rebuilds from 1.
     pub number: u64,
@@ -110,7 +126,7 @@ pub struct Rebuild {
 }
 
 /// Who holds a shard, and who leads it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ShardRecord {
     /// Rises each time that a primary takes office.
     pub epoch: Epoch,
@@ -202,7 +218,7 @@ impl ShardRecord {
 }
 
 /// One copy of a shard's data.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ReplicaRecord {
     /// Names the data. Data that is lost or replaced comes back under a new id.
     pub id: ReplicaId,
@@ -211,7 +227,6 @@ pub struct ReplicaRecord {
     /// It holds every acknowledged write.
     pub in_sync: bool,
     /// What the controller means to do with it.
-    #[serde(rename = "fate")]
     pub intent: Intent,
     /// Why its data cannot be used any more.
     pub fault: Option<String>,
@@ -226,11 +241,9 @@ impl ReplicaRecord {
 }
 
 /// What the controller means to do with a replica.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
     /// Keep it.
-    #[serde(rename = "stay")]
     Keep,
     /// Keep it until another has taken its place.
     Replace,
@@ -241,12 +254,6 @@ pub enum Intent {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_record_from_a_newer_version_is_refused_by_name() {
-        let error = decode::<u64>("cluster", br#"{"format":2,"record":{}}"#).unwrap_err();
-        assert!(error.to_string().contains("\"cluster\" has format 2"), "{error}");
-    }
 
     #[test]
     fn the_in_sync_set_keeps_its_primary_and_its_minimum() {

@@ -8,8 +8,8 @@ use dvs_shared::{AliasChange, CollectionConfig, ConfigChange, Error, Result, che
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use crate::reports::Reports;
 use crate::routing::{Route, Router};
-use crate::status::Reports;
 
 /// The most aliases in one cluster. They share one record.
 const MAX_ALIASES: usize = 2048;

@@ -17,7 +17,8 @@ use crate::status;
 /// Answers clients, and acts as the controller whenever it is elected.
 pub struct Coordinator {
     service: Service,
-    candidacy: LeasedKey,
+    registration: LeasedKey,
+    election: LeasedKey,
     controller: Task,
 }
 
@@ -25,9 +26,15 @@ impl Coordinator {
     /// `address` names it in the cluster's status. As the controller it replaces the replicas of
     /// a node that has been gone for `grace`.
     pub fn start(catalog: Catalog, peers: Peers, address: &str, grace: Duration) -> Self {
-        let candidacy = LeasedKey::of_controller(&catalog, address);
-        let controller = Task::spawn(Controller::new(catalog.clone(), grace).run(candidacy.term()));
-        Self { service: Service(Arc::new(Router::new(catalog, peers))), candidacy, controller }
+        let registration = LeasedKey::of_coordinator(&catalog, address);
+        let election = LeasedKey::of_controller(&catalog, address);
+        let controller = Task::spawn(Controller::new(catalog.clone(), grace).run(election.term()));
+        Self {
+            service: Service(Arc::new(Router::new(catalog, peers))),
+            registration,
+            election,
+            controller,
+        }
     }
 
     /// Its service, for a [`Listener`](dvs_shared::transport::Listener) to offer.
@@ -55,6 +62,6 @@ impl Coordinator {
     /// Resigns, so that another coordinator need not wait for the lease to end.
     pub async fn stop(self) {
         self.controller.stop().await;
-        self.candidacy.leave().await;
+        tokio::join!(self.election.leave(), self.registration.leave());
     }
 }

@@ -18,7 +18,7 @@ pub(crate) async fn set_draining(router: &Router, node: &str, draining: bool) ->
         if draining {
             check_drainable(map, &name)?;
         }
-        changes.set_draining(&name, draining);
+        changes.set_draining(map, &name, draining);
         Ok(name)
     });
     marked.await

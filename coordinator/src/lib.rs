@@ -6,13 +6,14 @@ mod coordinator;
 mod drain;
 pub mod http;
 mod load;
+mod maintenance;
 mod read;
 mod rebuild;
+mod reports;
 mod routing;
 mod search;
 mod service;
 mod status;
-mod upkeep;
 mod write;
 
 pub use controller::DEFAULT_GRACE;

@@ -13,8 +13,8 @@ use tarpc::context::Context;
 use tokio::time::timeout;
 
 use crate::collections;
+use crate::reports::Reports;
 use crate::routing::{Route, Router};
-use crate::status::Reports;
 use crate::write::check_points;
 
 /// The most collections in one cluster.

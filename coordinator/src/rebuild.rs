@@ -6,8 +6,8 @@ use dvs_cluster::{ClusterMap, CollectionRecord, Rebuild, ShardRecord};
 use dvs_shared::{Error, Progress, RebuildState, RebuildStatus, Result};
 use tokio::time::timeout;
 
+use crate::reports::Reports;
 use crate::routing::Route;
-use crate::status::Reports;
 
 /// How long one call waits for the end before it reports progress.
 const POLL_TIME: Duration = Duration::from_millis(200);

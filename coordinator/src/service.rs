@@ -12,7 +12,7 @@ use dvs_shared::{
 use tarpc::context::Context;
 
 use crate::routing::Router;
-use crate::{collections, drain, load, read, rebuild, search, status, upkeep, write};
+use crate::{collections, drain, load, maintenance, read, rebuild, search, status, write};
 
 #[derive(Clone)]
 pub(crate) struct Service(pub Arc<Router>);
@@ -114,19 +114,19 @@ impl CoordinatorService for Service {
     }
 
     async fn info(self, cx: Context, name: String) -> Result<CollectionInfo> {
-        upkeep::info(self.0.route(&cx, &name).await?).await
+        maintenance::info(self.0.route(&cx, &name).await?).await
     }
 
     async fn compact(self, cx: Context, name: String) -> Result<()> {
-        upkeep::compact(self.0.route(&cx, &name).await?).await
+        maintenance::compact(self.0.route(&cx, &name).await?).await
     }
 
     async fn verify(self, cx: Context, name: String) -> Result<Verified> {
-        upkeep::verify(self.0.route(&cx, &name).await?).await
+        maintenance::verify(self.0.route(&cx, &name).await?).await
     }
 
     async fn reset_cache(self, cx: Context, name: String, cache_bytes: Option<u64>) -> Result<()> {
-        upkeep::reset_cache(self.0.route(&cx, &name).await?, cache_bytes).await
+        maintenance::reset_cache(self.0.route(&cx, &name).await?, cache_bytes).await
     }
 
     async fn start_rebuild(self, cx: Context, name: String, shards_at_once: u32) -> Result<u64> {
@@ -147,7 +147,7 @@ impl CoordinatorService for Service {
         name: String,
         shard: u32,
     ) -> Result<(SnapshotId, u64)> {
-        upkeep::open_snapshot(self.0.route(&cx, &name).await?, shard).await
+        maintenance::open_snapshot(self.0.route(&cx, &name).await?, shard).await
     }
 
     async fn read_snapshot(
@@ -156,7 +156,7 @@ impl CoordinatorService for Service {
         snapshot: SnapshotId,
         piece: u64,
     ) -> Result<Option<Piece>> {
-        upkeep::read_snapshot(&self.0, cx, snapshot, piece).await
+        maintenance::read_snapshot(&self.0, cx, snapshot, piece).await
     }
 
     async fn status(self, _: Context) -> Result<ClusterStatus> {
@@ -168,6 +168,7 @@ impl CoordinatorService for Service {
     }
 
     async fn upgrade(self, _: Context) -> Result<(u16, u16)> {
-        Err(dvs_shared::Error::invalid("this cluster has only one version"))
+        let (before, after) = dvs_cluster::upgrade(&self.0.catalog).await?;
+        Ok((before.0, after.0))
     }
 }

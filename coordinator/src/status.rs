@@ -1,64 +1,21 @@
 //! The cluster's status: the map, with what each node says of its replicas.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::Duration;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dvs_cluster::{
     ClusterMap, CollectionRecord, Intent, Liveness, Planner, ReplicaRecord, ShardRecord,
 };
 use dvs_shared::metrics::ReplicaMetrics;
-use dvs_shared::service::{ReplicaId, ReplicaReport};
-use dvs_shared::transport::{flatten, within};
-use dvs_shared::{ClusterStatus, CollectionStatus, Error, NodeStatus, ReplicaStatus, ShardStatus};
-use futures::future::join_all;
+use dvs_shared::{
+    ClusterStatus, CollectionStatus, CoordinatorStatus, Error, NodeStatus, ReplicaStatus,
+    ShardStatus,
+};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use crate::rebuild;
+use crate::reports::Reports;
 use crate::routing::Router;
-
-const REPORT_TIME: Duration = Duration::from_secs(2);
-
-/// How long a node may take to open or remove replicas before the caller goes on without it.
-const ACTION_TIME: Duration = Duration::from_secs(10);
-
-/// What the nodes that answered say of their replicas.
-pub(crate) struct Reports(HashMap<ReplicaId, ReplicaReport>);
-
-impl Reports {
-    /// From these nodes, as things stand.
-    pub async fn now(router: &Router, map: &ClusterMap, nodes: BTreeSet<&str>) -> Self {
-        Self::gather(router, map, nodes, 0, REPORT_TIME).await
-    }
-
-    /// From the nodes of a collection, once they have acted on `map`.
-    pub async fn after(router: &Router, map: &ClusterMap, collection: &CollectionRecord) -> Self {
-        let replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
-        let nodes = replicas.map(|replica| replica.node.as_str()).collect();
-        Self::gather(router, map, nodes, map.revision, ACTION_TIME).await
-    }
-
-    async fn gather(
-        router: &Router,
-        map: &ClusterMap,
-        nodes: BTreeSet<&str>,
-        revision: i64,
-        time: Duration,
-    ) -> Self {
-        let mut calls = Vec::new();
-        for node in nodes.into_iter().filter(|node| map.nodes.contains_key(*node)) {
-            calls.push(async move {
-                flatten(router.peers.client(map, node)?.report(within(time), revision).await)
-            });
-        }
-        let reports = join_all(calls).await.into_iter().flatten().flatten();
-        Self(reports.map(|report| (report.replica, report)).collect())
-    }
-
-    pub fn of(&self, replica: ReplicaId) -> Option<&ReplicaReport> {
-        self.0.get(&replica)
-    }
-}
 
 pub(crate) async fn status(router: &Router) -> ClusterStatus {
     let map = router.latest_map().await;
@@ -89,6 +46,8 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
     status.healthy = healthy;
     status.settled = healthy && is_settled(&map);
     status.controller = map.controller.clone();
+    status.version = Some(map.version.0);
+    status.coordinators = coordinators(&map);
     status.nodes = nodes(&map);
     status.collections = collections.collect();
     status
@@ -153,6 +112,18 @@ fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> Sha
     status
 }
 
+fn coordinators(map: &ClusterMap) -> Vec<CoordinatorStatus> {
+    let statuses = map.coordinators.values().map(|coordinator| {
+        let mut status = CoordinatorStatus::default();
+        status.address = coordinator.address.clone();
+        status.release = coordinator.release.name.clone();
+        status
+    });
+    let mut statuses: Vec<_> = statuses.collect();
+    statuses.sort_by(|a, b| a.address.cmp(&b.address));
+    statuses
+}
+
 /// The nodes that are alive or hold a replica.
 pub(crate) fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
     let mut counts: BTreeMap<_, _> = map.nodes.keys().map(|name| (name, 0)).collect();
@@ -167,6 +138,7 @@ pub(crate) fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
         status.alive = record.is_some();
         status.address = record.map(|node| node.address.clone());
         status.zone = record.and_then(|node| node.zone.clone());
+        status.release = map.releases.get(name).map(|release| release.name.clone());
         status.draining = map.draining.contains(name);
         status.replicas = replicas;
         status

@@ -1,4 +1,4 @@
-//! `dvs cluster`: shows a cluster's state, and empties nodes.
+//! `dvs cluster`: shows a cluster's state, empties nodes, and ends an upgrade.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -40,6 +40,11 @@ enum Action {
         #[arg(long, help_heading = None)]
         cancel: bool,
     },
+    /// End a rolling upgrade, once every process runs the new release. This cannot be undone
+    Upgrade {
+        #[command(flatten)]
+        coordinator: Coordinator,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -70,6 +75,15 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             let node = client.set_draining(&node, !cancel).await?;
             if no_wait || cancel { Ok(()) } else { await_drain(&client, &node).await }
         }
+        Action::Upgrade { coordinator } => {
+            let (before, after) = coordinator.connect().await?.upgrade().await?;
+            let outcome = if before == after {
+                format!("the cluster is at version {after} already")
+            } else {
+                format!("the cluster went from version {before} to version {after}")
+            };
+            Ok(writeln!(io::stdout(), "{outcome}")?)
+        }
     }
 }
 
@@ -95,7 +109,8 @@ fn describe(status: &ClusterStatus) -> String {
         (false, _) => "NOT healthy",
     };
     let controller = status.controller.as_deref().unwrap_or("none");
-    let mut rows = vec![["node", "state", "address", "zone", "replicas"].map(String::from)];
+    let mut rows =
+        vec![["node", "state", "address", "zone", "replicas", "release"].map(String::from)];
     for node in &status.nodes {
         let state = if node.alive { "up" } else { "DOWN" };
         let or_dash = |text: &Option<String>| text.clone().unwrap_or_else(|| "-".into());
@@ -106,10 +121,22 @@ fn describe(status: &ClusterStatus) -> String {
             or_dash(&node.address),
             or_dash(&node.zone),
             node.replicas.to_string(),
+            or_dash(&node.release),
         ]);
     }
     let collections: String = status.collections.iter().map(describe_collection).collect();
-    format!("{health}; controller: {controller}\n\n{}{collections}", columns(&rows))
+    let version = status.version.map(|it| format!("; version: {it}")).unwrap_or_default();
+    let (nodes, coordinators) = (columns(&rows), describe_coordinators(status));
+    format!("{health}; controller: {controller}{version}\n\n{nodes}{coordinators}{collections}")
+}
+
+fn describe_coordinators(status: &ClusterStatus) -> String {
+    if status.coordinators.is_empty() {
+        return String::new();
+    }
+    let mut rows = vec![["coordinator", "release"].map(String::from)];
+    rows.extend(status.coordinators.iter().map(|it| [it.address.clone(), it.release.clone()]));
+    format!("\n{}", columns(&rows))
 }
 
 fn describe_collection(collection: &CollectionStatus) -> String {

@@ -1,0 +1,54 @@
+//! Asks nodes about their replicas.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use dvs_cluster::{ClusterMap, CollectionRecord};
+use dvs_shared::service::{ReplicaId, ReplicaReport};
+use dvs_shared::transport::{flatten, within};
+use futures::future::join_all;
+
+use crate::routing::Router;
+
+const REPORT_TIME: Duration = Duration::from_secs(2);
+
+/// How long a node may take to open or remove replicas before the caller goes on without it.
+const ACTION_TIME: Duration = Duration::from_secs(10);
+
+/// What the nodes that answered say of their replicas.
+pub(crate) struct Reports(HashMap<ReplicaId, ReplicaReport>);
+
+impl Reports {
+    /// From these nodes, as things stand.
+    pub async fn now(router: &Router, map: &ClusterMap, nodes: BTreeSet<&str>) -> Self {
+        Self::gather(router, map, nodes, 0, REPORT_TIME).await
+    }
+
+    /// From the nodes of a collection, once they have acted on `map`.
+    pub async fn after(router: &Router, map: &ClusterMap, collection: &CollectionRecord) -> Self {
+        let replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
+        let nodes = replicas.map(|replica| replica.node.as_str()).collect();
+        Self::gather(router, map, nodes, map.revision, ACTION_TIME).await
+    }
+
+    async fn gather(
+        router: &Router,
+        map: &ClusterMap,
+        nodes: BTreeSet<&str>,
+        revision: i64,
+        time: Duration,
+    ) -> Self {
+        let mut calls = Vec::new();
+        for node in nodes.into_iter().filter(|node| map.nodes.contains_key(*node)) {
+            calls.push(async move {
+                flatten(router.peers.client(map, node)?.report(within(time), revision).await)
+            });
+        }
+        let reports = join_all(calls).await.into_iter().flatten().flatten();
+        Self(reports.map(|report| (report.replica, report)).collect())
+    }
+
+    pub fn of(&self, replica: ReplicaId) -> Option<&ReplicaReport> {
+        self.0.get(&replica)
+    }
+}

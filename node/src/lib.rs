@@ -1,18 +1,29 @@
-//! Shard replicas as actors, replication, and the node's RPC server.
+//! Shard replicas as actors, replication, and the node's RPC server. It is internal to dvs.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `service` | the RPC server: finds a call's replica |
+//! | `reconciler` | keeps the set of replicas equal to the cluster's map, and proposes their changes |
+//! | `replica` | one copy of a shard: its life, its role, and which calls it may answer |
+//! | `replication` | a primary's and a backup's side of keeping the logs equal |
+//! | `shard` | the actors around one open partition |
+//! | `transfer` | copies of a partition's files |
+//! | `supervisor` | restarts the actors that fail |
 
+mod blocking;
+mod context;
 mod data_folder;
-mod descriptors;
-mod host;
 mod node;
+mod reconciler;
 mod replica;
 mod replication;
+mod scrub;
 mod service;
+mod settings;
 mod shard;
-mod site;
-mod steward;
+mod supervisor;
 mod transfer;
 
 pub use data_folder::DataFolder;
 pub use node::Node;
-pub use shard::{Load, Shard, ShardContext, ShardSettings, Snapshot};
-pub use site::NodeSettings;
+pub use settings::{NodeSettings, ShardSettings};

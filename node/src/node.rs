@@ -4,27 +4,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use dvs_cluster::{Catalog, ClusterMap, LeasedKey, NodeRecord, ShardRecord, Task};
+use dvs_cluster::{Catalog, ClusterMap, LeasedKey, NodeRecord, ShardRecord};
 use dvs_shared::Result;
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
 use tarpc::server::Serve;
 use tokio::time::timeout;
 
-use crate::host::Host;
+use crate::context::NodeContext;
+use crate::reconciler::{Reconciler, follow_map, propose_changes};
+use crate::scrub::scrub;
 use crate::service::Service;
-use crate::site::Site;
-use crate::{NodeSettings, ShardContext, descriptors, steward};
+use crate::settings::NodeSettings;
 
 /// How long a node that is told to stop tries to hand its work over.
 const HANDOVER_TIME: Duration = Duration::from_secs(15);
 
 /// Hosts the replicas that the cluster's map gives it.
 pub struct Node {
-    host: Arc<Host>,
+    reconciler: Arc<Reconciler>,
     record: NodeRecord,
     registration: LeasedKey,
-    _tasks: [Task; 3],
 }
 
 impl Node {
@@ -34,42 +34,40 @@ impl Node {
         settings: NodeSettings,
         record: NodeRecord,
     ) -> Result<Self> {
-        descriptors::raise_limit();
-        let shards = ShardContext::new(settings.shards)?;
         let registration = LeasedKey::of_node(&catalog, &settings.name, &record);
         // Until the name is ours, the replicas under it may be another process's.
         let _ = registration.term().wait_for(Option::is_some).await;
-        let host = Arc::new(Host::new(Site::new(settings, catalog, shards)));
-        host.reconcile();
-        let tasks = [
-            Task::spawn(steward::follow_map(host.clone())),
-            Task::spawn(steward::tend_records(host.clone())),
-            Task::spawn(steward::scrub(host.clone())),
-        ];
-        Ok(Self { host, record, registration, _tasks: tasks })
+        let reconciler = Arc::new(Reconciler::new(NodeContext::start(settings, catalog).await?));
+        reconciler.reconcile();
+        let (supervisor, [a, b, c]) =
+            (&reconciler.context.supervisor, [(); 3].map(|()| reconciler.clone()));
+        supervisor.add_loop("reconciler", move || follow_map(a.clone()));
+        supervisor.add_loop("proposer", move || propose_changes(b.clone()));
+        supervisor.add_loop("scrubber", move || scrub(c.clone()));
+        Ok(Self { reconciler, record, registration })
     }
 
     /// Waits until each replica is open, or has failed to open.
     pub async fn opened(&self) {
-        self.host.at_rest().await;
+        self.reconciler.at_rest().await;
     }
 
     /// Its service, for a listener to offer or a coordinator in this process to call.
     pub fn link(&self) -> NodeLink {
-        let service = Service(self.host.clone());
+        let service = Service(self.reconciler.clone());
         NodeLink::in_process(move |context, call| service.clone().serve().serve(context, call))
     }
 
     /// A way to read the figures of its open replicas.
     pub fn metrics(&self) -> impl Fn() -> Vec<ReplicaMetrics> + Send + Sync + use<> {
-        let host = self.host.clone();
-        move || host.replicas().iter().filter_map(|replica| replica.metrics()).collect()
+        let reconciler = self.reconciler.clone();
+        move || reconciler.replicas().iter().filter_map(|replica| replica.metrics()).collect()
     }
 
     /// Waits until no replica has a merge or a GC due.
     pub async fn settle(&self) -> Result<()> {
-        for shard in self.host.replicas().iter().filter_map(|replica| replica.shard()) {
-            shard.settle().await?;
+        for shard in self.reconciler.replicas().iter().filter_map(|replica| replica.shard()) {
+            shard.maintenance.settle().await?;
         }
         Ok(())
     }
@@ -77,8 +75,8 @@ impl Node {
     /// Lets other replicas take over, as far as they can, so that stopping stalls nobody.
     pub async fn hand_over(&self) {
         self.registration.announce(&NodeRecord { stopping: true, ..self.record.clone() });
-        let site = &self.host.site;
-        let (name, mut maps) = (&site.settings.name, site.catalog.subscribe());
+        let context = &self.reconciler.context;
+        let (name, mut maps) = (&context.settings.name, context.catalog.subscribe());
         let all_relieved = |map: &Arc<ClusterMap>| {
             map.collections.values().filter(|collection| !collection.loading).all(|collection| {
                 let min_in_sync = collection.config.min_in_sync;
@@ -88,8 +86,8 @@ impl Node {
         let relieved = async {
             // Until the map shows it, a primary would take back a replica that withdraws.
             let _ = maps.wait_for(|map| !map.is_staying(name)).await;
-            site.stopping.store(true, Ordering::SeqCst);
-            site.announce();
+            context.stopping.store(true, Ordering::SeqCst);
+            context.notify();
             let _ = maps.wait_for(all_relieved).await;
         };
         if timeout(HANDOVER_TIME, relieved).await.is_err() {
@@ -99,19 +97,24 @@ impl Node {
 
     /// Gives up the lease, and closes every replica.
     pub async fn stop(self) {
-        let Self { host, registration, _tasks: tasks, .. } = self;
-        drop(tasks);
-        tokio::join!(registration.leave(), host.close());
+        tokio::join!(self.registration.leave(), self.reconciler.close());
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.reconciler.context.supervisor.stop();
     }
 }
 
 /// Whether `node` has nothing left in a shard that another could take.
 fn is_relieved(node: &str, map: &ClusterMap, shard: &ShardRecord, min_in_sync: u32) -> bool {
     let staying = |name: &String| name != node && map.is_staying(name);
-    let has_heir = map.controller.is_some() && shard.replicas.iter().any(|it| staying(&it.node));
+    let has_successor =
+        map.controller.is_some() && shard.replicas.iter().any(|it| staying(&it.node));
     shard.in_sync().filter(|replica| replica.node == node).all(|replica| {
         if replica.id == shard.primary {
-            !has_heir
+            !has_successor
         } else {
             !shard.can_spare(replica.id, min_in_sync)
         }

@@ -1,27 +1,41 @@
-//! The node's RPC service: each call finds its replica, and passes the gate that it needs.
+//! The node's RPC service: each call finds its replica, and passes the check that it needs.
 
 use std::sync::Arc;
 
+use dvs_engine::{Partition, View};
 use dvs_shared::service::{
     Append, Heartbeat, NodeService, Refusal, ReplicaId, ReplicaReport, Reply, ShardBatch, Stamp,
 };
 use dvs_shared::{
     Answer, Digest, Epoch, Fields, Filter, LogState, PartitionInfo, Piece, Point, PointId,
-    Position, Progress, RequestId, Scroll, ScrollPage, Search, SearchCost, Seq, Source, Write,
-    metrics,
+    Position, Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, Source,
+    Write, metrics,
 };
 use tarpc::context::Context;
 
-use crate::descriptors;
-use crate::host::Host;
+use crate::context::check_open_files;
+use crate::reconciler::Reconciler;
+use crate::replication::Backup;
 
 #[derive(Clone)]
-pub(crate) struct Service(pub Arc<Host>);
+pub(crate) struct Service(pub Arc<Reconciler>);
+
+impl Service {
+    /// Reads the committed points of a primary.
+    async fn read_committed<T: Send + 'static>(
+        &self,
+        id: ReplicaId,
+        read: impl FnOnce(&View) -> Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        let replica = self.0.replica(id)?;
+        replica.triage(replica.leading().await?.shard.call(|it| read(&it.view())).await)
+    }
+}
 
 impl NodeService for Service {
     async fn search(self, _: Context, id: ReplicaId, search: Search) -> Reply<Vec<Answer>> {
         let replica = self.0.replica(id)?;
-        let answers = replica.judge(replica.readable()?.search(search).await)?;
+        let answers = replica.triage(replica.readable()?.searches.search(search).await)?;
         let mut cost = SearchCost::default();
         answers.iter().for_each(|answer| cost += answer.cost);
         metrics::observe_queries("node", answers.len(), &cost);
@@ -36,7 +50,8 @@ impl NodeService for Service {
         fields: Fields,
     ) -> Reply<Vec<Point>> {
         let replica = self.0.replica(id)?;
-        replica.judge(replica.readable()?.fetch(ids, fields.payload, fields.vector).await)
+        let read = move |it: &Partition| it.latest_view().get(&ids, fields.payload, fields.vector);
+        replica.triage(replica.readable()?.call(read).await)
     }
 
     async fn info(self, _: Context, id: ReplicaId) -> Reply<PartitionInfo> {
@@ -46,7 +61,7 @@ impl NodeService for Service {
     async fn write(self, _: Context, id: ReplicaId, request: RequestId, write: Write) -> Reply<()> {
         let replica = self.0.replica(id)?;
         match replica.leading().await?.write(request, write).await {
-            Err(Refusal::Failed(error)) => replica.judge(Err(error)),
+            Err(Refusal::Failed(error)) => replica.triage(Err(error)),
             outcome => outcome,
         }
     }
@@ -58,29 +73,25 @@ impl NodeService for Service {
         ids: Vec<PointId>,
         fields: Fields,
     ) -> Reply<Vec<Point>> {
-        let replica = self.0.replica(id)?;
-        replica
-            .judge(replica.leading().await?.shard().get(ids, fields.payload, fields.vector).await)
+        self.read_committed(id, move |view| view.get(&ids, fields.payload, fields.vector)).await
     }
 
     async fn scroll(self, _: Context, id: ReplicaId, scroll: Scroll) -> Reply<ScrollPage> {
-        let replica = self.0.replica(id)?;
-        replica.judge(replica.leading().await?.shard().scroll(scroll).await)
+        self.read_committed(id, move |view| view.scroll(&scroll)).await
     }
 
     async fn count(self, _: Context, id: ReplicaId, filter: Option<Filter>) -> Reply<u64> {
-        let replica = self.0.replica(id)?;
-        replica.judge(replica.leading().await?.shard().count(filter).await)
+        self.read_committed(id, move |view| view.count(filter.as_ref())).await
     }
 
     async fn open_snapshot(self, _: Context, id: ReplicaId) -> Reply<(u64, u64)> {
         let replica = self.0.replica(id)?;
         // A primary that lacks copies cannot commit, and gets them only by serving snapshots.
         let shard = match replica.leading().await {
-            Ok(primary) => primary.shard().clone(),
+            Ok(primary) => primary.shard.clone(),
             Err(refusal) => replica.leading_without_copies().ok_or(refusal)?,
         };
-        replica.snapshots.open(replica.judge(shard.snapshot().await)?)
+        replica.snapshots.open(replica.triage(shard.call(Partition::snapshot).await)?)
     }
 
     async fn read_snapshot(
@@ -99,7 +110,7 @@ impl NodeService for Service {
 
     async fn compact(self, _: Context, id: ReplicaId) -> Reply<()> {
         let replica = self.0.replica(id)?;
-        replica.judge(replica.caught_up().await?.compact().await)
+        replica.triage(replica.caught_up().await?.maintenance.compact().await)
     }
 
     async fn verify(self, _: Context, id: ReplicaId) -> Reply<()> {
@@ -108,23 +119,27 @@ impl NodeService for Service {
 
     async fn reset_cache(self, _: Context, id: ReplicaId, cache_bytes: Option<u64>) -> Reply<()> {
         let replica = self.0.replica(id)?;
-        let cache_bytes = cache_bytes.or(self.0.site.settings.shards.cache_bytes);
-        replica.judge(replica.readable()?.reset_cache(cache_bytes).await)
+        let cache_bytes = cache_bytes.or(self.0.context.settings.shards.cache_bytes);
+        replica.triage(replica.readable()?.call(move |it| it.reset_cache(cache_bytes)).await)
     }
 
     async fn begin_load(self, _: Context, id: ReplicaId, source: Source) -> Reply<()> {
         self.0.reconcile();
         let replica = self.0.replica(id)?;
-        descriptors::check_room(self.0.replicas().len())?;
-        Ok(replica.begin_load(source).await?)
+        check_open_files(self.0.replicas().len())?;
+        let record = replica.record();
+        if !record.loading {
+            return Err(replica.load.not_under_way().into());
+        }
+        Ok(replica.load.begin(&record.config, source).await?)
     }
 
     async fn push_load(self, _: Context, id: ReplicaId, batch: Option<ShardBatch>) -> Reply<()> {
-        Ok(self.0.replica(id)?.push_load(batch).await?)
+        Ok(self.0.replica(id)?.load.push(batch).await?)
     }
 
     async fn finish_load(self, _: Context, id: ReplicaId) -> Reply<Option<Progress>> {
-        Ok(self.0.replica(id)?.finish_load().await?)
+        Ok(self.0.replica(id)?.load.finish().await?)
     }
 
     async fn heartbeat(self, _: Context, id: ReplicaId, beat: Heartbeat) -> Reply<Stamp> {
@@ -138,11 +153,13 @@ impl NodeService for Service {
         epoch: Epoch,
         keep: Option<Seq>,
     ) -> Reply<LogState> {
-        self.0.replica(id)?.align(epoch, keep).await
+        let replica = self.0.replica(id)?;
+        replica.triage(replica.backup.align(&*replica.following(epoch)?, epoch, keep).await)
     }
 
     async fn append(self, _: Context, id: ReplicaId, append: Append) -> Reply<Position> {
-        self.0.replica(id)?.append(append).await
+        let replica = self.0.replica(id)?;
+        replica.triage(replica.backup.append(&*replica.following(append.epoch)?, append).await)
     }
 
     async fn digest(
@@ -152,12 +169,13 @@ impl NodeService for Service {
         epoch: Epoch,
         committed: Seq,
     ) -> Reply<Digest> {
-        self.0.replica(id)?.digest(epoch, committed).await
+        let replica = self.0.replica(id)?;
+        replica.triage(Backup::digest(&*replica.following(epoch)?, committed).await)
     }
 
     async fn report(self, _: Context, revision: i64) -> Reply<Vec<ReplicaReport>> {
         if revision > 0 {
-            self.0.site.catalog.reach(revision).await?;
+            self.0.context.catalog.reach(revision).await?;
             self.0.at_rest().await;
         }
         Ok(self.0.replicas().iter().map(|replica| replica.report()).collect())

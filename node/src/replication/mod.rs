@@ -1,35 +1,74 @@
-//! The primary's side of replication: primary-backup with an in-sync set.
+//! Primary-backup replication with an in-sync set.
 //!
 //! A write is committed once every replica in the set has it on disk. The set, the primary and
-//! the epoch are in the metadata store, and change only by compare-and-swap.
+//! the epoch are in the metadata store, and change only by compare-and-swap. To read in order:
 //!
-//! Reads rest on leases, all on monotonic clocks:
-//!
-//! - The primary holds one for [`READ_LEASE`] from sending a heartbeat that every backup answers,
-//!   since a backup that knows of a newer epoch answers none.
-//! - It passes to the backups no more than it has left itself.
-//! - A replica without either holds one from asking the store and finding itself in the set.
-//!
-//! So every lease of an evicted replica ends within [`READ_LEASE`] of any later primary seeing the
-//! eviction, and that primary commits nothing until then.
+//! | module | job |
+//! | --- | --- |
+//! | `timing` | the rules of the read leases, and their lengths |
+//! | `tracker` | what a primary knows of its backups, and what follows from it |
+//! | `primary` | orders the writes, and commits them |
+//! | `stream` | supplies one backup with the log and with heartbeats |
+//! | `backup` | takes them |
 
-mod clock;
-mod compare;
-mod feed;
-mod ledger;
+mod backup;
 mod primary;
+mod stream;
+mod timing;
+mod tracker;
 
-use std::time::Duration;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-pub(crate) use clock::Clock;
+pub(crate) use backup::Backup;
+use dvs_cluster::{CollectionRecord, Task, Versioned};
+use dvs_shared::Epoch;
+use dvs_shared::service::ReplicaId;
 pub(crate) use primary::Primary;
+use stream::Stream;
+pub(crate) use timing::{HEARTBEAT_INTERVAL, READ_LEASE};
 
-pub(crate) const READ_LEASE: Duration = Duration::from_secs(2);
+use crate::context::NodeContext;
+use crate::shard::Shard;
 
-pub(crate) const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
+/// One replica's term as primary, with the tasks that serve it. It ends when this is dropped.
+pub(crate) struct Leadership {
+    pub primary: Arc<Primary>,
+    /// The epoch in the record.
+    pub elected: Epoch,
+    index: usize,
+    streams: BTreeMap<ReplicaId, Task>,
+    _committer: Task,
+}
 
-/// How long a primary waits after an eviction: one lease, on a clock that may run 5% fast.
-const EVICTION_WAIT: Duration = Duration::from_millis(2100);
+impl Leadership {
+    /// Takes the lead of shard `index`.
+    pub fn start(
+        context: &Arc<NodeContext>,
+        shard: Arc<Shard>,
+        record: &Versioned<CollectionRecord>,
+        index: usize,
+    ) -> Self {
+        let primary = Arc::new(Primary::new(context, shard, record, index));
+        let _committer = Task::spawn(primary.clone().commit_loop());
+        let (elected, streams) = (record.shards[index].epoch, BTreeMap::new());
+        let mut leadership = Self { primary, elected, index, streams, _committer };
+        leadership.adopt(record);
+        leadership
+    }
 
-/// A backup whose calls have failed for this long is evicted.
-const FAILURE_LIMIT: Duration = Duration::from_secs(2);
+    pub fn adopt(&mut self, record: &Versioned<CollectionRecord>) {
+        let backups = self.primary.adopt(record, self.index);
+        self.streams.retain(|id, _| backups.contains_key(id));
+        for (id, node) in backups {
+            let stream = Stream { primary: self.primary.clone(), id, node };
+            self.streams.entry(id).or_insert_with(|| Task::spawn(stream.run()));
+        }
+    }
+}
+
+impl Drop for Leadership {
+    fn drop(&mut self) {
+        self.primary.depose();
+    }
+}

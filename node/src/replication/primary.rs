@@ -4,121 +4,104 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{ClusterMap, CollectionRecord, Revision, ShardRecord, Task, Versioned};
+use dvs_cluster::{ClusterMap, CollectionRecord, Revision, ShardRecord, Versioned};
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
+use dvs_shared::transport::{MAX_CALL_TIME, flatten, within};
 use dvs_shared::{Epoch, Error, ErrorKind, RequestId, Seq, Write};
-use parking_lot::Mutex;
+use futures::future::try_join_all;
 use tokio::sync::{RwLock, watch};
 use tokio::time::{sleep, timeout};
 
-use super::HEARTBEAT_INTERVAL;
-use super::feed::Feed;
-use super::ledger::Ledger;
-use crate::Shard;
-use crate::site::Site;
+use super::timing::HEARTBEAT_INTERVAL;
+use super::tracker::Tracker;
+use crate::context::NodeContext;
+use crate::shard::Shard;
+
+/// A comparison holds writes back at most this long. By then each replica has pinned its points.
+const PINNING_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct Primary {
-    pub(super) site: Arc<Site>,
-    pub(super) shard: Shard,
+    pub(super) context: Arc<NodeContext>,
+    pub shard: Arc<Shard>,
     pub(super) epoch: Epoch,
-    pub(super) ledger: watch::Sender<Ledger>,
+    pub(super) tracker: watch::Sender<Tracker>,
     /// Each write holds it for reading until it is in the log.
-    pub(super) write_gate: Arc<RwLock<()>>,
-    id: ReplicaId,
-    index: usize,
-    /// The epoch in the record.
-    elected: Epoch,
-    /// The feed of each backup, and under the primary's own id the task that commits.
-    tasks: Mutex<BTreeMap<ReplicaId, Task>>,
+    write_gate: Arc<RwLock<()>>,
 }
 
 impl Primary {
-    /// The term lasts until [`Primary::depose`].
-    pub fn start(
-        site: &Arc<Site>,
-        shard: Shard,
+    pub(super) fn new(
+        context: &Arc<NodeContext>,
+        shard: Arc<Shard>,
         record: &Versioned<CollectionRecord>,
         index: usize,
-    ) -> Arc<Self> {
-        let (placed, log) = (&record.shards[index], shard.log_state());
-        let primary = Arc::new(Self {
-            site: site.clone(),
+    ) -> Self {
+        let (placed, log) = (&record.shards[index], shard.partition.log_state());
+        let primary = Self {
+            context: context.clone(),
             shard,
             // A collection folder has no record of its epoch but its own log.
             epoch: placed.epoch.max(log.epoch),
-            ledger: watch::Sender::new(Ledger::new(placed, log.committed.seq)),
+            tracker: watch::Sender::new(Tracker::new(placed, log.committed.seq)),
             write_gate: Arc::default(),
-            id: placed.primary,
-            index,
-            elected: placed.epoch,
-            tasks: Mutex::default(),
-        });
-        primary.adopt(record);
-        primary.tasks.lock().insert(primary.id, Task::spawn(primary.clone().commit_loop()));
+        };
+        primary.adopt(record, index);
         primary
     }
 
-    pub fn elected(&self) -> Epoch {
-        self.elected
+    pub(super) fn depose(&self) {
+        self.tracker.send_modify(|tracker| tracker.deposed = true);
     }
 
-    pub fn shard(&self) -> &Shard {
-        &self.shard
-    }
-
-    pub fn depose(&self) {
-        self.ledger.send_modify(|ledger| ledger.deposed = true);
-        self.tasks.lock().clear();
-    }
-
-    /// Changes the ledger, commits what that allows, and wakes whoever waits on it.
-    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {
+    /// Changes the tracker, commits what that allows, and wakes whoever waits on it.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Tracker) -> T) -> T {
         let mut outcome = None;
-        self.ledger.send_modify(|ledger| {
-            outcome = Some(change(ledger));
-            ledger.last = ledger.last.max(self.shard.log_state().last.seq);
-            ledger.advance(Instant::now());
+        self.tracker.send_modify(|tracker| {
+            outcome = Some(change(tracker));
+            tracker.last = tracker.last.max(self.shard.partition.log_state().last.seq);
+            tracker.advance(Instant::now());
         });
         outcome.expect("send_modify calls its closure")
     }
 
-    /// Waits until `read` finds something in the ledger, or the term ends.
-    pub(super) async fn wait_for<T>(&self, read: impl Fn(&Ledger) -> Option<T>) -> Reply<T> {
-        let (mut ledgers, mut found) = (self.ledger.subscribe(), None);
-        let _ = ledgers
-            .wait_for(|ledger| {
-                found = read(ledger);
-                found.is_some() || ledger.deposed
+    /// Waits until `read` finds something in the tracker, or the term ends.
+    pub(super) async fn wait_for<T>(&self, read: impl Fn(&Tracker) -> Option<T>) -> Reply<T> {
+        let (mut trackers, mut found) = (self.tracker.subscribe(), None);
+        let _ = trackers
+            .wait_for(|tracker| {
+                found = read(tracker);
+                found.is_some() || tracker.deposed
             })
             .await;
         found.ok_or_else(|| Refusal::misdirected("the shard has another primary now"))
     }
 
-    pub fn adopt(self: &Arc<Self>, record: &Versioned<CollectionRecord>) {
-        let (placed, log_start) = (&record.shards[self.index], self.shard.log_state().start.seq);
-        let backups: Vec<_> = self.update(|ledger| {
-            ledger.adopt(
+    /// Takes in a newer record. Answers the backups to supply, each with its node.
+    pub(super) fn adopt(
+        &self,
+        record: &Versioned<CollectionRecord>,
+        index: usize,
+    ) -> BTreeMap<ReplicaId, String> {
+        let (placed, log_start) =
+            (&record.shards[index], self.shard.partition.log_state().start.seq);
+        let backups = self.update(|tracker| {
+            tracker.adopt(
                 placed,
                 record.revision,
                 record.config.min_in_sync,
                 log_start,
                 Instant::now(),
             );
-            ledger.backups.iter().map(|(id, backup)| (*id, backup.node.clone())).collect()
+            tracker.backups.iter().map(|(id, backup)| (*id, backup.node.clone())).collect()
         });
         self.retain_log();
-        let mut tasks = self.tasks.lock();
-        tasks.retain(|id, _| *id == self.id || backups.iter().any(|backup| backup.0 == *id));
-        for (id, node) in backups {
-            tasks
-                .entry(id)
-                .or_insert_with(|| Task::spawn(Feed { primary: self.clone(), id, node }.run()));
-        }
+        backups
     }
 
     /// Tells the shard how much log the backups still need, and answers the same.
     pub(super) fn retain_log(&self) -> Option<Seq> {
-        let retain = self.ledger.borrow().retain(self.site.settings.log_retention, Instant::now());
+        let retain =
+            self.tracker.borrow().retain(self.context.settings.log_retention, Instant::now());
         self.shard.retain_log(retain);
         retain
     }
@@ -131,40 +114,40 @@ impl Primary {
         min_in_sync: u32,
     ) {
         let is_staying = |node: &str| map.is_staying(node);
-        self.update(|ledger| {
-            ledger.propose(next, revision, min_in_sync, is_staying, Instant::now())
+        self.update(|tracker| {
+            tracker.propose(next, revision, min_in_sync, is_staying, Instant::now())
         });
     }
 
     pub fn is_leased(&self, when: Instant) -> bool {
-        self.ledger.borrow().lease_left(when) > Duration::ZERO
+        self.tracker.borrow().lease_left(when) > Duration::ZERO
     }
 
     pub fn lacks_copies(&self) -> bool {
-        !self.ledger.borrow().can_commit(Instant::now())
+        !self.tracker.borrow().can_commit(Instant::now())
     }
 
     /// Whether its own log has failed it, so that another replica had better lead.
-    pub fn has_faltered(&self) -> bool {
-        self.ledger.borrow().faltered
+    pub fn has_log_failed(&self) -> bool {
+        self.tracker.borrow().log_failed
     }
 
-    pub(super) fn falter(&self) {
-        self.update(|ledger| ledger.faltered = true);
-        self.site.announce();
+    pub(super) fn mark_log_failed(&self) {
+        self.update(|tracker| tracker.log_failed = true);
+        self.context.notify();
     }
 
     /// The entries by which the slowest backup trails.
     pub fn lag(&self) -> u64 {
-        let ledger = self.ledger.borrow();
+        let tracker = self.tracker.borrow();
         let lags =
-            ledger.backups.values().map(|backup| ledger.last.0.saturating_sub(backup.needs.0));
+            tracker.backups.values().map(|backup| tracker.last.0.saturating_sub(backup.needs.0));
         lags.max().unwrap_or(0)
     }
 
     /// Waits until it can answer reads by id, and says whether it got that far.
     pub async fn ready(&self) -> bool {
-        self.wait_for(|ledger| ledger.is_ready().then_some(())).await.is_ok()
+        self.wait_for(|tracker| tracker.is_ready().then_some(())).await.is_ok()
     }
 
     /// Answers once every in-sync replica has the write on disk, and reads by id show it.
@@ -181,51 +164,97 @@ impl Primary {
         });
         let seq = match appended.await.map_err(Error::unavailable)? {
             Ok(position) => position.seq,
-            Err(error) if self.ledger.borrow().deposed => return Err(Refusal::Misdirected(error)),
+            Err(error) if self.tracker.borrow().deposed => return Err(Refusal::Misdirected(error)),
             Err(error) => {
                 // A full disk is no reason to leave: it serves reads, and the successor's may be full too.
                 if error.kind() == ErrorKind::Unavailable {
-                    self.falter();
+                    self.mark_log_failed();
                 }
                 return Err(error.into());
             }
         };
-        self.wait_for(|ledger| (ledger.applied >= seq).then_some(())).await
+        self.wait_for(|tracker| (tracker.applied >= seq).then_some(())).await
     }
 
-    async fn commit_loop(self: Arc<Self>) {
+    pub(super) async fn commit_loop(self: Arc<Self>) {
+        let epoch = self.epoch;
         // After the fence, no write of an earlier term can still get into the log.
-        while !self.site.is_standalone()
-            && let Err(error) = self.shard.fence(self.epoch).await
+        while !self.context.is_standalone()
+            && let Err(error) = self.shard.call(move |partition| partition.fence(epoch)).await
         {
             tracing::warn!(%error, "cannot take office as primary");
-            self.falter();
+            self.mark_log_failed();
             sleep(HEARTBEAT_INTERVAL * 4).await;
         }
-        self.update(|ledger| ledger.inherited = Some(self.shard.log_state().last.seq));
-        let mut ledgers = self.ledger.subscribe();
+        self.update(|tracker| tracker.inherited = Some(self.shard.partition.log_state().last.seq));
+        let mut trackers = self.tracker.subscribe();
         loop {
-            let (committed, applied, held_until) = {
-                let ledger = ledgers.borrow_and_update();
-                (ledger.committed, ledger.applied, ledger.held_until)
+            let (committed, applied, blocked_until) = {
+                let tracker = trackers.borrow_and_update();
+                (tracker.committed, tracker.applied, tracker.blocked_until)
             };
             if committed > applied {
                 match self.shard.commit(committed).await {
-                    Ok(()) => self.update(|ledger| ledger.applied = committed),
+                    Ok(()) => self.update(|tracker| tracker.applied = committed),
                     Err(_) => {
-                        self.falter();
+                        self.mark_log_failed();
                         sleep(HEARTBEAT_INTERVAL).await;
                     }
                 }
-            } else if let Some(until) = held_until {
-                let _ = timeout(until.saturating_duration_since(Instant::now()), ledgers.changed())
-                    .await;
+            } else if let Some(until) = blocked_until {
+                let _ =
+                    timeout(until.saturating_duration_since(Instant::now()), trackers.changed())
+                        .await;
                 if Instant::now() >= until {
                     self.update(|_| ());
                 }
             } else {
-                let _ = ledgers.changed().await;
+                let _ = trackers.changed().await;
             }
         }
+    }
+
+    /// Checks that the in-sync replicas hold the same points, and answers how many.
+    pub async fn compare_replicas(&self) -> Reply<u64> {
+        let gate = self.write_gate.write().await;
+        let settled = self.wait_for(|tracker| {
+            let in_sync = tracker.backups.iter().filter(|(_, backup)| backup.in_sync);
+            let backups: Vec<_> = in_sync.map(|(id, backup)| (*id, backup.node.clone())).collect();
+            (tracker.applied == tracker.last).then_some((tracker.applied, backups))
+        });
+        let late = |_| Refusal::misdirected("the replicas do not catch up");
+        let (committed, backups) = timeout(PINNING_TIME, settled).await.map_err(late)??;
+        let theirs = try_join_all(backups.iter().map(|(id, node)| async move {
+            let client = self.context.peers.client(&self.context.catalog.map(), node)?;
+            flatten(client.digest(within(MAX_CALL_TIME), *id, self.epoch, committed).await)
+        }));
+        let ours = async { Ok(self.shard.call(|partition| partition.view().digest()).await?) };
+        let evicted = self.wait_for(|tracker| {
+            let stays = |(id, _): &(_, _)| tracker.backups.get(id).is_some_and(|it| it.in_sync);
+            (!backups.iter().all(stays)).then_some(())
+        });
+        let mut digests = std::pin::pin!(async {
+            tokio::select! {
+                digests = async { tokio::try_join!(ours, theirs) } => digests,
+                _ = evicted => Err(Refusal::misdirected("the in-sync set has changed")),
+            }
+        });
+        let early = timeout(PINNING_TIME, &mut digests).await;
+        drop(gate);
+        let (ours, theirs) = match early {
+            Ok(digests) => digests?,
+            Err(_) => digests.await?,
+        };
+        for ((_, node), digest) in backups.iter().zip(theirs) {
+            if digest.position.seq != ours.position.seq {
+                return Err(Refusal::misdirected("a write came between the replicas' digests"));
+            }
+            if digest != ours {
+                let (here, at) = (&self.context.settings.name, ours.position);
+                let message = format!("the replicas on {here} and {node} differ at {at}");
+                return Err(Error::new(ErrorKind::Damaged, message).into());
+            }
+        }
+        Ok(ours.points)
     }
 }

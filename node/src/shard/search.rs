@@ -9,8 +9,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::task::JoinHandle;
 use tracing::{Instrument, Span};
 
-use super::mailbox::{Mailbox, closed};
-use super::{Core, blocking};
+use crate::blocking;
+use crate::supervisor::{Address, Child, unanswered};
 
 /// The most queries of one shard that wait or run at once.
 const MAX_ADMITTED_QUERIES: usize = 4 * MAX_QUERIES;
@@ -26,21 +26,27 @@ pub(super) struct Admitted {
 }
 
 /// The bounded way to the search actor.
-pub(super) struct Admission {
-    pub mailbox: Mailbox<Admitted>,
+pub(crate) struct Searches {
+    pub(super) actor: Address<Admitted>,
+    partition: Partition,
     queries: Arc<Semaphore>,
 }
 
-impl Default for Admission {
-    fn default() -> Self {
-        Self {
-            mailbox: Mailbox::default(),
-            queries: Arc::new(Semaphore::new(MAX_ADMITTED_QUERIES)),
-        }
+impl Searches {
+    pub(super) fn new(partition: Partition) -> Arc<Self> {
+        let queries = Arc::new(Semaphore::new(MAX_ADMITTED_QUERIES));
+        Arc::new(Self { actor: Address::default(), partition, queries })
     }
-}
 
-impl Admission {
+    pub(super) fn actor(self: &Arc<Self>, span: Span) -> Child {
+        Child::new("search", span, SearchActor(self.clone()))
+    }
+
+    pub(super) fn close(&self) {
+        self.actor.close();
+    }
+
+    /// The nearest points to each query. It sees uncommitted writes too.
     pub async fn search(&self, search: Search) -> Result<Vec<Answer>> {
         let queries = search.queries.len().clamp(1, MAX_QUERIES);
         let permit = self.queries.clone().try_acquire_many_owned(queries as u32).map_err(|_| {
@@ -50,16 +56,15 @@ impl Admission {
         })?;
         let span = tracing::debug_span!("search", queries, k = search.params.k);
         let (reply, answers) = oneshot::channel();
-        self.mailbox.send(Admitted { search, reply, permit, span }).await?;
-        answers.await.map_err(|_| closed())?
+        self.actor.send(Admitted { search, reply, permit, span }).await?;
+        answers.await.map_err(|_| unanswered())?
     }
 }
 
-pub(super) struct SearchActor {
-    pub core: Arc<Core>,
-}
+#[derive(Clone)]
+struct SearchActor(Arc<Searches>);
 
-pub(super) struct SearchState {
+struct SearchState {
     threads: Arc<Semaphore>,
     linker: Option<JoinHandle<()>>,
 }
@@ -74,7 +79,7 @@ impl Actor for SearchActor {
         myself: ActorRef<Admitted>,
         (): (),
     ) -> Result<SearchState, ActorProcessingErr> {
-        self.core.searches.mailbox.open(myself);
+        self.0.actor.bind(myself);
         Ok(SearchState { threads: Arc::new(Semaphore::new(MAX_BLOCKING_SEARCHES)), linker: None })
     }
 
@@ -84,7 +89,7 @@ impl Actor for SearchActor {
         admitted: Admitted,
         state: &mut SearchState,
     ) -> Result<(), ActorProcessingErr> {
-        let partition = &self.core.partition;
+        let partition = &self.0.partition;
         if admitted.reply.is_closed() {
             return Ok(());
         }

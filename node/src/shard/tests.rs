@@ -3,15 +3,18 @@
 use std::any::Any;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use dvs_engine::{Access, Disk, File, FileSystem};
 use dvs_shared::{
-    Element, Epoch, ErrorKind, Metric, PayloadEdit, RequestId, SearchParams, Selection, Write,
+    Element, ErrorKind, Filter, IndexOptions, Metric, PayloadEdit, Point, PointId, Search,
+    SearchParams, Selection, Space,
 };
+use parking_lot::Mutex;
 
-use super::retries::MAX_ATTEMPTS;
+use super::maintenance::MAX_ATTEMPTS;
 use super::*;
+use crate::ShardSettings;
 
 const SPACE: Space = Space { dimension: 2, element: Element::F32, metric: Metric::L2 };
 
@@ -72,8 +75,9 @@ impl FileSystem for FaultyGraphs {
 
 /// A shard whose buffer holds about 280 points.
 struct Rig {
-    shard: Shard,
-    context: ShardContext,
+    shard: Arc<Shard>,
+    supervisor: Supervisor,
+    engine: Settings,
     graphs: Arc<FaultyGraphs>,
     folder: tempfile::TempDir,
 }
@@ -86,10 +90,16 @@ impl Rig {
             foreground: true,
             ..ShardSettings::default()
         };
-        let mut context = ShardContext::new(settings).unwrap();
-        context.settings.file_system = graphs.clone();
-        let shard = Shard::create(&context, folder.path(), SPACE, IndexOptions::default());
-        Self { shard: shard.await.unwrap(), context, graphs, folder }
+        let (mut engine, path) = (settings.start_threads().unwrap(), folder.path());
+        engine.file_system = graphs.clone();
+        Partition::create(path, SPACE, IndexOptions::default(), engine.clone()).unwrap().close();
+        let supervisor = Supervisor::start().await.unwrap();
+        let shard = Shard::open(&supervisor, &engine, path).await.unwrap();
+        Self { shard, supervisor, engine, graphs, folder }
+    }
+
+    fn count(&self, filter: Option<Filter>) -> u64 {
+        self.shard.partition.view().count(filter.as_ref()).unwrap()
     }
 
     async fn write_as(&self, request: Option<RequestId>, write: Write) -> Result<()> {
@@ -107,14 +117,17 @@ impl Rig {
     }
 
     async fn nearest(&self, x: f32) -> Result<PointId> {
-        let answers =
-            self.shard.search(Search::new(vec![vec![x, 0.0]], SearchParams::top(1))).await?;
+        let answers = self
+            .shard
+            .searches
+            .search(Search::new(vec![vec![x, 0.0]], SearchParams::top(1)))
+            .await?;
         Ok(answers[0].hits[0].id)
     }
 
     async fn reopen(&mut self) {
         self.shard.close().await;
-        self.shard = Shard::open(&self.context, self.folder.path()).await.unwrap();
+        self.shard = Shard::open(&self.supervisor, &self.engine, self.folder.path()).await.unwrap();
     }
 }
 
@@ -128,31 +141,34 @@ async fn merges_and_collections_start_by_themselves_and_keep_the_buffer_bounded(
     for round in 0..40 {
         let first = round % 20 * 50;
         rig.upsert(first..first + 50).await.unwrap();
-        assert!(rig.shard.info().buffer_bytes < 120_000);
+        assert!(rig.shard.maintenance.info().buffer_bytes < 120_000);
         assert_eq!(rig.nearest(first as f32).await.unwrap(), first.into());
     }
-    rig.shard.settle().await.unwrap();
-    let info = rig.shard.info();
+    rig.shard.maintenance.settle().await.unwrap();
+    let info = rig.shard.maintenance.info();
     assert!(info.upkeep.merges > 5 && info.upkeep.collections > 0 && !info.busy, "{info:?}");
-    rig.shard.compact().await.unwrap();
+    rig.shard.maintenance.compact().await.unwrap();
     rig.reopen().await;
-    let info = rig.shard.info();
+    let info = rig.shard.maintenance.info();
     assert_eq!((info.points, info.buffered_points, info.garbage_points), (1000, 0, 0));
 }
 
 #[tokio::test]
 async fn what_writes_leave_in_the_buffer_is_merged_once_they_pause() {
     let mut rig = Rig::new().await;
-    rig.context.settings.buffer_bytes = None;
+    rig.engine.buffer_bytes = None;
     rig.reopen().await;
     rig.upsert(0..100).await.unwrap();
-    rig.shard.compact().await.unwrap();
+    rig.shard.maintenance.compact().await.unwrap();
     rig.upsert(100..400).await.unwrap();
     let deadline = Instant::now() + Duration::from_secs(120);
-    while rig.shard.info().busy && Instant::now() < deadline {
+    while rig.shard.maintenance.info().busy && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    assert_eq!((rig.shard.info().points, rig.shard.info().buffered_points), (400, 0));
+    assert_eq!(
+        (rig.shard.maintenance.info().points, rig.shard.maintenance.info().buffered_points),
+        (400, 0)
+    );
 }
 
 #[tokio::test]
@@ -162,12 +178,12 @@ async fn a_merge_that_always_fails_is_given_up_and_shown_while_the_old_index_ser
     {
         let mut rig = Rig::new().await;
         rig.upsert(0..100).await.unwrap();
-        rig.shard.compact().await.unwrap();
+        rig.shard.maintenance.compact().await.unwrap();
         *rig.graphs.fault.lock() = fault;
         rig.upsert(100..400).await.unwrap();
 
-        assert!(rig.shard.settle().await.unwrap_err().to_string().contains(words));
-        let shown = rig.shard.info().error.unwrap();
+        assert!(rig.shard.maintenance.settle().await.unwrap_err().to_string().contains(words));
+        let shown = rig.shard.maintenance.info().error.unwrap();
         assert!(
             shown.contains(words) && shown.contains(&format!("attempt {MAX_ATTEMPTS}")),
             "{shown}"
@@ -181,10 +197,10 @@ async fn a_merge_that_always_fails_is_given_up_and_shown_while_the_old_index_ser
 
         *rig.graphs.fault.lock() = Fault::None;
         rig.upsert(400..401).await.unwrap();
-        rig.shard.settle().await.unwrap();
-        assert_eq!(rig.shard.info().error, None);
+        rig.shard.maintenance.settle().await.unwrap();
+        assert_eq!(rig.shard.maintenance.info().error, None);
         rig.reopen().await;
-        assert_eq!(rig.shard.count(None).await.unwrap(), 401);
+        assert_eq!(rig.count(None), 401);
     }
 }
 
@@ -194,10 +210,10 @@ async fn a_write_that_finds_no_room_in_time_is_refused_as_an_overload() {
     let point = |id: u64| Point { id: id.into(), vector: vec![0; 8], payload: None };
     // Nothing commits these, so no merge can make room.
     rig.shard.append(Epoch(1), None, Write::Upsert((0..1000).map(point).collect())).await.unwrap();
-    let (core, now) = (rig.shard.core(), Instant::now());
-    assert_eq!(core.keep_waiting(now), Ok(()));
+    let (shard, now) = (&rig.shard, Instant::now());
+    assert_eq!(shard.keep_waiting(now), Ok(()));
     assert_eq!(
-        core.keep_waiting(now - writes::PATIENCE).unwrap_err().kind(),
+        shard.keep_waiting(now - MAX_WAIT_FOR_ROOM).unwrap_err().kind(),
         ErrorKind::Overloaded
     );
 }
@@ -207,12 +223,15 @@ async fn a_failed_rebuild_is_shown_until_one_succeeds() {
     let rig = Rig::new().await;
     rig.upsert(0..100).await.unwrap();
     *rig.graphs.fault.lock() = Fault::FullDisk;
-    assert_eq!(rig.shard.rebuild().await.unwrap_err().kind(), ErrorKind::OutOfSpace);
-    assert!(rig.shard.info().error.is_some());
+    assert_eq!(
+        rig.shard.maintenance.run(MaintenanceTask::Rebuild).await.unwrap_err().kind(),
+        ErrorKind::OutOfSpace
+    );
+    assert!(rig.shard.maintenance.info().error.is_some());
     *rig.graphs.fault.lock() = Fault::None;
-    rig.shard.cancel_rebuild();
-    rig.shard.rebuild().await.unwrap();
-    assert_eq!(rig.shard.info().error, None);
+    rig.shard.maintenance.cancel_rebuild();
+    rig.shard.maintenance.run(MaintenanceTask::Rebuild).await.unwrap();
+    assert_eq!(rig.shard.maintenance.info().error, None);
 }
 
 #[tokio::test]
@@ -220,9 +239,21 @@ async fn a_search_waits_for_a_killed_search_actor_to_be_restarted() {
     let rig = Rig::new().await;
     rig.upsert(0..10).await.unwrap();
     for _ in 0..3 {
-        rig.shard.core().searches.mailbox.actor().unwrap().kill_and_wait(None).await.unwrap();
+        rig.shard.searches.actor.actor().unwrap().kill_and_wait(None).await.unwrap();
         assert_eq!(rig.nearest(3.0).await.unwrap(), 3.into());
     }
+}
+
+#[tokio::test]
+async fn a_killed_shard_actor_is_restarted_with_all_its_children() {
+    let rig = Rig::new().await;
+    rig.upsert(0..10).await.unwrap();
+    let search_actor = rig.shard.searches.actor.actor().unwrap();
+    rig.shard.actor.actor().unwrap().kill_and_wait(None).await.unwrap();
+    search_actor.wait(None).await.unwrap();
+    rig.upsert(10..20).await.unwrap();
+    rig.shard.maintenance.compact().await.unwrap();
+    assert_eq!(rig.nearest(15.0).await.unwrap(), 15.into());
 }
 
 #[tokio::test]
@@ -230,7 +261,7 @@ async fn searches_beyond_the_limit_are_refused_and_later_ones_admitted() {
     let rig = Rig::new().await;
     rig.upsert(0..1).await.unwrap();
     let largest = Search::new(vec![vec![0.0; 2]; dvs_engine::MAX_QUERIES], SearchParams::top(1));
-    let search = || rig.shard.search(largest.clone());
+    let search = || rig.shard.searches.search(largest.clone());
     let (a, b, c, d, e) = tokio::join!(search(), search(), search(), search(), search());
     let refusals: Vec<_> = [a, b, c, d, e].into_iter().filter_map(Result::err).collect();
     assert!(
@@ -244,15 +275,15 @@ async fn searches_beyond_the_limit_are_refused_and_later_ones_admitted() {
 async fn a_delete_by_filter_spares_later_points_also_when_retried_or_replayed() {
     let mut rig = Rig::new().await;
     rig.upsert(0..100).await.unwrap();
-    rig.shard.compact().await.unwrap();
+    rig.shard.maintenance.compact().await.unwrap();
     rig.upsert(100..110).await.unwrap();
     for _ in 0..2 {
         rig.write_as(Some(RequestId(7)), Write::Delete(Selection::Filter(odd()))).await.unwrap();
         rig.upsert(201..202).await.unwrap();
         rig.reopen().await;
     }
-    assert_eq!(rig.shard.count(Some(odd())).await.unwrap(), 1);
-    assert_eq!(rig.shard.count(None).await.unwrap(), 56);
+    assert_eq!(rig.count(Some(odd())), 1);
+    assert_eq!(rig.count(None), 56);
 }
 
 #[tokio::test]
@@ -274,8 +305,7 @@ async fn concurrent_payload_edits_all_take_effect_and_a_bad_write_fails_alone() 
     assert_eq!((a, b, good), (Ok(()), Ok(()), Ok(())));
     assert_eq!(missing.unwrap_err(), Error::not_found("there is no point with id 9"));
     assert_eq!(short.unwrap_err().kind(), ErrorKind::Invalid);
-    let payload =
-        rig.shard.get(vec![1.into()], true, false).await.unwrap().remove(0).payload.unwrap();
+    let payload = rig.shard.partition.get(1).unwrap().unwrap().payload.unwrap();
     let payload = String::from_utf8(payload).unwrap();
     assert_eq!(
         ["odd", "\"a\"", "\"b\"", "\"x\""].map(|key| payload.contains(key)),
@@ -291,7 +321,7 @@ async fn an_edit_of_more_than_the_buffer_holds_changes_nothing() {
     }
     let clear = Write::EditPayloads(Selection::Filter(odd()), PayloadEdit::Clear);
     assert!(rig.write_as(None, clear).await.unwrap_err().to_string().contains("select fewer"));
-    assert_eq!(rig.shard.count(Some(odd())).await.unwrap(), 500);
+    assert_eq!(rig.count(Some(odd())), 500);
 }
 
 #[tokio::test]
@@ -302,7 +332,7 @@ async fn a_closed_shard_refuses_searches_and_writes() {
     let errors = [
         rig.nearest(0.0).await.err(),
         rig.upsert(1..2).await.err(),
-        rig.shard.compact().await.err(),
+        rig.shard.maintenance.compact().await.err(),
     ];
     assert_eq!(errors.map(|error| error.unwrap().kind()), [ErrorKind::Unavailable; 3]);
 }

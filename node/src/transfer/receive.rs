@@ -2,63 +2,67 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use dvs_engine::{Partition, Settings};
 use dvs_shared::{Error, Piece, Result, Space};
 
-use crate::site::blocking;
-use crate::{Shard, ShardContext};
+use super::ring::FileRing;
+use crate::blocking;
 
 pub(crate) struct Receiver {
+    files: FileRing,
     folder: PathBuf,
+    space: Space,
 }
 
 impl Receiver {
     /// Discards what an earlier try left.
-    pub async fn new(folder: &Path) -> Result<Self> {
+    pub async fn new(files: &FileRing, folder: &Path, space: Space) -> Result<Self> {
         let partial = partial_folder(folder);
-        blocking(move || {
+        blocking::run(move || {
             remove_folder(&partial)?;
             fs::create_dir(&partial).map_err(|cause| Error::io(&partial, cause))
         })
         .await?;
-        Ok(Self { folder: folder.into() })
+        Ok(Self { files: files.clone(), folder: folder.into(), space })
     }
 
     pub async fn write(&mut self, piece: Piece) -> Result<()> {
-        let partial = partial_folder(&self.folder);
-        blocking(move || {
-            let (name, offset, bytes) = piece.open()?;
-            let path = partial.join(name);
-            let io = |cause| Error::io(&path, cause);
-            let file =
-                File::options().write(true).create(true).truncate(false).open(&path).map_err(io)?;
-            if file.metadata().map_err(io)?.len() != offset {
-                return Err(Error::invalid(format_args!("the pieces of {name} are out of order")));
-            }
-            file.write_all_at(bytes, offset).map_err(io)
-        })
-        .await
+        let (name, offset, bytes) = piece.open()?;
+        let path = partial_folder(&self.folder).join(name);
+        let io = |cause| Error::io(&path, cause);
+        let mut options = tokio::fs::File::options();
+        let file =
+            options.write(true).create(true).truncate(false).open(&path).await.map_err(io)?;
+        if file.metadata().await.map_err(io)?.len() != offset {
+            return Err(Error::invalid(format_args!("the pieces of {name} are out of order")));
+        }
+        self.files.write(file.into_std().await, offset, bytes.to_vec()).await.map_err(io)
     }
 
     /// Syncs the files, reads them through, and gives the folder its name.
-    pub async fn install(self, context: &ShardContext, space: Space) -> Result<()> {
-        let (folder, partial) = (self.folder.clone(), partial_folder(&self.folder));
-        let synced = partial.clone();
-        blocking(move || sync_files(&synced).map_err(|cause| Error::io(&synced, cause))).await?;
-        let shard = Shard::open(context, &partial).await?;
-        let checked = match shard.space() == space {
-            true => shard.verify().await,
-            false => Err(Error::invalid("the snapshot has other vectors than the collection")),
-        };
-        shard.close().await;
-        checked?;
-        let rename = move || {
-            fs::rename(&partial, &folder)?;
-            File::open(folder.join(".."))?.sync_all()
-        };
-        blocking(move || rename().map_err(|cause| Error::io(&self.folder, cause))).await
+    pub async fn install(self, engine: &Settings) -> Result<()> {
+        let Self { folder, space, .. } = self;
+        let (partial, settings) = (partial_folder(&folder), engine.clone());
+        let partial = blocking::run(move || {
+            sync_files(&partial).map_err(|cause| Error::io(&partial, cause))?;
+            let partition = Partition::open(&partial, settings)?;
+            let checked = match partition.space() == space {
+                true => partition.verify(),
+                false => Err(Error::invalid("the snapshot has other vectors than the collection")),
+            };
+            partition.close();
+            checked.map(|()| partial)
+        })
+        .await?;
+        // A step of its own, so that a copy that was called off during the check never appears.
+        blocking::run(move || {
+            let renamed = fs::rename(partial, &folder);
+            let synced = renamed.and_then(|()| File::open(folder.join(".."))?.sync_all());
+            synced.map_err(|cause| Error::io(&folder, cause))
+        })
+        .await
     }
 }
 

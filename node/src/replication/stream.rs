@@ -10,8 +10,9 @@ use dvs_shared::transport::{flatten, within};
 use dvs_shared::{ErrorKind, LogState, Position, Seq};
 use tokio::time::{sleep, timeout};
 
-use super::ledger::Backup;
-use super::{HEARTBEAT_INTERVAL, Primary};
+use super::primary::Primary;
+use super::timing::HEARTBEAT_INTERVAL;
+use super::tracker::BackupState;
 
 const HEARTBEAT_TIME: Duration = Duration::from_secs(1);
 
@@ -21,43 +22,43 @@ const APPEND_TIME: Duration = Duration::from_secs(30);
 const BATCH_BYTES: u64 = 4 << 20;
 
 /// The least time between two tries, and between two heartbeats that bring news of commits.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+const MIN_PAUSE: Duration = Duration::from_millis(10);
 
 const TOO_FAR_BEHIND: &str = "it is further behind than the primary's log reaches";
 
-pub(super) struct Feed {
+pub(super) struct Stream {
     pub primary: Arc<Primary>,
     pub id: ReplicaId,
     pub node: String,
 }
 
-impl Feed {
+impl Stream {
     /// Heartbeats do not wait for appends: a backup that is busy is not a backup that is gone.
     pub async fn run(self) {
-        tokio::join!(self.beat(), self.supply());
+        tokio::join!(self.send_heartbeats(), self.replicate());
     }
 
     fn client(&self) -> Reply<NodeClient> {
-        let site = &self.primary.site;
-        site.peers.client(&site.catalog.map(), &self.node)
+        let context = &self.primary.context;
+        context.peers.client(&context.catalog.map(), &self.node)
     }
 
-    fn note<T>(&self, change: impl FnOnce(&mut Backup) -> T) -> Option<T> {
-        self.primary.update(|ledger| ledger.backups.get_mut(&self.id).map(change))
+    fn note<T>(&self, change: impl FnOnce(&mut BackupState) -> T) -> Option<T> {
+        self.primary.update(|tracker| tracker.backups.get_mut(&self.id).map(change))
     }
 
-    async fn beat(&self) {
+    async fn send_heartbeats(&self) {
         let mut stamp = None;
         loop {
             let (sent, retain) = (Instant::now(), self.primary.retain_log());
             let (committed, beat) = {
-                let ledger = self.primary.ledger.borrow();
-                let Some(backup) = ledger.backups.get(&self.id) else { return };
+                let tracker = self.primary.tracker.borrow();
+                let Some(backup) = tracker.backups.get(&self.id) else { return };
                 let lease =
-                    stamp.filter(|_| backup.in_sync).map(|it| (it, ledger.lease_left(sent)));
-                let committed = ledger.committed.min(backup.matched.unwrap_or_default());
+                    stamp.filter(|_| backup.in_sync).map(|it| (it, tracker.lease_left(sent)));
+                let committed = tracker.committed.min(backup.matched.unwrap_or_default());
                 (
-                    ledger.committed,
+                    tracker.committed,
                     Heartbeat { epoch: self.primary.epoch, committed, lease, retain },
                 )
             };
@@ -70,21 +71,23 @@ impl Feed {
                 Some(_) => (backup.answered, backup.silent_since) = (Some(sent), None),
                 None => backup.silent_since = backup.silent_since.or(Some(Instant::now())),
             });
-            sleep(SHORTEST_PAUSE).await;
+            sleep(MIN_PAUSE).await;
             if had_stamp || stamp.is_none() {
                 let leased = beat.lease.is_some();
-                let news = self.primary.wait_for(|ledger| {
-                    let joined = !leased && ledger.backups.get(&self.id)?.in_sync;
-                    (stamp.is_some() && (joined || ledger.committed > committed)).then_some(())
+                let news = self.primary.wait_for(|tracker| {
+                    let joined = !leased && tracker.backups.get(&self.id)?.in_sync;
+                    (stamp.is_some() && (joined || tracker.committed > committed)).then_some(())
                 });
-                let _ = timeout(HEARTBEAT_INTERVAL - SHORTEST_PAUSE, news).await;
+                let _ = timeout(HEARTBEAT_INTERVAL - MIN_PAUSE, news).await;
             }
         }
     }
 
-    async fn supply(&self) {
-        let Ok(inherited) = self.primary.wait_for(|ledger| ledger.inherited).await else { return };
-        let mut pause = SHORTEST_PAUSE;
+    async fn replicate(&self) {
+        let Ok(inherited) = self.primary.wait_for(|tracker| tracker.inherited).await else {
+            return;
+        };
+        let mut pause = MIN_PAUSE;
         loop {
             let Err(refusal) = self.stream(inherited).await;
             tracing::debug!(backup = self.node, ?refusal, "replication was interrupted");
@@ -106,15 +109,15 @@ impl Feed {
             //    One that is outside the set is asked even if nothing follows: it may have come
             //    back without its data since it last answered.
             let (last, counts) = {
-                let ledger = self.primary.ledger.borrow();
-                (ledger.last, ledger.backups.get(&self.id).is_some_and(Backup::counts))
+                let tracker = self.primary.tracker.borrow();
+                (tracker.last, tracker.backups.get(&self.id).is_some_and(BackupState::counts))
             };
             if common.seq < last || guessed || !counts {
-                let read = shard.read_log(common.seq, BATCH_BYTES).await;
-                let Some(entries) = read.inspect_err(|_| self.primary.falter())? else {
+                let read = shard.call(move |it| it.read_log(common.seq, BATCH_BYTES)).await;
+                let Some(entries) = read.inspect_err(|_| self.primary.mark_log_failed())? else {
                     return Err(self.give_up(TOO_FAR_BEHIND));
                 };
-                let committed = self.primary.ledger.borrow().committed;
+                let committed = self.primary.tracker.borrow().committed;
                 let append = Append { epoch, previous: common, entries, committed };
                 common = match flatten(client.append(within(APPEND_TIME), self.id, append).await) {
                     // It lacks even the entry at which the primary's log starts.
@@ -135,14 +138,14 @@ impl Feed {
             }
             // 4. Count it, and let it into the set once it is no more than one batch behind.
             self.record(common.seq, !may_have_stale_tail, !counts && common.seq >= last);
-            let more = self.primary.wait_for(|ledger| (ledger.last > common.seq).then_some(()));
+            let more = self.primary.wait_for(|tracker| (tracker.last > common.seq).then_some(()));
             timeout(HEARTBEAT_INTERVAL, more).await.unwrap_or(Ok(()))?;
         }
     }
 
     fn record(&self, reached: Seq, aligned: bool, caught_up: bool) {
-        let site = &self.primary.site;
-        let staying = site.catalog.map().is_staying(&self.node);
+        let context = &self.primary.context;
+        let staying = context.catalog.map().is_staying(&self.node);
         let joining = self.note(|backup| {
             (backup.needs, backup.stuck_since) = (reached, None);
             let known = backup.matched.filter(|_| backup.counts());
@@ -150,25 +153,25 @@ impl Feed {
             aligned && caught_up && staying && backup.start_joining()
         });
         if joining == Some(true) {
-            site.announce();
+            context.notify();
         }
     }
 
     /// The backup's last entry if the primary has it too. Otherwise its last committed one, which
     /// every primary has, or the start of the primary's log if that is later.
     fn common_position(&self, theirs: &LogState) -> Reply<Position> {
-        let shard = &self.primary.shard;
-        let holds = |position: Position| shard.epoch_at(position.seq) == Some(position.epoch);
+        let partition = &self.primary.shard.partition;
+        let holds = |position: Position| partition.epoch_at(position.seq) == Some(position.epoch);
         let (holds_last, holds_committed) = (holds(theirs.last), holds(theirs.committed));
         // Read last, so that an entry which has just been trimmed is not taken for a lost one.
-        let ours = shard.log_state();
+        let ours = partition.log_state();
         if theirs.last == ours.start || holds_last {
             Ok(theirs.last)
         } else if theirs.committed == ours.start || holds_committed {
             Ok(theirs.committed)
         } else if theirs.committed.seq >= ours.start.seq {
             // Only a primary whose disk went back in time can lack a committed entry.
-            self.primary.update(|ledger| ledger.outdated = true);
+            self.primary.update(|tracker| tracker.outdated = true);
             Err(Refusal::misdirected("the backup has committed writes that the primary lacks"))
         } else if theirs.last.seq >= ours.start.seq {
             Ok(ours.start)
@@ -177,9 +180,9 @@ impl Feed {
         }
     }
 
-    fn give_up(&self, verdict: &'static str) -> Refusal {
-        self.note(|backup| backup.verdict = Some(verdict));
-        self.primary.site.announce();
-        Refusal::misdirected(verdict)
+    fn give_up(&self, reason: &'static str) -> Refusal {
+        self.note(|backup| backup.needs_copy = Some(reason));
+        self.primary.context.notify();
+        Refusal::misdirected(reason)
     }
 }

@@ -1,4 +1,4 @@
-//! A primary's account of its backups, and the decisions that follow from it. It does no I/O, and
+//! What a primary knows of its backups, and the decisions that follow from it. It does no I/O, and
 //! is told the time.
 
 use std::collections::BTreeMap;
@@ -8,10 +8,10 @@ use dvs_cluster::{Intent, ReplicaRecord, Revision, ShardRecord};
 use dvs_shared::Seq;
 use dvs_shared::service::ReplicaId;
 
-use super::{EVICTION_WAIT, FAILURE_LIMIT, READ_LEASE};
+use super::timing::{EVICTION_WAIT, FAILURE_LIMIT, READ_LEASE};
 
-pub(super) struct Ledger {
-    pub backups: BTreeMap<ReplicaId, Backup>,
+pub(super) struct Tracker {
+    pub backups: BTreeMap<ReplicaId, BackupState>,
     /// The end of the primary's own log when it took office, once that is known.
     pub inherited: Option<Seq>,
     /// The end of the primary's own log.
@@ -25,15 +25,15 @@ pub(super) struct Ledger {
     pub lacks_copies: bool,
     evictions: u64,
     /// Nothing is committed before then.
-    pub held_until: Option<Instant>,
+    pub blocked_until: Option<Instant>,
     /// A backup has committed writes that the primary lacks.
     pub outdated: bool,
     /// The primary has failed to write or read its own log in this term.
-    pub faltered: bool,
+    pub log_failed: bool,
     pub deposed: bool,
 }
 
-pub(super) struct Backup {
+pub(super) struct BackupState {
     pub node: String,
     pub in_sync: bool,
     /// It counts for commits before it is in the set, so that it misses none on its way in.
@@ -49,10 +49,10 @@ pub(super) struct Backup {
     pub silent_since: Option<Instant>,
     pub stuck_since: Option<Instant>,
     /// Why the log cannot bring it up to date.
-    pub verdict: Option<&'static str>,
+    pub needs_copy: Option<&'static str>,
 }
 
-impl Backup {
+impl BackupState {
     /// Whether commits wait for it.
     pub fn counts(&self) -> bool {
         self.in_sync || self.joining
@@ -60,7 +60,7 @@ impl Backup {
 
     fn is_failing(&self, now: Instant) -> bool {
         let long = |since: Instant| now >= since + FAILURE_LIMIT;
-        self.verdict.is_some()
+        self.needs_copy.is_some()
             || self.silent_since.is_some_and(long)
             || self.stuck_since.is_some_and(long)
     }
@@ -73,7 +73,7 @@ impl Backup {
     }
 }
 
-impl Ledger {
+impl Tracker {
     pub fn new(record: &ShardRecord, committed: Seq) -> Self {
         Self {
             backups: BTreeMap::new(),
@@ -84,9 +84,9 @@ impl Ledger {
             established: false,
             lacks_copies: true,
             evictions: record.evictions_waited,
-            held_until: None,
+            blocked_until: None,
             outdated: false,
-            faltered: false,
+            log_failed: false,
             deposed: false,
         }
     }
@@ -104,7 +104,7 @@ impl Ledger {
             |it: &&ReplicaRecord| it.in_sync || (it.intent == Intent::Keep && it.fault.is_none());
         self.backups.retain(|id, _| record.replica(*id).as_ref().is_some_and(wanted));
         for replica in record.replicas.iter().filter(wanted).filter(|it| it.id != record.primary) {
-            let backup = self.backups.entry(replica.id).or_insert_with(|| Backup {
+            let backup = self.backups.entry(replica.id).or_insert_with(|| BackupState {
                 node: replica.node.clone(),
                 in_sync: false,
                 joining: false,
@@ -114,7 +114,7 @@ impl Ledger {
                 answered: None,
                 silent_since: None,
                 stuck_since: None,
-                verdict: None,
+                needs_copy: None,
             });
             backup.proposed_on.take_if(|proposed_on| *proposed_on < revision);
             backup.in_sync = replica.in_sync;
@@ -122,18 +122,18 @@ impl Ledger {
         }
         self.lacks_copies = record.copies(None) < min_in_sync;
         if record.evictions > self.evictions {
-            (self.evictions, self.held_until) = (record.evictions, Some(now + EVICTION_WAIT));
+            (self.evictions, self.blocked_until) = (record.evictions, Some(now + EVICTION_WAIT));
         }
     }
 
-    fn counted(&self) -> impl Iterator<Item = &Backup> {
+    fn counted(&self) -> impl Iterator<Item = &BackupState> {
         self.backups.values().filter(|backup| backup.counts())
     }
 
     /// Commits all that can be committed.
     pub fn advance(&mut self, now: Instant) {
-        self.held_until.take_if(|until| *until <= now);
-        if self.deposed || self.held_until.is_some() || self.inherited.is_none() {
+        self.blocked_until.take_if(|until| *until <= now);
+        if self.deposed || self.blocked_until.is_some() || self.inherited.is_none() {
             return;
         }
         let everywhere =
@@ -158,7 +158,7 @@ impl Ledger {
 
     /// How much of the primary's lease is left at `when`. With no backup there can be no rival.
     pub fn lease_left(&self, when: Instant) -> Duration {
-        let left = |backup: &Backup| match backup.answered {
+        let left = |backup: &BackupState| match backup.answered {
             Some(sent) => (sent + READ_LEASE).saturating_duration_since(when),
             None => Duration::ZERO,
         };
@@ -167,8 +167,9 @@ impl Ledger {
 
     /// The log after here is still needed by some backup that has been heard from lately.
     pub fn retain(&self, retention: Duration, now: Instant) -> Option<Seq> {
-        let given_up =
-            |backup: &Backup| backup.silent_since.is_some_and(|since| now >= since + retention);
+        let given_up = |backup: &BackupState| {
+            backup.silent_since.is_some_and(|since| now >= since + retention)
+        };
         let waited_for = self.backups.values().filter(|it| it.counts() || !given_up(it));
         waited_for.map(|backup| backup.needs).min()
     }
@@ -187,7 +188,7 @@ impl Ledger {
             own.fault = Some("it has lost writes that it once held".into());
             return;
         }
-        if self.held_until.is_none() {
+        if self.blocked_until.is_none() {
             next.evictions_waited = self.evictions;
         }
         for (&id, backup) in &mut self.backups {
@@ -205,8 +206,8 @@ impl Ledger {
             if backup.in_sync && backup.is_failing(now) {
                 next.evict(id, min_in_sync);
             }
-            if let (Some(verdict), Some(replica)) = (backup.verdict, next.replica_mut(id)) {
-                replica.fault.get_or_insert_with(|| verdict.into());
+            if let (Some(needs_copy), Some(replica)) = (backup.needs_copy, next.replica_mut(id)) {
+                replica.fault.get_or_insert_with(|| needs_copy.into());
             }
         }
     }
@@ -221,7 +222,7 @@ mod tests {
     const BACKUP: ReplicaId = ReplicaId(2);
 
     /// A primary with five entries, none committed, and one backup.
-    fn pair(in_sync: bool, min_in_sync: u32, now: Instant) -> (Ledger, ShardRecord) {
+    fn pair(in_sync: bool, min_in_sync: u32, now: Instant) -> (Tracker, ShardRecord) {
         let replica = |id: u64, in_sync| {
             let (node, intent) = (id.to_string(), Intent::Keep);
             ReplicaRecord { id: ReplicaId(id), node, in_sync, intent, fault: None, build: 0 }
@@ -234,41 +235,41 @@ mod tests {
             evictions_waited: 0,
             build: 0,
         };
-        let mut ledger = Ledger::new(&record, Seq(0));
-        ledger.adopt(&record, 1, min_in_sync, Seq(0), now);
-        (ledger.inherited, ledger.last) = (Some(Seq(5)), Seq(5));
-        (ledger, record)
+        let mut tracker = Tracker::new(&record, Seq(0));
+        tracker.adopt(&record, 1, min_in_sync, Seq(0), now);
+        (tracker.inherited, tracker.last) = (Some(Seq(5)), Seq(5));
+        (tracker, record)
     }
 
-    fn backup(ledger: &mut Ledger) -> &mut Backup {
-        ledger.backups.get_mut(&BACKUP).unwrap()
+    fn backup(tracker: &mut Tracker) -> &mut BackupState {
+        tracker.backups.get_mut(&BACKUP).unwrap()
     }
 
-    fn committed(ledger: &mut Ledger, now: Instant) -> u64 {
-        ledger.advance(now);
-        ledger.committed.0
+    fn committed(tracker: &mut Tracker, now: Instant) -> u64 {
+        tracker.advance(now);
+        tracker.committed.0
     }
 
     #[test]
     fn a_write_is_committed_only_when_every_in_sync_replica_has_it() {
         let now = Instant::now();
-        let (mut ledger, _) = pair(true, 1, now);
-        assert_eq!(committed(&mut ledger, now), 0);
-        backup(&mut ledger).matched = Some(Seq(3));
-        assert_eq!(committed(&mut ledger, now), 3);
+        let (mut tracker, _) = pair(true, 1, now);
+        assert_eq!(committed(&mut tracker, now), 0);
+        backup(&mut tracker).matched = Some(Seq(3));
+        assert_eq!(committed(&mut tracker, now), 3);
     }
 
     #[test]
     fn nothing_is_committed_without_an_evicted_backup_until_its_lease_has_ended() {
         let start = Instant::now();
-        let (mut ledger, mut record) = pair(true, 1, start);
-        backup(&mut ledger).silent_since = Some(start);
+        let (mut tracker, mut record) = pair(true, 1, start);
+        backup(&mut tracker).silent_since = Some(start);
         let now = start + FAILURE_LIMIT;
-        ledger.propose(&mut record, 1, 1, |_| true, now);
-        assert_eq!((record.in_sync().count(), committed(&mut ledger, now)), (1, 0));
-        ledger.adopt(&record, 2, 1, Seq(0), now);
-        assert_eq!(committed(&mut ledger, now + READ_LEASE), 0);
-        assert_eq!(committed(&mut ledger, now + EVICTION_WAIT), 5);
+        tracker.propose(&mut record, 1, 1, |_| true, now);
+        assert_eq!((record.in_sync().count(), committed(&mut tracker, now)), (1, 0));
+        tracker.adopt(&record, 2, 1, Seq(0), now);
+        assert_eq!(committed(&mut tracker, now + READ_LEASE), 0);
+        assert_eq!(committed(&mut tracker, now + EVICTION_WAIT), 5);
     }
 
     #[test]
@@ -276,43 +277,43 @@ mod tests {
         let now = Instant::now();
         let (_, mut record) = pair(true, 1, now);
         record.evict(BACKUP, 1);
-        let mut successor = Ledger::new(&record, Seq(0));
+        let mut successor = Tracker::new(&record, Seq(0));
         successor.adopt(&record, 2, 1, Seq(0), now);
-        assert_eq!(successor.held_until, Some(now + EVICTION_WAIT));
+        assert_eq!(successor.blocked_until, Some(now + EVICTION_WAIT));
     }
 
     #[test]
     fn a_backup_that_may_have_joined_counts_until_the_store_says_otherwise() {
         let now = Instant::now();
-        let (mut ledger, record) = pair(false, 1, now);
-        (backup(&mut ledger).matched, backup(&mut ledger).answered) = (Some(Seq(5)), Some(now));
-        assert!(backup(&mut ledger).start_joining());
-        ledger.propose(&mut record.clone(), 1, 1, |_| true, now);
+        let (mut tracker, record) = pair(false, 1, now);
+        (backup(&mut tracker).matched, backup(&mut tracker).answered) = (Some(Seq(5)), Some(now));
+        assert!(backup(&mut tracker).start_joining());
+        tracker.propose(&mut record.clone(), 1, 1, |_| true, now);
 
-        (ledger.last, backup(&mut ledger).silent_since) = (Seq(6), Some(now));
+        (tracker.last, backup(&mut tracker).silent_since) = (Seq(6), Some(now));
         let later = now + FAILURE_LIMIT;
-        ledger.propose(&mut record.clone(), 1, 1, |_| true, later);
-        assert_eq!(committed(&mut ledger, later), 5);
-        ledger.adopt(&record, 2, 1, Seq(0), later);
-        ledger.propose(&mut record.clone(), 2, 1, |_| true, later);
-        assert_eq!(committed(&mut ledger, later), 6);
+        tracker.propose(&mut record.clone(), 1, 1, |_| true, later);
+        assert_eq!(committed(&mut tracker, later), 5);
+        tracker.adopt(&record, 2, 1, Seq(0), later);
+        tracker.propose(&mut record.clone(), 2, 1, |_| true, later);
+        assert_eq!(committed(&mut tracker, later), 6);
     }
 
     #[test]
     fn nothing_is_committed_on_fewer_copies_than_the_minimum() {
         let now = Instant::now();
-        let (mut ledger, _) = pair(false, 2, now);
-        assert_eq!(committed(&mut ledger, now), 0);
-        assert!(!ledger.can_commit(now));
+        let (mut tracker, _) = pair(false, 2, now);
+        assert_eq!(committed(&mut tracker, now), 0);
+        assert!(!tracker.can_commit(now));
     }
 
     #[test]
     fn the_lease_runs_from_the_sending_of_an_answered_heartbeat() {
         let now = Instant::now();
-        let (mut ledger, _) = pair(true, 1, now);
-        assert_eq!(ledger.lease_left(now), Duration::ZERO);
-        backup(&mut ledger).answered = Some(now);
-        assert_eq!(ledger.lease_left(now + READ_LEASE / 2), READ_LEASE / 2);
-        assert_eq!(ledger.lease_left(now + READ_LEASE), Duration::ZERO);
+        let (mut tracker, _) = pair(true, 1, now);
+        assert_eq!(tracker.lease_left(now), Duration::ZERO);
+        backup(&mut tracker).answered = Some(now);
+        assert_eq!(tracker.lease_left(now + READ_LEASE / 2), READ_LEASE / 2);
+        assert_eq!(tracker.lease_left(now + READ_LEASE), Duration::ZERO);
     }
 }

@@ -1,4 +1,4 @@
-//! Calls the engine, which blocks, from async code.
+//! Calls the engine and the file system, which block, from async code.
 
 use std::any::Any;
 
@@ -6,7 +6,7 @@ use dvs_shared::{Error, Result};
 use tokio::task::JoinError;
 
 /// Runs `work` on a blocking thread, inside the current span.
-pub(super) async fn spawn<T: Send + 'static>(
+pub(crate) async fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, JoinError> {
     let span = tracing::Span::current();
@@ -14,13 +14,13 @@ pub(super) async fn spawn<T: Send + 'static>(
 }
 
 /// As [`spawn`], and a panic becomes an error.
-pub(super) async fn run<T: Send + 'static>(
+pub(crate) async fn run<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     spawn(work).await.unwrap_or_else(|cause| Err(interrupted(cause)))
 }
 
-pub(super) fn interrupted(cause: JoinError) -> Error {
+pub(crate) fn interrupted(cause: JoinError) -> Error {
     match cause.try_into_panic() {
         Ok(panic) => Error::unavailable(format_args!("internal error: {}", message(&*panic))),
         Err(_) => Error::unavailable("the node is stopping"),

@@ -1,0 +1,84 @@
+//! What all the replicas of one node share.
+
+use std::sync::atomic::AtomicBool;
+
+use dvs_cluster::{Catalog, Layout, Peers};
+use dvs_shared::{Error, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::{Semaphore, watch};
+
+use crate::settings::NodeSettings;
+use crate::supervisor::Supervisor;
+use crate::transfer::{FileRing, Throttle};
+
+/// What a replica of modest size has open during a merge.
+const FILES_PER_REPLICA: u64 = 12;
+
+/// Kept for sockets, threads and builds, so that a full node still answers and can drop things.
+const RESERVED_FILES: u64 = 96;
+
+pub(crate) struct NodeContext {
+    pub settings: NodeSettings,
+    pub engine: dvs_engine::Settings,
+    pub catalog: Catalog,
+    pub supervisor: Supervisor,
+    pub peers: Peers,
+    /// Connections of their own, so that no heartbeat queues behind a file.
+    pub copy_peers: Peers,
+    pub files: FileRing,
+    pub throttle: Throttle,
+    /// One bulk load builds at a time, since each is allowed the whole memory budget.
+    pub build_permit: Semaphore,
+    /// This process was told to stop, and the map shows it. It is never cleared.
+    pub stopping: AtomicBool,
+    /// Signals that a replica has moved on, and may have something to propose or report.
+    pub changes: watch::Sender<()>,
+}
+
+impl NodeContext {
+    pub async fn start(settings: NodeSettings, catalog: Catalog) -> Result<Self> {
+        let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+        // If this is refused, the old limit stands and `check_open_files` keeps to it.
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        Ok(Self {
+            engine: settings.shards.start_threads()?,
+            catalog,
+            supervisor: Supervisor::start().await?,
+            peers: Peers::tcp(settings.security.clone()),
+            copy_peers: Peers::tcp(settings.security.clone()),
+            files: FileRing::default(),
+            throttle: Throttle::new(settings.copy_bytes_per_second),
+            build_permit: Semaphore::new(1),
+            stopping: AtomicBool::new(false),
+            changes: watch::Sender::new(()),
+            settings,
+        })
+    }
+
+    /// Whether this is the only node that there can ever be.
+    pub fn is_standalone(&self) -> bool {
+        !matches!(self.settings.layout, Layout::Node(_))
+    }
+
+    /// Whether the node lives for one command, and so cannot outlive its client.
+    pub fn is_single_command(&self) -> bool {
+        matches!(self.settings.layout, Layout::Single { .. })
+    }
+
+    pub fn notify(&self) {
+        self.changes.send_replace(());
+    }
+}
+
+/// Refuses to have more replicas than the limit on open files can carry.
+pub(crate) fn check_open_files(replicas: usize) -> Result<()> {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let most = (limit.saturating_sub(RESERVED_FILES) / FILES_PER_REPLICA).max(1);
+    if replicas as u64 <= most {
+        return Ok(());
+    }
+    Err(Error::unavailable(format_args!(
+        "the limit of {limit} open files allows {most} shards on this node: raise it with \
+         `ulimit -n`, or drop a collection"
+    )))
+}

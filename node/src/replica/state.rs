@@ -1,0 +1,480 @@
+//! A replica's state: the role that the map gives it, which calls it may answer, and what it wants
+//! changed in the map.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use dvs_cluster::{ClusterMap, CollectionRecord, Intent, ReplicaRecord, ShardRecord, Versioned};
+use dvs_engine::Partition;
+use dvs_shared::metrics::ReplicaMetrics;
+use dvs_shared::service::{Heartbeat, Refusal, ReplicaId, ReplicaReport, Reply, Stamp};
+use dvs_shared::{Epoch, Error, ErrorKind, PartitionInfo, Progress, Result};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::load::BulkLoad;
+use super::rebuild::RollingRebuild;
+use crate::context::NodeContext;
+use crate::replication::{Backup, HEARTBEAT_INTERVAL, Leadership, Primary, READ_LEASE};
+use crate::shard::Shard;
+use crate::transfer::Snapshots;
+
+/// Keeps replicas whose disks all fail from passing the lead round without pause. It is short of
+/// the time after which a primary that cannot read its log would evict its sound backups.
+const MIN_TERM: Duration = Duration::from_secs(1);
+
+/// What becomes of a replica's files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shutdown {
+    Close,
+    Remove,
+}
+
+pub(crate) struct Replica {
+    pub id: ReplicaId,
+    pub collection: String,
+    /// Its shard's number.
+    pub index: usize,
+    pub snapshots: Snapshots,
+    pub load: Arc<BulkLoad>,
+    pub backup: Backup,
+    pub(super) folder: PathBuf,
+    pub(super) context: Arc<NodeContext>,
+    pub(super) state: Mutex<State>,
+    /// Tells its task of a new record, and of the end.
+    pub(super) shutdown: watch::Sender<Option<Shutdown>>,
+    /// Set by its task once the folder is closed or gone.
+    pub(super) ended: watch::Sender<bool>,
+}
+
+pub(super) struct State {
+    record: Arc<Versioned<CollectionRecord>>,
+    shard: Option<Arc<Shard>>,
+    leadership: Option<Leadership>,
+    /// The highest epoch in the map or in any primary's message.
+    epoch: Epoch,
+    /// When the map last showed a new epoch.
+    term_began: Instant,
+    /// Until when it may answer because the store showed it in the in-sync set.
+    confirmed_until: Instant,
+    /// Why its data cannot be trusted.
+    fault: Option<Error>,
+    /// Why the last try to open or copy it failed.
+    pub error: Option<Error>,
+    pub copying: Option<Progress>,
+    rebuild: Option<RollingRebuild>,
+}
+
+impl State {
+    fn primary(&self) -> Option<&Arc<Primary>> {
+        self.leadership.as_ref().map(|leadership| &leadership.primary)
+    }
+}
+
+impl Replica {
+    pub(super) fn new(
+        context: &Arc<NodeContext>,
+        collection: &str,
+        record: &Arc<Versioned<CollectionRecord>>,
+        index: usize,
+        id: ReplicaId,
+    ) -> Self {
+        let state = State {
+            record: record.clone(),
+            shard: None,
+            leadership: None,
+            epoch: record.shards[index].epoch,
+            term_began: Instant::now(),
+            confirmed_until: Instant::now(),
+            fault: None,
+            error: None,
+            copying: None,
+            rebuild: None,
+        };
+        let folder = context.settings.layout.replica_folder(collection, index, id);
+        Self {
+            id,
+            collection: collection.into(),
+            index,
+            snapshots: Snapshots::new(context.files.clone()),
+            backup: Backup::new(),
+            load: BulkLoad::new(context, folder.clone()),
+            folder,
+            context: context.clone(),
+            state: state.into(),
+            shutdown: watch::Sender::new(None),
+            ended: watch::Sender::new(false),
+        }
+    }
+
+    /// Stops it from answering at once. The future is ready when its files are closed or gone.
+    pub fn end(&self, ending: Shutdown) -> impl Future<Output = ()> + use<> {
+        self.shutdown.send_replace(Some(ending));
+        let mut state = self.state.lock();
+        state.shard = None;
+        self.update_role(&mut state);
+        let mut ended = self.ended.subscribe();
+        async move { drop(ended.wait_for(|ended| *ended).await) }
+    }
+
+    /// Whether it should have data, and has neither opened it nor failed to.
+    pub fn is_opening(&self) -> bool {
+        let state = self.state.lock();
+        let expected = !state.record.loading && self.place(&state.record).1.in_sync;
+        expected && state.shard.is_none() && state.error.is_none()
+    }
+
+    pub fn record(&self) -> Arc<Versioned<CollectionRecord>> {
+        self.state.lock().record.clone()
+    }
+
+    pub(super) fn publish(&self, shard: &Arc<Shard>) {
+        let mut state = self.state.lock();
+        if state.shard.is_none() && self.shutdown.borrow().is_none() {
+            state.shard = Some(shard.clone());
+            (state.error, state.fault, state.copying) = (None, None, None);
+            self.update_role(&mut state);
+            self.context.notify();
+        }
+    }
+
+    /// Whether it waits for the client of a bulk load that has stopped calling.
+    pub fn is_abandoned(&self) -> bool {
+        let record = self.record();
+        record.loading && self.place(&record).0.primary == self.id && self.load.is_abandoned()
+    }
+
+    /// This replica's part of an adopted record, which always lists it.
+    pub(super) fn place<'a>(
+        &self,
+        record: &'a CollectionRecord,
+    ) -> (&'a ShardRecord, &'a ReplicaRecord) {
+        let shard = &record.shards[self.index];
+        (shard, shard.replica(self.id).expect("a replica adopts only records that list it"))
+    }
+
+    /// Whether it is about to take itself out of the in-sync set. Nobody waits for its lease then,
+    /// so it must already have stopped answering.
+    fn is_withdrawing(&self, record: &CollectionRecord) -> bool {
+        let (shard, own) = self.place(record);
+        (own.intent == Intent::Retire
+            || own.fault.is_some()
+            || self.context.stopping.load(Ordering::SeqCst))
+            && shard.can_spare(self.id, record.config.min_in_sync)
+    }
+
+    /// Whether reads are safe until `when`, as far as leases go.
+    fn is_leased(&self, state: &State, when: Instant) -> bool {
+        state.confirmed_until > when
+            || self.backup.is_leased(when)
+            || state.primary().is_some_and(|primary| primary.is_leased(when))
+    }
+
+    pub fn shard(&self) -> Option<Arc<Shard>> {
+        self.state.lock().shard.clone()
+    }
+
+    fn open_shard(&self, state: &State) -> Reply<Arc<Shard>> {
+        // Its own failure is the answer only if no other replica has the data.
+        let (shard, own) = self.place(&state.record);
+        match (&state.shard, &state.error) {
+            (Some(shard), _) => Ok(shard.clone()),
+            (None, Some(error)) if own.in_sync && shard.in_sync().count() == 1 => {
+                Err(Refusal::Failed(error.clone()))
+            }
+            (None, _) => Err(self.misdirected("is not open")),
+        }
+    }
+
+    /// The check before searches: it holds every write that was acknowledged before now.
+    pub fn readable(&self) -> Reply<Arc<Shard>> {
+        let state = self.state.lock();
+        let shard = self.open_shard(&state)?;
+        if !self.place(&state.record).1.in_sync || self.is_withdrawing(&state.record) {
+            return Err(self.misdirected("is not in sync"));
+        }
+        if !self.is_leased(&state, Instant::now()) {
+            return Err(self.misdirected("has lost touch with the other replicas and with etcd"));
+        }
+        Ok(shard)
+    }
+
+    /// The check before writes and reads by id: no other replica can have led since before now.
+    pub async fn leading(&self) -> Reply<Arc<Primary>> {
+        let primary = {
+            let state = self.state.lock();
+            self.open_shard(&state)?;
+            state.primary().cloned().ok_or_else(|| self.misdirected("is not the primary"))?
+        };
+        let ready = timeout(HEARTBEAT_INTERVAL, primary.ready()).await == Ok(true);
+        let (state, now) = (self.state.lock(), Instant::now());
+        let in_office = state.primary().is_some_and(|it| Arc::ptr_eq(it, &primary));
+        if ready && in_office && (state.confirmed_until > now || primary.is_leased(now)) {
+            return Ok(primary);
+        }
+        Err(self.misdirected("is waiting for its backups"))
+    }
+
+    /// The shard, if this is a primary that cannot commit until another replica has copied it.
+    pub fn leading_without_copies(&self) -> Option<Arc<Shard>> {
+        let state = self.state.lock();
+        state.primary().filter(|primary| primary.lacks_copies())?;
+        state.shard.clone()
+    }
+
+    /// As [`Replica::readable`], once a backup has heard that the writes it holds are committed.
+    pub async fn caught_up(&self) -> Reply<Arc<Shard>> {
+        let shard = self.readable()?;
+        let (last, patience) =
+            (shard.partition.log_state().last.seq, Instant::now() + HEARTBEAT_INTERVAL * 2);
+        while shard.partition.log_state().committed.seq < last && Instant::now() < patience {
+            sleep(Duration::from_millis(2)).await;
+        }
+        Ok(shard)
+    }
+
+    /// The check before a primary's messages: it follows no newer one.
+    pub fn following(&self, epoch: Epoch) -> Reply<Arc<Shard>> {
+        let mut state = self.state.lock();
+        self.accept_epoch(&mut state, epoch)?;
+        state.shard.clone().ok_or_else(|| self.misdirected("is not open"))
+    }
+
+    pub fn heartbeat(&self, beat: Heartbeat) -> Reply<Stamp> {
+        let mut state = self.state.lock();
+        self.accept_epoch(&mut state, beat.epoch)?;
+        let last = state.shard.as_ref().map(|shard| shard.partition.log_state().last.seq);
+        if last.is_some_and(|last| last < beat.committed) {
+            let error = Error::damaged(&self.folder, "it has lost writes that it once held");
+            self.mark_damaged(&mut state, &error);
+            return Err(Refusal::Failed(error));
+        }
+        Ok(self.backup.heartbeat(state.shard.clone(), beat))
+    }
+
+    /// Refuses a primary of an old epoch. A newer one ends this replica's own term, if it has one.
+    fn accept_epoch(&self, state: &mut State, epoch: Epoch) -> Reply<()> {
+        if epoch > state.epoch {
+            state.epoch = epoch;
+            self.update_role(state);
+        }
+        if epoch < state.epoch || state.leadership.is_some() {
+            return Err(self.misdirected("follows a newer primary"));
+        }
+        Ok(())
+    }
+
+    pub fn info(&self) -> Reply<PartitionInfo> {
+        let mut info = self.readable()?.maintenance.info();
+        if let (0, Some(folder)) =
+            (self.index, self.context.settings.layout.collection_folder(&self.collection))
+        {
+            info.bytes.other += dvs_cluster::settings_bytes(&folder);
+        }
+        Ok(info)
+    }
+
+    /// Unlike other calls, this one reports damage although another replica could cover for it.
+    pub async fn verify(&self) -> Reply<()> {
+        let outcome = self.readable()?.call(Partition::verify).await;
+        match (self.triage(outcome.clone()), outcome) {
+            (_, Err(error)) if error.kind() == ErrorKind::Damaged => Err(Refusal::Failed(error)),
+            (triaged, _) => triaged,
+        }
+    }
+
+    /// Turns a shard's failure into a refusal. Damage gets this copy replaced, and the caller is
+    /// sent elsewhere if there is an elsewhere.
+    pub fn triage<T>(&self, outcome: Result<T>) -> Reply<T> {
+        outcome.map_err(|error| {
+            let mut state = self.state.lock();
+            let elsewhere = match error.kind() {
+                ErrorKind::Damaged => {
+                    self.mark_damaged(&mut state, &error);
+                    self.has_healthy_peer(self.place(&state.record).0)
+                }
+                ErrorKind::Conflict | ErrorKind::Unavailable if state.shard.is_none() => true,
+                ErrorKind::Unavailable => {
+                    self.successor(&state, self.place(&state.record).0).is_some()
+                }
+                _ => false,
+            };
+            if elsewhere { Refusal::Misdirected(error) } else { Refusal::Failed(error) }
+        })
+    }
+
+    pub(super) fn mark_damaged(&self, state: &mut State, error: &Error) {
+        if state.fault.is_none() && !self.context.is_standalone() {
+            tracing::error!(collection = self.collection, shard = self.index, %error, "a replica is damaged");
+            state.fault = Some(error.clone());
+            self.context.notify();
+        }
+    }
+
+    fn has_healthy_peer(&self, shard: &ShardRecord) -> bool {
+        let map = self.context.catalog.map();
+        let sound =
+            |other: &ReplicaRecord| other.fault.is_none() && map.nodes.contains_key(&other.node);
+        shard.in_sync().any(|other| other.id != self.id && sound(other))
+    }
+
+    fn misdirected(&self, why: &str) -> Refusal {
+        Refusal::misdirected(format_args!("the replica on {} {why}", self.context.settings.name))
+    }
+
+    pub fn report(&self) -> ReplicaReport {
+        let state = self.state.lock();
+        let (shard, copying) = (state.shard.clone(), state.copying.clone());
+        let error = state.error.clone().or_else(|| state.fault.clone());
+        drop(state);
+        let info = shard.as_ref().map(|shard| shard.maintenance.info());
+        let work = info.as_ref().and_then(|info| info.progress.clone()).or(copying);
+        let (log, work) =
+            (shard.map(|it| it.partition.log_state()), work.or_else(|| self.load.progress()));
+        ReplicaReport { replica: self.id, log, info, work, error }
+    }
+
+    pub fn metrics(&self) -> Option<ReplicaMetrics> {
+        let primary = self.state.lock().primary().cloned();
+        Some(ReplicaMetrics {
+            collection: self.collection.clone(),
+            shard: self.index as u32,
+            replica: self.id.to_string(),
+            primary: primary.is_some(),
+            info: self.shard()?.maintenance.info(),
+            lag: primary.map_or(0, |primary| primary.lag()),
+        })
+    }
+}
+
+impl Replica {
+    pub fn adopt(&self, record: &Arc<Versioned<CollectionRecord>>) {
+        self.snapshots.expire();
+        let mut state = self.state.lock();
+        if state.record.revision != record.revision {
+            if self.place(record).0.epoch != self.place(&state.record).0.epoch {
+                state.term_began = Instant::now();
+            }
+            state.record = record.clone();
+            self.update_role(&mut state);
+            self.shutdown.send_modify(|_| ());
+        }
+    }
+
+    /// Starts, updates or ends a term as primary, as the record and the known epoch require.
+    fn update_role(&self, state: &mut State) {
+        let record = state.record.clone();
+        let (placed, _) = self.place(&record);
+        state.epoch = state.epoch.max(placed.epoch);
+        let leads = placed.primary == self.id && placed.epoch == state.epoch;
+        let shard = state.shard.clone().filter(|_| leads);
+        state.leadership.take_if(|it| shard.is_none() || it.elected != placed.epoch);
+        let needs_epoch = self.needs_epoch_after(state).is_some();
+        match (&mut state.leadership, shard) {
+            (Some(leadership), _) => leadership.adopt(&record),
+            (None, Some(shard)) if !needs_epoch => {
+                state.leadership =
+                    Some(Leadership::start(&self.context, shard, &record, self.index));
+            }
+            _ => {}
+        }
+        self.follow_rebuild(state);
+    }
+
+    fn follow_rebuild(&self, state: &mut State) {
+        let (placed, own) = self.place(&state.record);
+        let wanted = state.record.is_building(placed, own).then_some(placed.build);
+        match (wanted, &state.shard) {
+            (Some(_), Some(_)) if state.rebuild.as_ref().map(|it| it.number) == wanted => {}
+            (Some(number), Some(shard)) => {
+                state.rebuild = None;
+                state.rebuild =
+                    Some(RollingRebuild::start(self.context.clone(), shard.clone(), number));
+            }
+            _ => state.rebuild = None,
+        }
+    }
+
+    /// A primary that restarts must not lead in its old epoch again: messages and proposals of its
+    /// former self may still be on their way. Restored files may come with any epoch, too.
+    fn needs_epoch_after(&self, state: &State) -> Option<Epoch> {
+        let (placed, used) =
+            (self.place(&state.record).0, state.shard.as_ref()?.partition.log_state().epoch);
+        let waiting = placed.primary == self.id && state.leadership.is_none();
+        (waiting && used >= placed.epoch && !self.context.is_standalone()).then_some(used)
+    }
+
+    /// The replica to hand the lead to, if this is a primary whose disk fails. The controller
+    /// cannot see that: the node still holds its lease.
+    fn successor(&self, state: &State, shard: &ShardRecord) -> Option<ReplicaId> {
+        let fails = state.error.is_some() || state.primary().is_some_and(|it| it.has_log_failed());
+        // The successor will have to evict this replica before it can serve.
+        let dispensable = shard.copies(Some(self.id)) >= state.record.config.min_in_sync;
+        if shard.primary != self.id || !fails || !dispensable {
+            return None;
+        }
+        let map = self.context.catalog.map();
+        let fit = |other: &&ReplicaRecord| {
+            other.node != self.context.settings.name
+                && other.intent != Intent::Retire
+                && other.fault.is_none()
+                && map.is_staying(&other.node)
+        };
+        // The next in a circle, so that two that fail do not keep the lead between them.
+        shard.in_sync().filter(fit).map(|it| it.id).min_by_key(|id| (*id < self.id, *id))
+    }
+
+    /// Makes its changes to `next`, a copy of the adopted record. They are committed only if that
+    /// record still stands.
+    pub fn propose(&self, map: &ClusterMap, next: &mut CollectionRecord) {
+        let state = self.state.lock();
+        let min_in_sync = next.config.min_in_sync;
+        if let Some(rebuild) = &state.rebuild {
+            rebuild.propose(next, self.index, self.id);
+        }
+        let shard = &mut next.shards[self.index];
+        if let Some(used) = self.needs_epoch_after(&state) {
+            shard.epoch = Epoch(used.0 + 1);
+        }
+        if let Some(primary) = state.primary() {
+            primary.propose(map, state.record.revision, shard, min_in_sync);
+        }
+        // The last copy is never written off: it serves what it can, and its disk may come back.
+        if let (Some(fault), true) = (&state.fault, self.has_healthy_peer(shard))
+            && let Some(own) = shard.replica_mut(self.id)
+        {
+            own.fault.get_or_insert_with(|| fault.to_string());
+        }
+        if state.term_began.elapsed() >= MIN_TERM
+            && let Some(successor) = self.successor(&state, shard)
+        {
+            shard.promote(successor);
+        }
+        if self.is_withdrawing(&state.record) && shard.can_spare(self.id, min_in_sync) {
+            shard.set_in_sync(self.id, false);
+        }
+    }
+
+    /// Whether it serves, and its peers have not renewed its lease for a while.
+    pub fn lease_runs_short(&self) -> bool {
+        let (state, soon) = (self.state.lock(), Instant::now() + READ_LEASE / 2);
+        let leased = match state.primary() {
+            Some(primary) => primary.is_leased(soon),
+            None => self.backup.is_leased(soon),
+        };
+        let serves = state.shard.is_some() && self.place(&state.record).1.in_sync;
+        serves && !leased && state.confirmed_until <= soon
+    }
+
+    /// The adopted record was current at `asked_at` or later. Whoever evicts this replica does so
+    /// after that, and then waits for a whole lease.
+    pub fn confirm(&self, asked_at: Instant) {
+        let mut state = self.state.lock();
+        if self.place(&state.record).1.in_sync {
+            state.confirmed_until = state.confirmed_until.max(asked_at + READ_LEASE);
+        }
+    }
+}

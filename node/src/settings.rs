@@ -1,0 +1,97 @@
+//! What an operator chooses for a node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dvs_cluster::Layout;
+use dvs_engine::{SearchThreads, Settings, enable_yielding};
+use dvs_shared::{Error, Result, Security};
+
+/// How far below searches the builds, merges and garbage collections run.
+const NICENESS: i32 = 10;
+
+/// How a node runs.
+#[derive(Clone)]
+pub struct NodeSettings {
+    /// Its name in the cluster.
+    pub name: String,
+    /// Where its replicas are.
+    pub layout: Layout,
+    /// Threads and memory for its shards.
+    pub shards: ShardSettings,
+    /// How it connects to other nodes.
+    pub security: Security,
+    /// The most bytes a second that it takes in for new replicas, all together.
+    pub copy_bytes_per_second: u64,
+    /// How long it keeps the log for a replica that does not answer. One that returns later may
+    /// have to be copied anew.
+    pub log_retention: Duration,
+    /// How often it reads every replica through, to find damage before a query does.
+    pub scrub_interval: Option<Duration>,
+}
+
+impl NodeSettings {
+    /// The default of [`NodeSettings::copy_bytes_per_second`].
+    pub const COPY_BYTES_PER_SECOND: u64 = 100 << 20;
+
+    /// The default of [`NodeSettings::log_retention`].
+    pub const LOG_RETENTION: Duration = Duration::from_secs(600);
+
+    /// Default limits, no key and no scrubbing.
+    pub fn new(name: &str, layout: Layout, shards: ShardSettings) -> Self {
+        Self {
+            name: name.into(),
+            layout,
+            shards,
+            security: Security::default(),
+            copy_bytes_per_second: Self::COPY_BYTES_PER_SECOND,
+            log_retention: Self::LOG_RETENTION,
+            scrub_interval: None,
+        }
+    }
+}
+
+/// What a node's shards may use. `None` takes the engine's default.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ShardSettings {
+    /// For all shards together. By default one for each core.
+    pub search_threads: Option<usize>,
+    /// The cache of each shard.
+    pub cache_bytes: Option<u64>,
+    /// The most memory that one build or merge takes.
+    pub memory_bytes: Option<u64>,
+    /// The unmerged writes of one shard at which its writers wait.
+    pub buffer_bytes: Option<u64>,
+    /// Upkeep is what the user waits for, so it does not give way to other threads and processes.
+    pub foreground: bool,
+}
+
+impl ShardSettings {
+    /// Starts the search threads and the low-priority pool, which all partitions then share.
+    pub(crate) fn start_threads(self) -> Result<Settings> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(cores)
+            .thread_name(|number| format!("dvs-upkeep-{number}"))
+            .start_handler(move |_| {
+                if self.foreground {
+                    return;
+                }
+                enable_yielding();
+                // On Linux this concerns only the calling thread.
+                if let Err(cause) = rustix::process::nice(NICENESS) {
+                    tracing::warn!(%cause, "upkeep runs at the priority of searches");
+                }
+            })
+            .build()
+            .map_err(|cause| Error::unavailable(cause).at("cannot start the upkeep threads"))?;
+        let mut settings = Settings::default();
+        settings.search_threads = Some(SearchThreads::new(self.search_threads.unwrap_or(cores))?);
+        settings.pool = Some(Arc::new(pool));
+        settings.cache_bytes = self.cache_bytes;
+        settings.memory_bytes = self.memory_bytes;
+        settings.memory_bytes = Some(settings.memory_budget_bytes());
+        settings.buffer_bytes = self.buffer_bytes;
+        Ok(settings)
+    }
+}

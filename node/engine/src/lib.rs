@@ -3,7 +3,6 @@
 //! Start at [`Partition`]. What this documentation does not show serves the other crates of dvs,
 //! and may change in any release.
 
-mod best;
 mod buffer;
 mod build;
 mod cells;
@@ -17,6 +16,7 @@ mod generation;
 mod graph;
 mod ids;
 mod io;
+mod job;
 mod linking;
 mod log;
 mod model;
@@ -28,9 +28,11 @@ mod search;
 mod segment;
 mod simd;
 mod slot;
+#[cfg(test)]
+mod stored_bytes;
+mod top_k;
 mod update;
 mod vectors;
-mod work;
 mod yielding;
 
 pub use build::{Estimate, estimate};

@@ -1,4 +1,4 @@
-//! A borrowed point, and the form in which it waits in scratch files.
+//! Borrowed points and vectors, and the form in which a point waits in scratch files.
 
 use dvs_shared::{Point, PointId, Space};
 
@@ -39,4 +39,12 @@ impl<'a> PointRef<'a> {
         };
         Some(Self { id, vector, payload })
     }
+}
+
+/// A vector with what a codec may know of it. `slot` counts from the start of the segment.
+#[derive(Clone, Copy)]
+pub(crate) struct VectorRow<'a> {
+    pub slot: u32,
+    pub code: &'a [u8],
+    pub stored: &'a [u8],
 }

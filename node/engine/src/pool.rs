@@ -173,14 +173,14 @@ impl Pool {
         scoring: impl Scoring,
         mut fill: impl FnMut(&mut Self, &Table),
     ) {
-        const MOST_ATTEMPTS: usize = 4;
+        const MAX_ATTEMPTS: usize = 4;
         // Rounding adds noise that grows with the root of the number of lookups.
         let least_sum = 12.0 * (distances.code_bytes() as f32).sqrt();
         for attempt in 1.. {
             self.reset(capacity);
             fill(self, table);
             let sum = f32::from(self.limit(table, scoring));
-            if sum >= least_sum || attempt == MOST_ATTEMPTS {
+            if sum >= least_sum || attempt == MAX_ATTEMPTS {
                 return;
             }
             let step = table.step() * (sum + least_sum / 12.0) / (5.0 * least_sum);

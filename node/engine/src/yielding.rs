@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 /// The work between two offers, on a core that nobody else wants.
-const STINT: Duration = Duration::from_micros(40);
+const TIME_SLICE: Duration = Duration::from_micros(40);
 
 /// After a wait, a thread works for this part of it. An offer may cost a whole turn at the
 /// scheduler, so without this, searches that never pause would starve the merges.
@@ -25,7 +25,7 @@ pub fn enable_yielding() {
 
 /// For loops whose steps take from a microsecond up. On other threads it does nothing.
 #[inline]
-pub(crate) fn give_way() {
+pub(crate) fn yield_point() {
     if let Some(due) = NEXT_OFFER.get() {
         offer(due);
     }
@@ -36,6 +36,6 @@ fn offer(due: Instant) {
     if now >= due {
         std::thread::yield_now();
         let back = Instant::now();
-        NEXT_OFFER.set(Some(back + STINT.max((back - now) / WAIT_TO_WORK)));
+        NEXT_OFFER.set(Some(back + TIME_SLICE.max((back - now) / WAIT_TO_WORK)));
     }
 }

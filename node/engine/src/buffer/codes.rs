@@ -6,12 +6,12 @@
 
 use dvs_shared::Metric;
 
-use super::Buffer;
-use crate::best::Best;
+use super::rows::Rows;
 use crate::distance::{Query, squared_l2};
 use crate::model::Model;
 use crate::quantize::{Distances, Table};
 use crate::simd::{CODE_OVERREAD, CodeRows, Isa, Scanner, Sink};
+use crate::top_k::TopK;
 
 /// The scan's own batch. The rows of one are ruled out by the worst error among them...
 const BATCH_ROWS: usize = 64;
@@ -24,8 +24,13 @@ const DEVIATIONS: f32 = 3.0;
 /// A row with this many times the typical error is unlike what the model was measured on.
 const UNTYPICAL_ERROR: f32 = 4.0;
 
+#[derive(Default)]
+pub(super) struct Codes {
+    blocks: boxcar::Vec<Block>,
+}
+
 /// The rows from the end of the block before up to `end`.
-pub(super) struct Block {
+struct Block {
     end: u32,
     /// In the order of `codes`.
     rows: Vec<u32>,
@@ -77,22 +82,24 @@ impl Sink for Within<'_> {
     }
 }
 
-impl Buffer {
-    /// The rows that have codes. They may be more than this view has.
+impl Codes {
+    /// The rows that have codes. They may be more than a view has.
     pub(super) fn encoded(&self) -> u32 {
-        let blocks = &self.shared.codes;
+        let blocks = &self.blocks;
         blocks.count().checked_sub(1).map_or(0, |last| blocks[last].end)
     }
 
     /// Encodes the next rows, in whole batches, and says whether there were enough for one.
-    pub(super) fn encode_block(&mut self) -> bool {
+    pub(super) fn encode_block(&self, model: &Model, rows: &Rows) -> bool {
         let first = self.encoded();
-        let count = (self.rows - first).min(BLOCK_ROWS);
+        let count = (rows.count() as u32 - first).min(BLOCK_ROWS);
         let end = first + count - count % BATCH_ROWS as u32;
-        let Some(model) = self.shared.model.as_ref().filter(|_| end > first) else { return false };
+        if end == first {
+            return false;
+        }
         let (mut projected, mut decoded) = (Vec::new(), Vec::new());
         let encode = |row| {
-            let (code, length) = model.encode(&self.shared.point(row).vector, &mut projected);
+            let (code, length) = model.encode(&rows.point(row).vector, &mut projected);
             model.codebook.decode(&code, &mut decoded);
             (squared_l2(&projected, &decoded), length, row, code)
         };
@@ -105,7 +112,7 @@ impl Buffer {
                 .fold([f32::MAX, 0.0], |[least, most], row| [least.min(row.1), most.max(row.1)]),
         };
         let codes = encoded.iter().flat_map(|row| &row.3).chain(&[0; CODE_OVERREAD]);
-        self.shared.codes.push(Block {
+        self.blocks.push(Block {
             end,
             rows: encoded.iter().map(|row| row.2).collect(),
             codes: codes.copied().collect(),
@@ -116,13 +123,13 @@ impl Buffer {
 
     /// Calls `offer` with each encoded row from `first` on that its code does not rule out. Gives
     /// the row after the last encoded one.
-    pub(super) fn scan_codes(
+    pub(super) fn scan(
         &self,
         model: &Model,
         query: &Query,
         first: u32,
-        best: &mut Best,
-        mut offer: impl FnMut(&mut Best, u32),
+        best: &mut TopK,
+        mut offer: impl FnMut(&mut TopK, u32),
     ) -> u32 {
         let (mut projected, mut distances, mut table) =
             (Vec::new(), Distances::default(), Table::default());
@@ -133,7 +140,7 @@ impl Buffer {
         // Each lookup is rounded by up to half a step.
         let rounding = code_bytes.div_ceil(2) as u16;
 
-        let (blocks, mut end, mut passed) = (&self.shared.codes, first, Vec::new());
+        let (blocks, mut end, mut passed) = (&self.blocks, first, Vec::new());
         for block in (0..blocks.count()).map(|at| &blocks[at]).filter(|block| block.end > first) {
             let codes = CodeRows { bytes: &block.codes, code_bytes };
             for (extremes, start) in block.batches.iter().zip((0..).step_by(BATCH_ROWS)) {

@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use dvs_shared::Metric;
 use parking_lot::Mutex;
 
-use super::{Buffer, Rows};
+use super::rows::Rows;
 use crate::distance::{Query, between};
+use crate::model::Model;
 
 /// Up to this many rows, comparing them all costs little more than a walk, and it is exact.
 const COMPARED_ROWS: usize = 2048;
@@ -59,14 +60,34 @@ pub(super) struct Candidate {
     expanded: bool,
 }
 
-impl Rows {
+impl Graph {
+    /// Whether searches of the first `count` rows scan some that they had better walk.
+    pub(super) fn wants_linking(&self, model: Option<&Model>, count: u32) -> bool {
+        let code_bytes = model.map(|model| model.codebook.code_bytes());
+        let scanned = code_bytes.map_or(COMPARED_ROWS, |bytes| SCANNED_CODE_BYTES / bytes);
+        count as usize > scanned && self.linked() + LINK_LAG_ROWS <= count
+    }
+
+    /// Links a few more of the first `count` rows.
+    pub(super) fn link_some(&self, rows: &Rows, count: u32) {
+        let _only_linker = self.linking.lock();
+        let unlinked = count.saturating_sub(self.linked());
+        (0..unlinked.min(LINK_LAG_ROWS)).for_each(|_| self.link_next(rows));
+    }
+
     /// The rows that are in the graph.
     pub(super) fn linked(&self) -> u32 {
-        self.graph.nodes.count() as u32
+        self.nodes.count() as u32
     }
 
     /// About the `list` nearest among the first `linked` rows, dead ones included, nearest first.
-    pub(super) fn walk(&self, query: &Query, linked: u32, list: usize) -> Vec<Candidate> {
+    pub(super) fn walk(
+        &self,
+        rows: &Rows,
+        query: &Query,
+        linked: u32,
+        list: usize,
+    ) -> Vec<Candidate> {
         let mut seen = vec![0u64; (linked as usize).div_ceil(64)];
         let mut best: Vec<Candidate> = Vec::with_capacity(list + 1);
         // Rows spread over the buffer's history make a start in each cluster likely.
@@ -81,7 +102,7 @@ impl Rows {
                 })
             });
             // Touching all the vectors first lets their cache misses overlap.
-            vectors.extend(fresh.iter().map(|&row| &self.point(row).vector[..]));
+            vectors.extend(fresh.iter().map(|&row| &rows.point(row).vector[..]));
             let lines = vectors.iter().flat_map(|vector| vector.iter().step_by(64).take(8));
             std::hint::black_box(lines.fold(0, |all, byte| all ^ byte));
             for (row, vector) in fresh.drain(..).zip(vectors.drain(..)) {
@@ -94,76 +115,60 @@ impl Rows {
             }
             let Some(next) = best.iter_mut().find(|known| !known.expanded) else { return best };
             next.expanded = true;
-            if let Some(node) = self.graph.nodes.get(next.row as usize) {
+            if let Some(node) = self.nodes.get(next.row as usize) {
                 fresh.extend(node.edges());
                 fresh.extend([node.first_child.load(Ordering::Relaxed), node.next_sibling]);
             }
         }
     }
 
-    fn link_next(&self) {
+    fn link_next(&self, rows: &Rows) {
         let row = self.linked();
-        let query = Query::from_vec(self.space, self.space.widen(&self.point(row).vector));
-        let near = self.walk(&query, row, LINK_LIST);
-        let neighbours = self.prune(near.iter().map(|found| (found.distance, found.row)));
-        let parent = near.first().map(|found| &self.graph.nodes[found.row as usize].first_child);
+        let query = Query::from_vec(rows.space, rows.space.widen(&rows.point(row).vector));
+        let near = self.walk(rows, &query, row, LINK_LIST);
+        let neighbours = prune(rows, near.iter().map(|found| (found.distance, found.row)));
+        let parent = near.first().map(|found| &self.nodes[found.row as usize].first_child);
         let node = Node {
             edges: [const { AtomicU32::new(NO_ROW) }; EDGES],
             first_child: AtomicU32::new(NO_ROW),
             next_sibling: parent.map_or(NO_ROW, |first_child| first_child.load(Ordering::Relaxed)),
         };
         node.set_edges(&neighbours);
-        self.graph.nodes.push(node);
+        self.nodes.push(node);
         if let Some(first_child) = parent {
             first_child.store(row, Ordering::Relaxed);
         }
-        neighbours.into_iter().for_each(|neighbour| self.add_edge(neighbour, row));
+        neighbours.into_iter().for_each(|neighbour| self.add_edge(rows, neighbour, row));
     }
 
-    fn add_edge(&self, from: u32, to: u32) {
-        let node = &self.graph.nodes[from as usize];
+    fn add_edge(&self, rows: &Rows, from: u32, to: u32) {
+        let node = &self.nodes[from as usize];
         if let Some(free) = node.edges.get(node.edges().count()) {
             return free.store(to, Ordering::Relaxed);
         }
         let mut near: Vec<_> =
-            node.edges().chain([to]).map(|row| (self.apart(from, row), row)).collect();
+            node.edges().chain([to]).map(|row| (apart(rows, from, row), row)).collect();
         near.sort_by(|a, b| a.0.total_cmp(&b.0));
-        node.set_edges(&self.prune(near.into_iter()));
-    }
-
-    /// Keeps those of the candidates, nearest first, that no nearer one leads to.
-    fn prune(&self, candidates: impl Iterator<Item = (f32, u32)>) -> Vec<u32> {
-        // A negated dot product has no zero from which to scale.
-        let alpha = if self.space.metric == Metric::Dot { 1.0 } else { ALPHA };
-        let mut kept = Vec::with_capacity(DEGREE);
-        for (distance, row) in candidates {
-            if kept.len() == DEGREE {
-                break;
-            }
-            if kept.iter().all(|&nearer| alpha * self.apart(nearer, row) > distance) {
-                kept.push(row);
-            }
-        }
-        kept
-    }
-
-    fn apart(&self, a: u32, b: u32) -> f32 {
-        between(self.space, &self.point(a).vector, &self.point(b).vector)
+        node.set_edges(&prune(rows, near.into_iter()));
     }
 }
 
-impl Buffer {
-    /// Whether searches scan rows that they had better walk.
-    pub fn wants_linking(&self) -> bool {
-        let code_bytes = self.shared.model.as_ref().map(|model| model.codebook.code_bytes());
-        let scanned = code_bytes.map_or(COMPARED_ROWS, |bytes| SCANNED_CODE_BYTES / bytes);
-        self.rows as usize > scanned && self.shared.linked() + LINK_LAG_ROWS <= self.rows
+/// Keeps those of the candidates, nearest first, that no nearer one leads to.
+fn prune(rows: &Rows, candidates: impl Iterator<Item = (f32, u32)>) -> Vec<u32> {
+    // A negated dot product has no zero from which to scale.
+    let alpha = if rows.space.metric == Metric::Dot { 1.0 } else { ALPHA };
+    let mut kept = Vec::with_capacity(DEGREE);
+    for (distance, row) in candidates {
+        if kept.len() == DEGREE {
+            break;
+        }
+        if kept.iter().all(|&nearer| alpha * apart(rows, nearer, row) > distance) {
+            kept.push(row);
+        }
     }
+    kept
+}
 
-    /// Links the next few rows, which takes some milliseconds.
-    pub fn link_some(&self) {
-        let _only_linker = self.shared.graph.linking.lock();
-        let unlinked = self.rows.saturating_sub(self.shared.linked());
-        (0..unlinked.min(LINK_LAG_ROWS)).for_each(|_| self.shared.link_next());
-    }
+fn apart(rows: &Rows, a: u32, b: u32) -> f32 {
+    between(rows.space, &rows.point(a).vector, &rows.point(b).vector)
 }

@@ -1,8 +1,7 @@
-use dvs_shared::{Codecs, Element, Metric, SearchParams};
+use dvs_shared::{Codecs, Element, Metric};
 use rand::prelude::*;
 
 use super::*;
-use crate::distance::Query;
 use crate::quantize::Sample;
 
 const DIMENSION: usize = 24;
@@ -37,7 +36,7 @@ fn found(buffer: &Buffer, random: &mut StdRng) -> usize {
             0 => vec![0.0; DIMENSION],
             _ => vector(random, if query.is_multiple_of(3) { 40.0 } else { 0.0 }),
         };
-        let query = Query::from_vec(buffer.shared.space, values);
+        let query = Query::from_vec(buffer.shared.rows.space, values);
         let search = |exact| {
             let params = SearchParams::top(10).with_exact(exact);
             buffer.search(&query, &params, None, &[])
@@ -53,7 +52,7 @@ fn codes_rule_out_no_hit_even_among_rows_unlike_the_index() {
     for metric in [Metric::L2, Metric::Cosine, Metric::Dot] {
         let mut random = StdRng::seed_from_u64(6);
         let buffer = buffer(metric, &mut random);
-        assert_eq!((buffer.encoded(), buffer.shared.linked()), (2944, 0));
+        assert_eq!((buffer.shared.codes.encoded(), buffer.shared.graph.linked()), (2944, 0));
         assert_eq!(found(&buffer, &mut random), 1000, "{metric:?}");
     }
 }
@@ -63,7 +62,7 @@ fn a_graph_over_the_oldest_rows_and_codes_for_the_rest_give_the_exact_hits() {
     let mut random = StdRng::seed_from_u64(7);
     let buffer = buffer(Metric::L2, &mut random);
     (0..25).for_each(|_| buffer.link_some());
-    assert_eq!((buffer.shared.linked(), buffer.encoded()), (1600, 2944));
+    assert_eq!((buffer.shared.graph.linked(), buffer.shared.codes.encoded()), (1600, 2944));
     let found = found(&buffer, &mut random);
     assert!(found >= 990, "{found} of 1000");
 }

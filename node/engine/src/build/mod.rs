@@ -23,6 +23,7 @@ use crate::codec::bytes::{Fields, Put};
 use crate::generation::{Generation, GenerationFiles, Layout, Scope};
 use crate::ids::IdWriter;
 use crate::io::{FileId, FileKind, Folder, Output, Spill};
+use crate::job::JobContext;
 use crate::linking::{Edges, link, write_graph};
 use crate::model::Model;
 use crate::point::PointRef;
@@ -30,26 +31,30 @@ use crate::quantize::{Sample, Sketcher};
 use crate::segment::SegmentsWriter;
 use crate::simd::{CODE_OVERREAD, CodeRows};
 use crate::slot::{Slot, checked_slots};
-use crate::work::Work;
 
 pub(crate) struct Builder {
     folder: Folder,
     space: Space,
     options: IndexOptions,
-    work: Work,
+    job: JobContext,
     spool: Spool,
     /// The longest list that [`Builder::keep_edges`] was given, if it was called.
     kept_degree: Option<usize>,
 }
 
 impl Builder {
-    pub fn new(folder: &Folder, space: Space, options: IndexOptions, work: Work) -> Result<Self> {
+    pub fn new(
+        folder: &Folder,
+        space: Space,
+        options: IndexOptions,
+        job: JobContext,
+    ) -> Result<Self> {
         options.check(&space)?;
         Ok(Self {
             folder: folder.clone(),
             space,
             options,
-            work,
+            job,
             spool: Spool::new(folder, space),
             kept_degree: None,
         })
@@ -84,7 +89,7 @@ impl Builder {
             return Ok(None);
         }
         let needs = estimate(self.space, self.options, self.spool.rows().into());
-        needs.check_memory(self.work.memory_bytes)?;
+        needs.check_memory(self.job.memory_bytes)?;
         self.spool.seal()?;
         let folder = self.folder.clone();
         let mut output = Output::new(&folder);
@@ -105,13 +110,13 @@ impl Builder {
         self.write_ids(ids, sorted_ids, &slot_of)?;
         let mut edges = Edges::new(&folder, slots, model.degree);
         let writer = self.distribute(&model, &slot_of, &mut edges)?;
-        let Self { spool, work, kept_degree, .. } = self;
+        let Self { spool, job, kept_degree, .. } = self;
         drop((spool, slot_of));
         let segments = writer.finish(
             &mut output,
             &cells,
             (0..).zip(sizes),
-            work.phase("compressing vectors", 0.29, 0.38),
+            job.phase("compressing vectors", 0.29, 0.38),
         )?;
 
         let layout =
@@ -123,14 +128,14 @@ impl Builder {
                 &Scope::default(),
                 0,
                 &mut edges,
-                work.phase("linking", 0.38, 0.9),
+                job.phase("linking", 0.38, 0.9),
             )?;
         }
         write_graph(
             (&folder, graph),
             (&layout, &sketcher),
             &edges,
-            work.phase("writing the graph", 0.9, 1.0),
+            job.phase("writing the graph", 0.9, 1.0),
             |_, _| Ok(()),
         )?;
         let files = GenerationFiles {
@@ -148,7 +153,7 @@ impl Builder {
     /// Drops the points that a later one replaces. Gives the others' ids and rows, in id order.
     fn sort_ids(&mut self) -> Result<Spill> {
         let mut ids: Vec<(PointId, u32)> = Vec::with_capacity(self.spool.rows() as usize);
-        self.spool.for_each_batch(self.work.phase("sorting ids", 0.0, 0.01), |first, points| {
+        self.spool.for_each_batch(self.job.phase("sorting ids", 0.0, 0.01), |first, points| {
             ids.extend(points.iter().map(|point| point.0.id).zip(first..));
             Ok(())
         })?;
@@ -173,7 +178,7 @@ impl Builder {
 
     fn train(&self, needs: &Estimate) -> Result<Model> {
         let rows = u64::from(self.spool.rows());
-        let wanted = estimate::sample_vectors(self.space, self.work.memory_bytes).min(rows);
+        let wanted = estimate::sample_vectors(self.space, self.job.memory_bytes).min(rows);
         let mut sample = Sample::with_capacity(self.space, wanted as usize);
         // One row from each of `wanted` equal stretches. The place varies, in case the rows repeat
         // a pattern.
@@ -182,7 +187,7 @@ impl Builder {
                 .div_ceil(wanted)
         };
         self.spool.for_each_batch(
-            self.work.phase("training the codebook", 0.01, 0.02),
+            self.job.phase("training the codebook", 0.01, 0.02),
             |first, points| {
                 for ((point, _), row) in points.iter().zip(u64::from(first)..) {
                     if row >= pick(sample.len() as u64) {
@@ -199,7 +204,7 @@ impl Builder {
     fn cluster(&self, model: &Model, sketcher: &Sketcher) -> Result<Clustering> {
         let (rows, code_bytes) = (self.spool.rows(), model.codebook.code_bytes());
         let mut bytes = vec![0; rows as usize * code_bytes + CODE_OVERREAD];
-        self.spool.for_each_batch(self.work.phase("quantizing", 0.08, 0.12), |first, points| {
+        self.spool.for_each_batch(self.job.phase("quantizing", 0.08, 0.12), |first, points| {
             let codes = bytes[first as usize * code_bytes..].par_chunks_mut(code_bytes);
             codes.zip(points).with_min_len(16).for_each_init(
                 Vec::new,
@@ -214,7 +219,7 @@ impl Builder {
             codebook: &model.codebook,
             sketcher,
         };
-        points.cluster(rows, self.work.phase("ordering by locality", 0.12, 0.27))
+        points.cluster(rows, self.job.phase("ordering by locality", 0.12, 0.27))
     }
 
     fn write_ids(&self, file: FileId, sorted: Spill, slot_of: &[u32]) -> Result<()> {
@@ -241,10 +246,10 @@ impl Builder {
             model,
             slot_of.len() as u32,
             self.spool.size_bytes(),
-            &self.work,
+            &self.job,
         );
         self.spool.for_each_batch(
-            self.work.phase("sorting vectors", 0.27, 0.29),
+            self.job.phase("sorting vectors", 0.27, 0.29),
             |first, points| {
                 for ((point, neighbours), row) in points.iter().zip(first as usize..) {
                     writer.put(slot_of[row], *point)?;

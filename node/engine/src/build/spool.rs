@@ -5,8 +5,8 @@ use roaring::RoaringBitmap;
 
 use crate::codec::bytes::{Fields, Put};
 use crate::io::{Folder, Spill};
+use crate::job::Phase;
 use crate::point::PointRef;
-use crate::work::Phase;
 
 const BATCH_BYTES: usize = 1 << 20;
 

@@ -9,11 +9,11 @@ use rayon::prelude::*;
 use super::order::{line_up, sort_by_locality};
 use super::{CELL_POINTS, Cells, Router};
 use crate::distance::squared_l2;
+use crate::job::Phase;
 use crate::quantize::{Centroids, Codebook, Distances, Sketcher, Table};
 use crate::simd::CodeRows;
-use crate::work::Phase;
 
-const MOST_BRANCHES: usize = 64;
+const MAX_BRANCHES: usize = 64;
 const SAMPLE_A_BRANCH: usize = 64;
 const TREE_ROUNDS: usize = 8;
 const LLOYD_ROUNDS: usize = 6;
@@ -87,8 +87,8 @@ impl Points<'_> {
         if cells < 2.0 {
             return vec![rows.len() as u32];
         }
-        let levels = cells.log(MOST_BRANCHES as f64).ceil().max(1.0);
-        let branches = (cells.powf(levels.recip()).round() as usize).clamp(2, MOST_BRANCHES);
+        let levels = cells.log(MAX_BRANCHES as f64).ceil().max(1.0);
+        let branches = (cells.powf(levels.recip()).round() as usize).clamp(2, MAX_BRANCHES);
         let mut sizes = self.branch(rows, branches);
         // Identical points never part by distance, so a branch that takes nearly all is halved.
         if let Some(giant) = sizes.iter().position(|&size| size as usize > rows.len() / 10 * 9) {

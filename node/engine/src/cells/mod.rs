@@ -14,14 +14,14 @@ mod order;
 
 use dvs_shared::Result;
 
-pub(crate) use cluster::{Clustering, Points};
-pub(crate) use order::sort_by_locality;
-
 use crate::codec::bytes::{Fields, Put};
-use crate::io::{Access, FileId, Folder, Handle, blob};
+use crate::io::{Access, FileId, Folder, Format, Handle, blob};
 use crate::pool::{ByDistance, Mark, Pool};
 use crate::quantize::{Distances, Table};
 use crate::simd::{self, CODE_OVERREAD, CodeRows};
+
+pub(crate) use cluster::{Clustering, Points};
+pub(crate) use order::sort_by_locality;
 
 pub(crate) const CELL_POINTS: usize = 128;
 pub(crate) const ENTRY_DEGREE: usize = 32;
@@ -31,7 +31,7 @@ const NO_CELL: u32 = u32::MAX;
 const WALK_COST: usize = 256;
 
 /// The fewest cells that a walk keeps in view.
-const LEAST_BEAM: usize = 48;
+const MIN_BEAM: usize = 48;
 
 /// A shortlist has this many cells for each that is wanted from it.
 const SHORTLIST_RATIO: usize = 16;
@@ -56,7 +56,7 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub fn widen(&mut self) {
+    pub fn clear_shortlist(&mut self) {
         self.shortlist.clear();
     }
 }
@@ -87,7 +87,8 @@ impl Cells {
 
     pub fn open(folder: &Folder, id: FileId, code_bytes: usize) -> Result<(Self, Handle)> {
         let file = folder.file(&id.name(), Access::Read)?;
-        let cells = Self::read(&mut Fields(&blob::read(&file, id.kind)?), code_bytes);
+        let (Format::V1, body) = blob::read(&file, id.kind)?;
+        let cells = Self::read(&mut Fields(&body), code_bytes);
         Ok((cells.ok_or_else(|| file.damaged("its cells are malformed"))?, file))
     }
 
@@ -125,7 +126,7 @@ impl Cells {
         router: &'a mut Router,
     ) -> impl ExactSizeIterator<Item = u32> + Clone + use<'a> {
         router.table.copy_from(table);
-        let (tables, beam) = ((distances, &mut router.table), wanted.max(LEAST_BEAM));
+        let (tables, beam) = ((distances, &mut router.table), wanted.max(MIN_BEAM));
         if wanted.saturating_mul(SHORTLIST_RATIO) <= router.shortlist.len() {
             let centres =
                 CodeRows { bytes: &router.shortlisted_centres, code_bytes: self.code_bytes };
@@ -150,10 +151,15 @@ impl Cells {
         router.pool.entries().iter().take(wanted).map(|entry| entry.label())
     }
 
-    /// Limits `router` to the cells around this query, until [`Router::widen`]. That makes it much
+    /// Limits `router` to the cells around this query, until [`Router::clear_shortlist`]. That makes it much
     /// cheaper to find `wanted` cells for each of many queries close to this one.
-    pub fn focus(&self, tables: (&Distances, &Table), wanted: usize, router: &mut Router) {
-        router.widen();
+    pub fn shortlist_around(
+        &self,
+        tables: (&Distances, &Table),
+        wanted: usize,
+        router: &mut Router,
+    ) {
+        router.clear_shortlist();
         if 2 * SHORTLIST_RATIO * wanted < self.len() {
             router.shortlist = self.nearest(tables, SHORTLIST_RATIO * wanted, router).collect();
             let centres = router.shortlist.iter().flat_map(|&cell| self.centres().code(cell));
@@ -162,7 +168,7 @@ impl Cells {
     }
 
     fn is_worth_walking(cells: usize, wanted: usize) -> bool {
-        cells > wanted.max(LEAST_BEAM).saturating_mul(WALK_COST)
+        cells > wanted.max(MIN_BEAM).saturating_mul(WALK_COST)
     }
 
     /// Scores every centre. The seeds are a sample of them, and give a bound that spares the pool

@@ -1,10 +1,10 @@
 //! Puts a few points in a line so that near ones lie together, and so share pages.
 
 use crate::quantize::Sketcher;
-use crate::yielding::give_way;
+use crate::yielding::yield_point;
 
 /// Longer runs are ordered in pieces, since the cost is quadratic.
-const MOST_POINTS: usize = 512;
+const MAX_POINTS: usize = 512;
 
 /// Reorders `labels` by the points that `code_of` gives for them.
 pub(crate) fn sort_by_locality<'a>(
@@ -12,7 +12,7 @@ pub(crate) fn sort_by_locality<'a>(
     labels: &mut [u32],
     code_of: impl Fn(u32) -> &'a [u8],
 ) {
-    for labels in labels.chunks_mut(MOST_POINTS) {
+    for labels in labels.chunks_mut(MAX_POINTS) {
         let mut sketches = Vec::new();
         labels.iter().for_each(|&label| sketcher.push(code_of(label), &mut sketches));
         let distance =
@@ -28,7 +28,7 @@ pub(crate) fn sort_by_locality<'a>(
 pub(super) fn line_up(count: usize, squared_distance: impl Fn(usize, usize) -> f32) -> Vec<usize> {
     let mut costs = vec![f32::INFINITY; count * count];
     for a in 0..count {
-        give_way();
+        yield_point();
         for b in 0..a {
             costs[a * count + b] = squared_distance(a, b);
             costs[b * count + a] = costs[a * count + b];
@@ -37,7 +37,7 @@ pub(super) fn line_up(count: usize, squared_distance: impl Fn(usize, usize) -> f
     let mut lines: Vec<Vec<usize>> = (0..count).map(|point| vec![point]).collect();
     let (mut alive, mut chain): (Vec<usize>, Vec<usize>) = ((0..count).collect(), Vec::new());
     while alive.len() > 1 {
-        give_way();
+        yield_point();
         let a = chain.pop().unwrap_or(alive[0]);
         let row = &costs[a * count..][..count];
         // On a tie the previous link wins, or the chain could run in a circle.

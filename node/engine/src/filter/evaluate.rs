@@ -6,7 +6,7 @@ use dvs_shared::{Condition, FieldCondition, Result};
 use roaring::RoaringBitmap;
 
 use super::field_index::shifted;
-use super::segments::{SegmentFilters, Tally};
+use super::segments::{PayloadMatcher, SegmentFilters};
 use crate::generation::{Generation, Slot};
 
 /// Reading one payload by itself costs about as much as this many in a scan.
@@ -129,13 +129,13 @@ impl Evaluation<'_> {
                 None => few.extend(candidates.range(range).map(Slot)),
             }
         }
-        let mut tally = Tally::new(fields);
+        let mut matcher = PayloadMatcher::new(fields);
         for batch in few.chunks(READ_BATCH) {
             for (slot, payload) in batch.iter().zip(self.generation.payloads(batch)?) {
-                tally.push(slot.0, payload.as_deref().unwrap_or_default());
+                matcher.push(slot.0, payload.as_deref().unwrap_or_default());
             }
         }
-        found.iter_mut().zip(tally.finish()).for_each(|(found, slots)| *found |= slots);
+        found.iter_mut().zip(matcher.finish()).for_each(|(found, slots)| *found |= slots);
         Ok(found)
     }
 }

@@ -99,12 +99,12 @@ impl SegmentFilters {
         if let Some(known) = self.scanned(segment, fields) {
             return Ok(known);
         }
-        let mut tally = Tally::new(fields);
+        let mut matcher = PayloadMatcher::new(fields);
         segment.for_each_payload(|slot, payload| {
-            tally.push(slot, payload);
+            matcher.push(slot, payload);
             Ok(())
         })?;
-        let found: Vec<_> = tally.finish().into_iter().map(Arc::new).collect();
+        let found: Vec<_> = matcher.finish().into_iter().map(Arc::new).collect();
         for (&field, slots) in fields.iter().zip(&found) {
             let size_bytes = slots.serialized_size() + format!("{field:?}").len();
             self.scans.lock().insert((segment.key(), field.clone()), Arc::clone(slots), size_bytes);
@@ -114,13 +114,13 @@ impl SegmentFilters {
 }
 
 /// Tests payloads, one after the other, against several conditions.
-pub(super) struct Tally<'a> {
+pub(super) struct PayloadMatcher<'a> {
     fields: &'a [&'a FieldCondition],
     keys: PayloadKeys,
     slots: Vec<RoaringBitmap>,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> PayloadMatcher<'a> {
     pub fn new(fields: &'a [&'a FieldCondition]) -> Self {
         let keys = PayloadKeys::of(fields.iter().map(|field| &field.path));
         Self { fields, keys, slots: vec![RoaringBitmap::new(); fields.len()] }

@@ -13,10 +13,11 @@ use crate::codec::form::{Form, Forms};
 use crate::codec::gaps::GapCodec;
 use crate::codec::huffman::Huffman;
 use crate::model::Model;
+use crate::point::VectorRow;
 use crate::quantize::Sample;
 use crate::vectors::paper::PaperCodec;
 use crate::vectors::predicted::PredictedEncoder;
-use crate::vectors::{Row, Scratch, VectorDecoder, VectorEncoder};
+use crate::vectors::{Scratch, VectorDecoder, VectorEncoder};
 
 /// Runs one of the codecs for symbols, neighbour lists and vectors.
 pub fn codecs(input: &[u8]) -> bool {
@@ -141,7 +142,7 @@ fn vectors(choices: &mut Choices) -> bool {
     }
     let mut forms = Forms::of(space.element);
     forms.restrict(&space.widen(&stored));
-    let row = Row { slot: 0, code: &code, stored: &stored };
+    let row = VectorRow { slot: 0, code: &code, stored: &stored };
     let sample = vec![row; usize::from(choices.byte() % 4)];
     let encoder = match choices.byte() % 3 {
         0 => VectorEncoder::Predicted(PredictedEncoder::train(model, forms.narrowest(), &sample)),

@@ -4,14 +4,14 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use dvs_shared::{
-    Change, Codecs, Element, Epoch, IndexOptions, Metric, Point, PointId, RequestId, Result, Seq,
-    Space,
+    Codecs, Element, Epoch, IndexOptions, Metric, Point, PointId, RequestId, Result, Selection,
+    Seq, Space, Write,
 };
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::io::{Access, FileSystem, Folder};
-use crate::partition::{Partition, Proposal, Settings};
+use crate::partition::{Partition, Settings};
 use crate::search::SearchThreads;
 
 pub(super) const FOLDER: &str = "/partition";
@@ -85,8 +85,16 @@ fn write(
     }
     partition.upsert(points(13..16))?;
     partition.delete([1, 15].map(id).into())?;
-    let uncommitted = vec![Change::Upsert(points(4..6)), Change::Delete(vec![id(2)])];
-    partition.append(Epoch(2), vec![Proposal::new(space, Some(RequestId(7)), uncommitted)?])?;
+    let _uncommitted = [
+        partition.queue_write(Epoch(2), None, Write::Upsert(points(4..6)), drop)?,
+        partition.queue_write(
+            Epoch(2),
+            Some(RequestId(7)),
+            Write::Delete(Selection::Ids(vec![id(2)])),
+            drop,
+        )?,
+    ];
+    partition.log_queued_writes();
     partition.close();
 
     let folder = Folder::open(disk, Path::new(FOLDER))?;

@@ -3,9 +3,9 @@
 use dvs_shared::{Hit, Result, SearchCost};
 
 use super::{Generation, Scope, Slot};
-use crate::best::Best;
 use crate::distance::Query;
 use crate::io::PAGE_BYTES;
+use crate::top_k::TopK;
 
 /// A filter's matches are fetched singly if they are fewer than one slot in this many.
 const SPARSE: u64 = 256;
@@ -20,7 +20,7 @@ impl Generation {
     ) -> Result<(Vec<Vec<Hit>>, SearchCost)> {
         let space = self.layout.model.space;
         let mut searches: Vec<_> =
-            queries.iter().map(|query| (Query::new(space, query), Best::new(k, &[]))).collect();
+            queries.iter().map(|query| (Query::new(space, query), TopK::new(k, &[]))).collect();
         let mut offer = |id, stored: &[u8]| {
             for (query, best) in &mut searches {
                 best.offer(Hit { id, distance: query.distance(stored) });

@@ -110,10 +110,10 @@ impl Layout {
         from: u32,
         mut each: impl FnMut(u32, PointId, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut room = Decoding::default();
+        let mut decoding = Decoding::default();
         for (first, segment) in self.segments().filter(|(first, _)| *first >= from) {
             segment.vectors.for_each(0..segment.slots(), |slot, record| {
-                let (id, stored) = segment.decode(&self.model, slot, record, &mut room)?;
+                let (id, stored) = segment.decode(&self.model, slot, record, &mut decoding)?;
                 each(first + slot, id, stored)
             })?;
         }

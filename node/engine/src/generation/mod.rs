@@ -2,28 +2,28 @@
 
 mod exact;
 mod layout;
-mod points;
 mod verify;
 
 use std::sync::Arc;
 
-use dvs_shared::{ComponentBytes, PointId, Result, Space};
+use dvs_shared::{ComponentBytes, Point, PointId, Result, Space};
 use roaring::RoaringBitmap;
-use serde::{Deserialize, Serialize};
-
-pub(crate) use layout::Layout;
 
 use crate::cells::Cells;
 use crate::graph::{Graph, PageCache};
 use crate::ids::IdMap;
 use crate::io::{FileId, Folder, Handle, Output};
 use crate::model::Model;
+use crate::point::PointRef;
+use crate::segment::{Decoding, Payloads, SegmentFiles};
+
+pub(crate) use layout::Layout;
+
 pub(crate) use crate::segment::Segment;
-use crate::segment::SegmentFiles;
 pub(crate) use crate::slot::Slot;
 
 /// The files of a generation, as the manifest records them.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct GenerationFiles {
     pub model: FileId,
     pub cells: FileId,
@@ -204,5 +204,89 @@ impl Generation {
     /// Each segment, with its first slot.
     pub fn segments(&self) -> impl Iterator<Item = (Slot, &Arc<Segment>)> {
         self.layout.segments().map(|(first, segment)| (Slot(first), segment))
+    }
+}
+
+/// Reads of whole points, with blocking I/O.
+impl Generation {
+    /// The points in `slots`, in that order.
+    pub fn read(&self, slots: &[Slot], with_payload: bool) -> Result<Vec<Point>> {
+        let mut decoding = Decoding::default();
+        let mut points = self.by_segment(slots, |segment, slots| {
+            let mut reader = segment.vectors.reader();
+            let read = |&slot: &u32| {
+                let (id, vector) =
+                    segment.decode(&self.layout.model, slot, reader.get(slot)?, &mut decoding)?;
+                Ok(PointRef { id, vector, payload: None }.to_point())
+            };
+            slots.iter().map(read).collect()
+        })?;
+        if with_payload {
+            points
+                .iter_mut()
+                .zip(self.payloads(slots)?)
+                .for_each(|(point, payload)| point.payload = payload);
+        }
+        Ok(points)
+    }
+
+    /// The payloads of `slots`, in that order.
+    pub fn payloads(&self, slots: &[Slot]) -> Result<Vec<Option<Vec<u8>>>> {
+        self.by_segment(slots, |segment, slots| {
+            match segment.payloads.as_ref().map(Payloads::reader) {
+                Some(mut reader) => slots.iter().map(|&slot| reader.get(slot)).collect(),
+                None => Ok(vec![None; slots.len()]),
+            }
+        })
+    }
+
+    /// Streams the points that are neither dead nor in `deleted`, in slot order.
+    pub fn for_each_point(
+        &self,
+        deleted: &RoaringBitmap,
+        mut each: impl FnMut(Point) -> Result<()>,
+    ) -> Result<()> {
+        self.layout.segments().try_for_each(|(first, segment)| {
+            self.for_each_in(first, segment, deleted, |_, point| each(point.to_point()))
+        })
+    }
+
+    /// As [`Generation::for_each_point`], for the segment that starts at slot `first`.
+    pub fn for_each_in(
+        &self,
+        first: u32,
+        segment: &Segment,
+        deleted: &RoaringBitmap,
+        mut each: impl FnMut(Slot, PointRef) -> Result<()>,
+    ) -> Result<()> {
+        let (mut decoding, mut payloads) =
+            (Decoding::default(), segment.payloads.as_ref().map(Payloads::reader));
+        segment.vectors.for_each(0..segment.slots(), |slot, record| {
+            if deleted.contains(first + slot) || self.ids.dead.contains(first + slot) {
+                return Ok(());
+            }
+            let (id, vector) = segment.decode(&self.layout.model, slot, record, &mut decoding)?;
+            let payload = payloads.as_mut().map(|reader| reader.get(slot)).transpose()?.flatten();
+            each(Slot(first + slot), PointRef { id, vector, payload: payload.as_deref() })
+        })
+    }
+
+    /// Has `read` fetch each segment's share of `slots` in ascending order, so that a page is read
+    /// once, and puts the results back in the order asked.
+    fn by_segment<T>(
+        &self,
+        slots: &[Slot],
+        mut read: impl FnMut(&Segment, &[u32]) -> Result<Vec<T>>,
+    ) -> Result<Vec<T>> {
+        let mut order: Vec<usize> = (0..slots.len()).collect();
+        order.sort_unstable_by_key(|&i| slots[i]);
+        let (locate, mut found) = (|i: usize| self.layout.locate(slots[i].0), Vec::new());
+        for share in order.chunk_by(|&a, &b| locate(a).0 == locate(b).0) {
+            let (first, segment) = locate(share[0]);
+            let within: Vec<u32> = share.iter().map(|&i| slots[i].0 - first).collect();
+            found.extend(share.iter().zip(read(segment, &within)?));
+        }
+        found.sort_unstable_by_key(|(i, _)| **i);
+        Ok(found.into_iter().map(|(_, value)| value).collect())
     }
 }

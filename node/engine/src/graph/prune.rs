@@ -2,7 +2,7 @@
 
 use crate::quantize::Sketcher;
 use crate::simd::{self, CodeRows, Isa};
-use crate::yielding::give_way;
+use crate::yielding::yield_point;
 
 /// A candidate is dropped if a kept neighbour is this many times nearer to it, in squared distance,
 /// than the point is. The strict pass picks diverse edges first; the lenient one fills the list.
@@ -98,7 +98,7 @@ impl Pruner {
     }
 
     fn rank(&mut self, sketcher: &Sketcher, points: &impl Coded, own: u32, list: &[u32]) {
-        give_way();
+        yield_point();
         self.sketches.clear();
         self.candidates.clear();
         list.iter().for_each(|&label| simd::prefetch(points.code(label)));

@@ -7,12 +7,12 @@
 use crc_fast::{CrcAlgorithm, Digest};
 use dvs_shared::Result;
 
-use super::{Access, FileKind, Folder, Handle, header};
+use super::{Access, FileKind, Folder, Format, Handle, header};
 
 /// Writes and syncs a file whose body is `parts`, joined. The caller syncs the folder.
 pub(crate) fn write(folder: &Folder, name: &str, kind: FileKind, parts: &[&[u8]]) -> Result<()> {
     let file = folder.file(name, Access::Create)?;
-    file.write_at(&header::encode(kind), 0)?;
+    file.write_at(&header::encode(Format::V1, kind), 0)?;
     let mut offset = header::BYTES as u64;
     let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
     for part in parts {
@@ -24,31 +24,33 @@ pub(crate) fn write(folder: &Folder, name: &str, kind: FileKind, parts: &[&[u8]]
     file.sync()
 }
 
-/// Checks a file's header, and gives the size of its body.
-pub(crate) fn body_bytes(file: &Handle, kind: FileKind) -> Result<usize> {
+/// Checks a file's header, and gives its format and the size of its body.
+pub(crate) fn read_header(file: &Handle, kind: FileKind) -> Result<(Format, usize)> {
     let mut start = [0; header::BYTES];
     file.read_at(&mut start, 0)?;
-    header::check(file.path(), &start, kind)?;
+    let format = header::check(file.path(), &start, kind)?;
     let size = (file.size_bytes()? as usize).checked_sub(header::BYTES + 4);
-    size.ok_or_else(|| file.damaged("it ends too early"))
+    Ok((format, size.ok_or_else(|| file.damaged("it ends too early"))?))
 }
 
-/// Reads and checks a body, whose size [`body_bytes`] gave.
+/// Reads and checks a body, whose size [`read_header`] gave.
 pub(crate) fn read_into(file: &Handle, body: &mut [u8]) -> Result<()> {
     file.read_at(body, header::BYTES as u64)?;
     check_sum(file, header::BYTES + body.len(), header::checksum(body))
 }
 
-/// A file's checked body.
-pub(crate) fn read(file: &Handle, kind: FileKind) -> Result<Vec<u8>> {
-    let mut body = vec![0; body_bytes(file, kind)?];
+/// A file's format, and its checked body.
+pub(crate) fn read(file: &Handle, kind: FileKind) -> Result<(Format, Vec<u8>)> {
+    let (format, size_bytes) = read_header(file, kind)?;
+    let mut body = vec![0; size_bytes];
     read_into(file, &mut body)?;
-    Ok(body)
+    Ok((format, body))
 }
 
 /// Checks a file without holding it in memory.
 pub(crate) fn verify(file: &Handle, kind: FileKind) -> Result<()> {
-    let end = header::BYTES + body_bytes(file, kind)?;
+    let (Format::V1, size_bytes) = read_header(file, kind)?;
+    let end = header::BYTES + size_bytes;
     let (mut digest, mut chunk) =
         (Digest::new(CrcAlgorithm::Crc32Iscsi), vec![0; end.min(1 << 20)]);
     for start in (header::BYTES..end).step_by(1 << 20) {

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dvs_shared::{Error, ErrorKind, Result};
-use serde::{Deserialize, Serialize};
 
 use super::{Access, File, FileSystem};
 
 /// What a file holds. The discriminant is stored in the file's header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(u16)]
 pub(crate) enum FileKind {
     Manifest = 0,
@@ -44,7 +43,7 @@ impl FileKind {
 
 /// A numbered file, named like `000012.graph`. Its contents do not depend on the number, so a
 /// copy may take another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct FileId {
     pub number: u64,
     pub kind: FileKind,
@@ -213,5 +212,39 @@ impl Handle {
 
     fn named<T>(&self, result: std::io::Result<T>) -> Result<T> {
         result.map_err(|cause| Error::io(&self.path, cause))
+    }
+}
+
+/// The files that a job has begun, which go again unless the job succeeds.
+pub(crate) struct Output<'a> {
+    pub folder: &'a Folder,
+    files: Vec<FileId>,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(folder: &'a Folder) -> Self {
+        Self { folder, files: Vec::new() }
+    }
+
+    pub fn allocate(&mut self, kind: FileKind) -> FileId {
+        let id = self.folder.allocate(kind);
+        self.files.push(id);
+        id
+    }
+
+    /// Makes the files' names durable, and keeps them.
+    pub fn keep(mut self) -> Result<()> {
+        self.folder.sync()?;
+        self.files.clear();
+        Ok(())
+    }
+}
+
+impl Drop for Output<'_> {
+    fn drop(&mut self) {
+        for id in &self.files {
+            // One that stays is named by no manifest, so it is removed at the next start.
+            let _ = self.folder.remove(&id.name());
+        }
     }
 }

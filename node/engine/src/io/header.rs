@@ -14,7 +14,20 @@ use super::FileKind;
 
 pub(crate) const BYTES: usize = 12;
 const MAGIC: [u8; 4] = *b"dvs\0";
-const FORMAT_VERSION: u16 = 1;
+
+/// The format versions that this build reads. Each reader matches on the one that it found, so a
+/// new version does not compile until all of them have decided what to do with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u16)]
+pub(crate) enum Format {
+    V1 = 1,
+}
+
+impl Format {
+    /// Oldest first.
+    const ALL: [Self; 1] = [Self::V1];
+    const NEWEST: u16 = Self::ALL[Self::ALL.len() - 1] as u16;
+}
 
 /// CRC-32C, the checksum of every page and file.
 #[inline]
@@ -22,31 +35,51 @@ pub(crate) fn checksum(bytes: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(bytes)
 }
 
-pub(crate) fn encode(kind: FileKind) -> [u8; BYTES] {
+pub(crate) fn encode(format: Format, kind: FileKind) -> [u8; BYTES] {
     let mut header = [0; BYTES];
     header[..4].copy_from_slice(&MAGIC);
-    header[4..6].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+    header[4..6].copy_from_slice(&(format as u16).to_le_bytes());
     header[6..8].copy_from_slice(&(kind as u16).to_le_bytes());
     let sum = checksum(&header[..8]);
     header[8..].copy_from_slice(&sum.to_le_bytes());
     header
 }
 
-/// Checks that `bytes`, the start of the file at `path`, are the header of a `kind` file.
-pub(crate) fn check(path: &Path, bytes: &[u8], kind: FileKind) -> Result<()> {
+/// Checks that `bytes`, the start of the file at `path`, are the header of a `kind` file, and
+/// gives its format.
+pub(crate) fn check(path: &Path, bytes: &[u8], kind: FileKind) -> Result<Format> {
     let header = bytes.first_chunk::<BYTES>().filter(|header| {
         header[..4] == MAGIC && header[8..] == checksum(&header[..8]).to_le_bytes()
     });
     let header = header.ok_or_else(|| Error::damaged(path, "it has no valid header"))?;
     let version = u16::from_le_bytes([header[4], header[5]]);
-    if version > FORMAT_VERSION {
+    if version > Format::NEWEST {
         return Err(Error::invalid(format_args!(
-            "{} has format version {version}, but this dvs reads up to {FORMAT_VERSION}: upgrade dvs",
-            path.display()
+            "{} has format version {version}, but this dvs reads up to {}: upgrade dvs",
+            path.display(),
+            Format::NEWEST
         )));
     }
-    if *header != encode(kind) {
-        return Err(Error::damaged(path, format_args!("it is not a {kind:?} file")));
+    let format = Format::ALL.into_iter().find(|&format| *header == encode(format, kind));
+    format.ok_or_else(|| Error::damaged(path, format_args!("it is not a {kind:?} file")))
+}
+
+#[cfg(test)]
+mod tests {
+    use dvs_shared::ErrorKind;
+
+    use super::*;
+
+    #[test]
+    fn every_version_up_to_the_newest_is_read_and_no_other() {
+        let read = |version: u16| {
+            let mut header = [&MAGIC[..], &version.to_le_bytes(), &[1, 0]].concat();
+            header.extend(checksum(&header).to_le_bytes());
+            let format = check(Path::new("log"), &header, FileKind::Log);
+            format.map(|format| format as u16).map_err(|error| error.kind())
+        };
+        (1..=Format::NEWEST).for_each(|version| assert_eq!(read(version), Ok(version)));
+        assert_eq!(read(0), Err(ErrorKind::Damaged));
+        assert_eq!(read(Format::NEWEST + 1), Err(ErrorKind::Invalid));
     }
-    Ok(())
 }

@@ -29,6 +29,27 @@ impl PageNo {
     }
 }
 
+/// Consecutive pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Span {
+    pub first: PageNo,
+    pub pages: u32,
+}
+
+impl Span {
+    pub fn size_bytes(self) -> usize {
+        self.pages as usize * PAGE_BYTES
+    }
+
+    pub fn end(self) -> PageNo {
+        PageNo(self.first.0 + self.pages)
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.first <= other.first && other.end() <= self.end()
+    }
+}
+
 /// Zeroed memory that is aligned for direct I/O, and lies in huge pages where the system has them.
 pub(crate) struct Aligned(MmapMut);
 

@@ -3,7 +3,7 @@
 use dvs_shared::Result;
 
 use super::{Folder, Handle, header};
-use crate::yielding::give_way;
+use crate::yielding::yield_point;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
@@ -47,7 +47,7 @@ impl Spill {
 
     #[cold]
     fn write_block(&mut self, bucket: usize) -> Result<()> {
-        give_way();
+        yield_point();
         let file = match &mut self.file {
             Some(file) => file,
             none => none.insert(self.folder.scratch_file()?),
@@ -68,7 +68,7 @@ impl Spill {
         if let Some(file) = &self.file {
             let mut bytes = Vec::new();
             for block in blocks {
-                give_way();
+                yield_point();
                 bytes.resize(block.size_bytes as usize, 0);
                 file.read_at(&mut bytes, block.offset)?;
                 if header::checksum(&bytes) != block.checksum {

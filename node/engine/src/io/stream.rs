@@ -5,7 +5,6 @@
 #![allow(unsafe_code)]
 
 use std::collections::VecDeque;
-use std::os::fd::BorrowedFd;
 use std::rc::Rc;
 
 use crossbeam_channel::{Receiver, Sender};
@@ -54,10 +53,7 @@ pub(super) fn read(
 }
 
 fn duplicate(file: &Handle) -> Option<std::fs::File> {
-    let descriptor = file.descriptor().filter(|_| ring::is_permitted())?;
-    // SAFETY: `file` keeps the descriptor open for longer than this borrow.
-    let borrowed = unsafe { BorrowedFd::borrow_raw(descriptor) };
-    borrowed.try_clone_to_owned().ok().map(Into::into)
+    ring::is_permitted().then(|| file.duplicate_descriptor().ok()?).flatten().map(Into::into)
 }
 
 fn read_ahead(

@@ -12,16 +12,16 @@ use rayon::prelude::*;
 use super::Edges;
 use crate::generation::{Layout, Scope};
 use crate::graph::{Coded, Pruner};
+use crate::job::Phase;
 use crate::pool::Pool;
 use crate::quantize::{Sketcher, Table};
-use crate::search::{Admitted, Seeder};
-use crate::work::Phase;
+use crate::search::{Seeder, SlotFilter};
 
 const BATCH_BYTES: usize = 4 << 20;
 const BATCH_POINTS: usize = 8192;
 
 /// This many points of one cell share the search for the cells around them.
-const WORTH_FOCUSING: usize = 24;
+const WORTH_A_SHORTLIST: usize = 24;
 
 /// The numbers of cells that linking may scan for each point. The last is only a yardstick.
 const CELL_STEPS: [usize; 7] = [16, 24, 40, 64, 100, 160, 640];
@@ -48,14 +48,19 @@ pub(crate) fn link(
     phase: Phase,
 ) -> Result<()> {
     let (space, degree) = (layout.model.space, layout.model.degree);
-    let (admitted, candidates) = (Admitted::new(layout, scope, None), 2 * degree + 16);
-    let cells = cells_to_scan(layout, admitted, first, candidates);
+    let (filter, candidates) = (SlotFilter::new(layout, scope, None), 2 * degree + 16);
+    let cells = cells_to_scan(layout, filter, first, candidates);
     let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, Range<u32>), vectors: &[u8]| {
         let Scratch { seeder, table, pool, pruner } = scratch;
-        seeder.focus(layout, (slots.len() >= WORTH_FOCUSING).then_some(*cell), cells, table);
+        seeder.shortlist_around(
+            layout,
+            (slots.len() >= WORTH_A_SHORTLIST).then_some(*cell),
+            cells,
+            table,
+        );
         let link = |(slot, stored)| {
-            seeder.aim(layout, &space.widen(stored), table);
-            seeder.seed(admitted, cells, candidates, table, pool);
+            seeder.set_query(layout, &space.widen(stored), table);
+            seeder.seed(filter, cells, candidates, table, pool);
             let mut list = pool.entries().iter().map(|entry| entry.label()).collect();
             pruner.prune(sketcher, layout, slot, &mut list, degree);
             (slot, list)
@@ -99,7 +104,7 @@ pub(crate) fn link(
 
 /// The fewest cells that hold most of a point's nearest, as tried on some of the new points. Data
 /// with little cluster structure needs many times more than the rest.
-fn cells_to_scan(layout: &Layout, admitted: Admitted, first: u32, candidates: usize) -> usize {
+fn cells_to_scan(layout: &Layout, filter: SlotFilter, first: u32, candidates: usize) -> usize {
     let (codebook, new) = (&layout.model.codebook, layout.slots() - first);
     let probe = |Scratch { seeder, table, pool, .. }: &mut Scratch, slot: u32| {
         let (mut projected, mut point) = (Vec::new(), vec![0.0; codebook.order().len()]);
@@ -110,8 +115,8 @@ fn cells_to_scan(layout: &Layout, admitted: Admitted, first: u32, candidates: us
             .zip(projected)
             .for_each(|(&at, value)| point[usize::from(at)] = value);
         let nearest = CELL_STEPS.map(|cells| {
-            seeder.aim(layout, &point, table);
-            seeder.seed(admitted, cells, candidates, table, pool);
+            seeder.set_query(layout, &point, table);
+            seeder.seed(filter, cells, candidates, table, pool);
             pool.entries()
                 .iter()
                 .take(candidates / 2)

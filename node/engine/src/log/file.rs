@@ -10,16 +10,15 @@
 //! was never acknowledged. It lies in one sector, which a device writes whole or not at all.
 
 use dvs_shared::{Entry, Position, Result, Seq};
-use serde::{Deserialize, Serialize};
 
 use super::record::{self, PREFIX_BYTES, Record};
-use crate::io::{Access, FileId, FileKind, Folder, Handle, header};
+use crate::io::{Access, FileId, FileKind, Folder, Format, Handle, header};
 
 /// The header and the mark.
 pub(crate) const HEAD_BYTES: u64 = header::BYTES as u64 + 20;
 
 /// How the manifest names a log file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct LogName {
     pub id: FileId,
     /// The entry before the file's first.
@@ -34,13 +33,14 @@ pub(super) struct LogFile {
     /// The first position of each epoch that begins in this file.
     epochs: Vec<Position>,
     /// Bytes may follow the last record. They must go, durably, before the next one is written.
-    ragged: bool,
+    has_excess: bool,
 }
 
 /// The start of a file whose first `size_bytes` are durable.
 pub(super) fn head(size_bytes: u64, committed: Seq) -> Vec<u8> {
     let mark = [size_bytes.to_le_bytes(), committed.0.to_le_bytes()].concat();
-    [&header::encode(FileKind::Log)[..], &mark, &header::checksum(&mark).to_le_bytes()].concat()
+    [&header::encode(Format::V1, FileKind::Log)[..], &mark, &header::checksum(&mark).to_le_bytes()]
+        .concat()
 }
 
 impl LogFile {
@@ -77,18 +77,18 @@ impl LogFile {
         if !whole {
             return Err(file.bad_record(file.size_bytes()));
         }
-        file.ragged = size_bytes > file.size_bytes();
+        file.has_excess = size_bytes > file.size_bytes();
         Ok((file, committed))
     }
 
     fn empty(name: LogName, handle: Handle) -> Self {
-        Self { name, handle, ends: Vec::new(), epochs: Vec::new(), ragged: false }
+        Self { name, handle, ends: Vec::new(), epochs: Vec::new(), has_excess: false }
     }
 
     fn read_mark(&self) -> Result<(u64, Seq)> {
         let mut bytes = [0; HEAD_BYTES as usize];
         self.handle.read_at(&mut bytes, 0)?;
-        header::check(self.handle.path(), &bytes, FileKind::Log)?;
+        let Format::V1 = header::check(self.handle.path(), &bytes, FileKind::Log)?;
         let (numbers, _) = bytes[header::BYTES..].as_chunks();
         let [size_bytes, committed] = [numbers[0], numbers[1]].map(u64::from_le_bytes);
         if bytes[..] != head(size_bytes, Seq(committed)) {
@@ -145,7 +145,7 @@ impl LogFile {
 
     /// Writes entries with one sync. Those up to `committed` count as committed once durable.
     pub fn append(&mut self, entries: &[Entry], committed: Seq) -> Result<()> {
-        if self.ragged {
+        if self.has_excess {
             self.settle(committed)?;
         }
         let (offset, mut bytes) = (self.size_bytes(), Vec::new());
@@ -154,13 +154,13 @@ impl LogFile {
             offset + bytes.len() as u64
         };
         let ends: Vec<u64> = entries.iter().map(encode).collect();
-        self.ragged = true;
+        self.has_excess = true;
         if let Err(error) = self.handle.write_at(&bytes, offset).and_then(|()| self.handle.sync()) {
             // This gives the room back at once. Whatever comes of it, the next append settles.
             let _ = self.handle.resize(offset);
             return Err(error);
         }
-        self.ragged = false;
+        self.has_excess = false;
         entries.iter().zip(ends).for_each(|(entry, end)| self.note(entry.position, end));
         self.mark(committed);
         Ok(())
@@ -180,12 +180,12 @@ impl LogFile {
         // The records must be durable before the mark covers them, and a lowered mark must be
         // durable before the records go.
         self.handle.sync()?;
-        if self.ragged {
+        if self.has_excess {
             self.write_mark(committed)?;
             self.handle.sync()?;
             self.handle.resize(self.size_bytes())?;
             self.handle.sync()?;
-            self.ragged = false;
+            self.has_excess = false;
         }
         self.mark(committed);
         Ok(())
@@ -194,7 +194,7 @@ impl LogFile {
     /// Forgets the entries after `keep`. They leave the disk when the file is next settled.
     pub fn forget_after(&mut self, keep: Seq) {
         let records = self.records_through(keep);
-        self.ragged |= records < self.ends.len();
+        self.has_excess |= records < self.ends.len();
         self.ends.truncate(records);
         self.epochs.retain(|first| first.seq <= keep);
     }
@@ -218,5 +218,34 @@ impl LogFile {
             record.and_then(|r| r.entry(vector_bytes)).ok_or_else(|| self.bad_record(offset))
         };
         offsets.map(decode).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::io::Disk;
+    use crate::partition::Manifest;
+    use crate::stored_bytes::released_partitions;
+
+    #[test]
+    fn the_log_is_written_as_released() {
+        for path in released_partitions() {
+            let manifest = Manifest::load(&Folder::open(Arc::new(Disk), &path).unwrap()).unwrap();
+            let (name, directory) = (manifest.logs[0], tempfile::tempdir().unwrap());
+            let released = fs::read(path.join(name.id.name())).unwrap();
+            let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
+            let mut file = LogFile::create(&folder, name).unwrap();
+            while let Some(record) = Record::check(&released[file.size_bytes() as usize..]) {
+                let committed = record.committed;
+                let entry = record.entry(manifest.space.vector_bytes()).unwrap();
+                file.append(&[entry], committed).unwrap();
+            }
+            file.mark(file.last().seq);
+            assert_eq!(fs::read(file.handle.path()).unwrap(), released);
+        }
     }
 }

@@ -154,6 +154,24 @@ mod tests {
     }
 
     #[test]
+    fn both_changes_both_ids_and_a_request_are_stored_as_in_format_1() {
+        let numbers = [3, 1 << 40, 9].map(u64::to_le_bytes).concat();
+        let number = [&[0][..], &[255; 8]].concat();
+        let uuid = [&[1][..], &[7; 16]].concat();
+        let (first, second) = ([1, 2, 3, 0, 0, 0, 0], [4, 5, 6, 2, 0, 0, 0, b'{', b'}']);
+        let bodies = [
+            [&numbers[..], &[1], &[255; 16], &[0, 2, 0, 0, 0], &number, &first, &uuid, &second]
+                .concat(),
+            [&numbers[..], &[0], &[1, 2, 0, 0, 0], &number, &uuid].concat(),
+        ];
+        for (entry, body) in entries().iter().zip(bodies) {
+            let mut bytes = Vec::new();
+            encode(entry, Seq(9), &mut bytes);
+            assert_eq!(bytes[PREFIX_BYTES..], body);
+        }
+    }
+
+    #[test]
     fn zeros_are_no_record() {
         assert!(Record::check(&[0; 64]).is_none());
     }

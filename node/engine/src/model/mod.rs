@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use self::classes::Classes;
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::squared_l2;
-use crate::io::{Access, FileId, Folder, Handle, blob};
+use crate::io::{Access, FileId, Folder, Format, Handle, blob};
 use crate::quantize::{Codebook, Sample};
 
 pub(crate) struct Model {
@@ -47,7 +47,10 @@ impl Model {
     pub fn write(&self, folder: &Folder, id: FileId) -> Result<()> {
         let mut body = Vec::new();
         body.put_varint(self.degree as u64);
-        body.push(u8::from(self.codecs == Codecs::Paper));
+        body.push(match self.codecs {
+            Codecs::Auto => 0,
+            Codecs::Paper => 1,
+        });
         body.put_array(&[self.typical_error, self.noise]);
         self.codebook.write(&mut body);
         self.classes.write(&mut body);
@@ -56,7 +59,8 @@ impl Model {
 
     pub fn open(folder: &Folder, id: FileId, space: Space) -> Result<(Self, Handle)> {
         let file = folder.file(&id.name(), Access::Read)?;
-        let model = Self::read(&mut Fields(&blob::read(&file, id.kind)?), space);
+        let (Format::V1, body) = blob::read(&file, id.kind)?;
+        let model = Self::read(&mut Fields(&body), space);
         Ok((model.ok_or_else(|| file.damaged("it is not a model of this collection"))?, file))
     }
 

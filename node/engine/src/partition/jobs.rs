@@ -1,5 +1,6 @@
 //! The long jobs that run on a partition: where they compute, their progress, and cancelling them.
 
+use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
@@ -8,13 +9,37 @@ use dvs_shared::{Error, Progress, Result};
 use parking_lot::Mutex;
 use rayon::ThreadPool;
 
-use super::{MaintenanceTask, Settings};
-use crate::work::Work;
+use super::settings::Settings;
+use crate::job::JobContext;
+
+/// The kinds of upkeep.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MaintenanceTask {
+    Merge,
+    Gc,
+    Rebuild,
+}
+
+impl MaintenanceTask {
+    /// In the order in which to try them.
+    pub const ALL: [Self; 3] = [Self::Merge, Self::Gc, Self::Rebuild];
+}
+
+impl fmt::Display for MaintenanceTask {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Merge => "merge",
+            Self::Gc => "garbage collection",
+            Self::Rebuild => "build",
+        })
+    }
+}
 
 pub(super) struct Jobs {
     pool: Option<Arc<ThreadPool>>,
     /// The limits that each job starts from.
-    pub limits: Work,
+    pub limits: JobContext,
     /// Oldest first.
     running: Mutex<Vec<Weak<Job>>>,
     all_cancelled: AtomicBool,
@@ -25,16 +50,16 @@ pub(super) struct Job {
     pub task: MaintenanceTask,
     pub started: Instant,
     pool: Option<Arc<ThreadPool>>,
-    pub work: Work,
+    pub context: JobContext,
     progress: Arc<Mutex<Progress>>,
 }
 
 impl Jobs {
     pub fn new(settings: &Settings) -> Self {
-        let limits = Work {
+        let limits = JobContext {
             memory_bytes: settings.memory_budget_bytes(),
             segment_bytes: settings.segment_bytes.max(1),
-            ..Work::default()
+            ..JobContext::default()
         };
         let (running, all_cancelled) = Default::default();
         Self { pool: settings.pool.clone(), limits, running, all_cancelled }
@@ -44,19 +69,19 @@ impl Jobs {
         let progress =
             Arc::new(Mutex::new(Progress { phase: "reading points".into(), fraction: 0.0 }));
         let shown = progress.clone();
-        let work = Work {
+        let context = JobContext {
             memory_bytes: memory_bytes.unwrap_or(self.limits.memory_bytes),
             progress: Arc::new(move |now| *shown.lock() = now),
             cancel: Arc::default(),
             ..self.limits.clone()
         };
         let mut running = self.running.lock();
-        work.cancel.store(self.all_cancelled(), Ordering::Relaxed);
+        context.cancel.store(self.all_cancelled(), Ordering::Relaxed);
         let job = Arc::new(Job {
             task,
             started: Instant::now(),
             pool: self.pool.clone(),
-            work,
+            context,
             progress,
         });
         running.retain(|job| job.strong_count() > 0);
@@ -71,7 +96,7 @@ impl Jobs {
 
     pub fn cancel(&self, which: impl Fn(MaintenanceTask) -> bool) {
         for job in self.running.lock().iter().filter_map(Weak::upgrade) {
-            job.work.cancel.fetch_or(which(job.task), Ordering::Relaxed);
+            job.context.cancel.fetch_or(which(job.task), Ordering::Relaxed);
         }
     }
 
@@ -99,7 +124,7 @@ impl Job {
 
     /// Fails if the job was cancelled.
     pub fn check(&self) -> Result<()> {
-        if self.work.cancel.load(Ordering::Relaxed) {
+        if self.context.cancel.load(Ordering::Relaxed) {
             return Err(Error::unavailable(format_args!("the {} was cancelled", self.task)));
         }
         Ok(())

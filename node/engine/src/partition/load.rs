@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dvs_shared::{Epoch, Error, Point, Position, Result, Upkeep};
 
 use super::jobs::Job;
-use super::upkeep::Draft;
+use super::maintenance::PendingGeneration;
 use super::write::check_points;
 use super::{MaintenanceTask, Partition};
 use crate::build::Builder;
@@ -46,7 +46,7 @@ impl Partition {
         }
         let (job, folder) =
             (self.0.jobs.start(MaintenanceTask::Rebuild, memory_bytes)?, self.0.folder.metered());
-        let builder = Builder::new(&folder, self.space(), self.options(), job.work.clone())?;
+        let builder = Builder::new(&folder, self.space(), self.options(), job.context.clone())?;
         let (partition, after) = (self.clone(), view.position);
         Ok(Loader { partition, job, folder, builder, rows: 0, failure: None, after, epoch })
     }
@@ -87,9 +87,9 @@ impl Loader {
         failure.map_or(Ok(()), Err)?;
         let _building = partition.0.building.lock();
         let position = Position { epoch, seq: after.seq.next() };
-        let mut draft = Draft::new(&partition, position);
-        draft.set(job.compute(|| builder.finish())?.map(Arc::new), position);
-        let (view, _merging) = (draft.view(), partition.0.merging.lock());
+        let mut pending = PendingGeneration::new(&partition, position);
+        pending.set(job.compute(|| builder.finish())?.map(Arc::new), position);
+        let (view, _merging) = (pending.view(), partition.0.merging.lock());
         job.check()?;
         partition.write(|writer| {
             writer.fence(epoch)?;

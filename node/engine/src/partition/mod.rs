@@ -4,23 +4,21 @@
 //! in memory as a buffer of new points and a set of deleted slots. Readers take a [`View`] of the
 //! three without a lock. Writers, and the switch to a new generation, take the one [`Writer`].
 
-mod catalog;
 mod info;
 mod jobs;
 mod load;
 mod maintenance;
 mod manifest;
-mod replica;
-mod requests;
+mod replication;
 mod resolve;
 mod retention;
 mod search;
 mod settings;
 mod snapshot;
 mod timeline;
-mod upkeep;
 mod view;
 mod write;
+mod write_queue;
 mod writer;
 
 use std::path::Path;
@@ -37,18 +35,19 @@ use crate::generation::Generation;
 use crate::io::{FileKind, Folder};
 use crate::log::{Log, LogName};
 use crate::search::SearchThreads;
-use catalog::Catalog;
 use jobs::Jobs;
+pub use jobs::MaintenanceTask;
 pub use load::Loader;
-pub use maintenance::MaintenanceTask;
-use manifest::Manifest;
+pub(crate) use manifest::Manifest;
+use manifest::ManifestStore;
 use retention::Retention;
 pub use search::MAX_QUERIES;
 pub use settings::Settings;
 pub use snapshot::Snapshot;
 pub use view::View;
-use write::WriteQueue;
-pub use write::{MAX_WRITE_BYTES, Proposal, WriteTicket};
+pub use write::{MAX_WRITE_BYTES, Proposal};
+use write_queue::WriteQueue;
+pub use write_queue::WriteTicket;
 use writer::{Published, Writer};
 
 /// One vector index in one folder.
@@ -76,7 +75,7 @@ struct Shared {
     logging: Mutex<()>,
     /// `None` once closed.
     writer: Mutex<Option<Writer>>,
-    write_queue: Mutex<WriteQueue>,
+    write_queue: WriteQueue,
     retention: Arc<Mutex<Retention>>,
     published: ArcSwap<Published>,
 }
@@ -93,7 +92,7 @@ impl Partition {
         options.check(&space)?;
         settings.file_system.create_dir(path).map_err(|cause| Error::io(path, cause))?;
         let folder = Folder::open(settings.file_system.clone(), path)?;
-        let (catalog, log) = Catalog::create(&folder, || {
+        let (manifests, log) = ManifestStore::create(&folder, || {
             let name = LogName { id: folder.allocate(FileKind::Log), after: Position::default() };
             let manifest = Manifest {
                 space,
@@ -107,30 +106,35 @@ impl Partition {
             };
             Ok((manifest, Log::create(&folder, space.vector_bytes(), name)?))
         })?;
-        Self::start(folder, catalog, log, settings)
+        Self::start(folder, manifests, log, settings)
     }
 
     /// Opens the partition in `path`, with every write that was acknowledged before it was closed
     /// or crashed.
     pub fn open(path: impl AsRef<Path>, settings: Settings) -> Result<Self> {
         let open_folder = || Folder::open(settings.file_system.clone(), path.as_ref());
-        let catalog = Catalog::open(&open_folder()?)?;
+        let manifests = ManifestStore::open(&open_folder()?)?;
         // Only under the lock is it certain which file numbers are free.
         let folder = open_folder()?;
-        let manifest = catalog.manifest();
+        let manifest = manifests.manifest();
         let log = Log::open(&folder, manifest.space.vector_bytes(), &manifest.logs)?;
-        Self::start(folder, catalog, log, settings)
+        Self::start(folder, manifests, log, settings)
     }
 
-    fn start(folder: Folder, catalog: Catalog, log: Log, settings: Settings) -> Result<Self> {
-        let &Manifest { space, options, covered, ref generation, .. } = catalog.manifest();
+    fn start(
+        folder: Folder,
+        manifests: ManifestStore,
+        log: Log,
+        settings: Settings,
+    ) -> Result<Self> {
+        let &Manifest { space, options, covered, ref generation, .. } = manifests.manifest();
         let open = |files| Generation::open(&folder, space, files, settings.cache_bytes);
         let generation = generation.as_ref().map(open).transpose()?.map(Arc::new);
         let filters = Arc::<Filters>::default();
         let start = View::of(space, generation, covered, filters.clone());
-        let mut writer = Writer::new(folder.clone(), catalog, log, start)?;
+        let mut writer = Writer::new(folder.clone(), manifests, log, start)?;
         // Last, so that a damaged partition is left as it was found.
-        writer.catalog.remove_debris()?;
+        writer.manifests.remove_orphans()?;
         let search_threads = match &settings.search_threads {
             Some(threads) => threads.clone(),
             None => {
@@ -149,7 +153,7 @@ impl Partition {
             building: Mutex::default(),
             merging: Mutex::default(),
             logging: Mutex::default(),
-            write_queue: Mutex::default(),
+            write_queue: WriteQueue::default(),
             retention: writer.retention.clone(),
             published: ArcSwap::from_pointee(writer.published()),
             writer: Mutex::new(Some(writer)),
@@ -173,7 +177,7 @@ impl Partition {
     #[doc(hidden)]
     pub fn interrupt(&self) {
         self.0.jobs.cancel_all();
-        self.close_write_queue();
+        self.0.write_queue.close(self.closed());
     }
 
     /// What all its vectors have in common.

@@ -11,26 +11,26 @@ const RETAINED_BYTES: u64 = 1 << 30;
 pub(super) struct Retention {
     /// Replicas want the entries after this one.
     pub wanted_after: Option<Seq>,
-    holds: Vec<Weak<Seq>>,
+    pins: Vec<Weak<Seq>>,
 }
 
 /// While it lives, the entries after one are kept, whatever their size.
-pub(super) struct Hold {
+pub(super) struct LogPin {
     _after: Arc<Seq>,
 }
 
 impl Retention {
-    pub fn hold(&mut self, after: Seq) -> Hold {
+    pub fn pin(&mut self, after: Seq) -> LogPin {
         let after = Arc::new(after);
-        self.holds.retain(|hold| hold.strong_count() > 0);
-        self.holds.push(Arc::downgrade(&after));
-        Hold { _after: after }
+        self.pins.retain(|pin| pin.strong_count() > 0);
+        self.pins.push(Arc::downgrade(&after));
+        LogPin { _after: after }
     }
 
     /// How many of the `sealed` files (last entry and size, oldest first) can go.
     pub fn spare_files(&self, sealed: &[(Seq, u64)], covered: Seq) -> usize {
-        let held = self.holds.iter().filter_map(Weak::upgrade).map(|after| *after);
-        let needed_after = held.fold(covered, Seq::min);
+        let pinned = self.pins.iter().filter_map(Weak::upgrade).map(|after| *after);
+        let needed_after = pinned.fold(covered, Seq::min);
         let unneeded = &sealed[..sealed.partition_point(|&(last, _)| last <= needed_after)];
         let mut kept_bytes = 0;
         let kept = unneeded.iter().rev().take_while(|&&(last, size_bytes)| {
@@ -46,7 +46,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_lagging_replica_keeps_a_bounded_log_and_a_hold_keeps_all() {
+    fn a_lagging_replica_keeps_a_bounded_log_and_a_pin_keeps_all() {
         let sealed = [10, 20, 30, 40].map(|last| (Seq(last), RETAINED_BYTES / 2));
         let mut retention = Retention::default();
         assert_eq!(retention.spare_files(&sealed, Seq(35)), 3);
@@ -54,9 +54,9 @@ mod tests {
         assert_eq!(retention.spare_files(&sealed, Seq(35)), 2);
         retention.wanted_after = Some(Seq(0));
         assert_eq!(retention.spare_files(&sealed, Seq(35)), 1);
-        let hold = retention.hold(Seq(9));
+        let pin = retention.pin(Seq(9));
         assert_eq!(retention.spare_files(&sealed, Seq(35)), 0);
-        drop(hold);
+        drop(pin);
         assert_eq!(retention.spare_files(&sealed, Seq(35)), 1);
     }
 }

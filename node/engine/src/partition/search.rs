@@ -9,7 +9,7 @@ use roaring::RoaringBitmap;
 use super::{Partition, View};
 use crate::distance::Query;
 use crate::generation::Scope;
-use crate::search::Job;
+use crate::search::QueryTask;
 
 /// The most queries in one [`Search`].
 pub const MAX_QUERIES: usize = 4096;
@@ -26,7 +26,7 @@ struct Plan {
 }
 
 /// The answers of one search, while the search threads hand them in.
-struct Gathering {
+struct PendingAnswers {
     answers: Vec<Answer>,
     missing: usize,
     done: Option<Done>,
@@ -75,19 +75,18 @@ impl Partition {
             return done(plan.answer_here(&queries));
         };
         let (answers, missing) = (vec![Answer::default(); queries.len()], queries.len());
-        let gathering = Arc::new(Mutex::new(Gathering { answers, missing, done: Some(done) }));
+        let pending = Arc::new(Mutex::new(PendingAnswers { answers, missing, done: Some(done) }));
         for (at, query) in queries.into_iter().enumerate() {
             let (generation, scope) = (generation.clone(), plan.scope.clone());
-            let (plan, gathering, for_buffer) =
-                (plan.clone(), gathering.clone(), plan.query(&query));
+            let (plan, pending, for_buffer) = (plan.clone(), pending.clone(), plan.query(&query));
             let done = Box::new(move |found: Result<(&[Hit], SearchCost)>| {
                 let answer = found.map(|(hits, cost)| plan.answer(for_buffer, hits, cost));
-                let complete = gathering.lock().hand_in(at, answer);
+                let complete = pending.lock().record(at, answer);
                 if let Some((done, answers)) = complete {
                     done(answers);
                 }
             });
-            self.0.search_threads.submit(Job { generation, scope, query, params, done });
+            self.0.search_threads.submit(QueryTask { generation, scope, query, params, done });
         }
     }
 
@@ -153,13 +152,9 @@ impl Plan {
     }
 }
 
-impl Gathering {
+impl PendingAnswers {
     /// Gives the outcome with the last answer, or with the first error.
-    fn hand_in(
-        &mut self,
-        at: usize,
-        answer: Result<Answer>,
-    ) -> Option<(Done, Result<Vec<Answer>>)> {
+    fn record(&mut self, at: usize, answer: Result<Answer>) -> Option<(Done, Result<Vec<Answer>>)> {
         match answer {
             Ok(answer) => self.answers[at] = answer,
             Err(error) => return Some((self.done.take()?, Err(error))),

@@ -40,7 +40,7 @@ impl Default for Settings {
             cache_bytes: None,
             memory_bytes: None,
             buffer_bytes: None,
-            segment_bytes: crate::work::Work::default().segment_bytes,
+            segment_bytes: crate::job::JobContext::default().segment_bytes,
         }
     }
 }

@@ -6,7 +6,7 @@ use dvs_shared::{Error, Position, Result, SnapshotFile};
 
 use super::Partition;
 use super::manifest::{self, Manifest};
-use super::retention::Hold;
+use super::retention::LogPin;
 use crate::io::{Access, Handle};
 
 /// The most that one read returns.
@@ -21,7 +21,7 @@ pub struct Snapshot {
     files: Vec<SnapshotFile>,
     sources: Vec<Source>,
     /// The copy can catch up from the log for as long as the snapshot lives.
-    _hold: Hold,
+    _pin: LogPin,
 }
 
 /// The bytes of `file`, with `head` in place of the first.
@@ -34,7 +34,7 @@ impl Partition {
     /// Pins the files of all acknowledged writes. Their room is not freed while it lives.
     pub fn snapshot(&self) -> Result<Snapshot> {
         self.write(|writer| {
-            let (manifest, folder) = (writer.catalog.manifest(), &self.0.folder);
+            let (manifest, folder) = (writer.manifests.manifest(), &self.0.folder);
             let (mut files, mut sources) = (Vec::new(), Vec::new());
             let mut add = |name: String, size_bytes, head, file| {
                 files.push(SnapshotFile { name, size_bytes });
@@ -53,14 +53,14 @@ impl Partition {
             let copied = Manifest { logs, ..manifest.clone() }.encode()?;
             add(manifest::NAME.to_owned(), copied.len() as u64, copied, None);
             let position = writer.timeline.committed().position;
-            let _hold = writer.retention.lock().hold(position.seq);
-            Ok(Snapshot { position, files, sources, _hold })
+            let _pin = writer.retention.lock().pin(position.seq);
+            Ok(Snapshot { position, files, sources, _pin })
         })
     }
 }
 
 impl Snapshot {
-    /// The last entry that it holds.
+    /// The last entry that it pins.
     pub fn position(&self) -> Position {
         self.position
     }

@@ -3,8 +3,7 @@
 //! A write of the library is committed by that sync. A write of a shard's primary is committed
 //! later, once the other replicas hold it.
 
-use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Weak};
+use std::collections::HashMap;
 
 use crossbeam_channel::TryRecvError;
 use dvs_shared::{
@@ -15,6 +14,7 @@ use dvs_shared::{
 use super::Partition;
 use super::resolve::{reads_points, resolve};
 use super::timeline::weight_bytes;
+use super::write_queue::{Origin, QueuedWrite, WriteTicket};
 
 /// The most bytes of ids, vectors and payloads in one write.
 pub const MAX_WRITE_BYTES: usize = 64 << 20;
@@ -22,82 +22,8 @@ pub const MAX_WRITE_BYTES: usize = 64 << 20;
 /// What an id counts towards [`MAX_WRITE_BYTES`].
 const ID_BYTES: usize = 16;
 
-/// The most writes of a primary, and the most bytes of them, that wait in the queue. The library's
-/// writes need no limit, because each blocks a thread.
-const MAX_QUEUED_WRITES: usize = 1024;
-const MAX_QUEUED_BYTES: usize = 256 << 20;
-
-/// A primary's group is logged once it has this size.
-const GROUP_BYTES: usize = 8 << 20;
-
 /// Beyond this many entries that wait for their commit, a primary takes no more.
 const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
-
-/// Keeps a write in the queue. Dropping it withdraws the write, unless a group has taken it.
-#[doc(hidden)]
-#[must_use = "dropping the ticket withdraws the write"]
-#[derive(Debug)]
-pub struct WriteTicket {
-    _alive: Arc<()>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Origin {
-    /// The caller has checked the write, and the sync commits it.
-    Library,
-    Primary(Epoch),
-}
-
-struct QueuedWrite {
-    origin: Origin,
-    request: Option<RequestId>,
-    write: Write,
-    size_bytes: usize,
-    ticket: Weak<()>,
-    done: Box<dyn FnOnce(Result<Position>) + Send>,
-}
-
-impl QueuedWrite {
-    fn is_wanted(&self) -> bool {
-        self.ticket.strong_count() > 0
-    }
-}
-
-#[derive(Default)]
-pub(super) struct WriteQueue {
-    writes: VecDeque<QueuedWrite>,
-    closed: bool,
-}
-
-impl WriteQueue {
-    fn check_room(&mut self) -> Result<()> {
-        self.writes.retain(QueuedWrite::is_wanted);
-        let queued_bytes: usize = self.writes.iter().map(|queued| queued.size_bytes).sum();
-        if self.writes.len() >= MAX_QUEUED_WRITES || queued_bytes >= MAX_QUEUED_BYTES {
-            return Err(Error::overloaded(format_args!(
-                "the shard is overloaded: {} writes of {queued_bytes} bytes are waiting",
-                self.writes.len()
-            )));
-        }
-        Ok(())
-    }
-
-    /// The next writes that can share a sync. Only the first may depend on what is in the log.
-    fn next_group(&mut self) -> Vec<QueuedWrite> {
-        self.writes.retain(QueuedWrite::is_wanted);
-        let (mut group, mut size_bytes) = (Vec::<QueuedWrite>::new(), 0);
-        while let Some(next) = self.writes.pop_front_if(|next| {
-            group.first().is_none_or(|first| {
-                let fits = size_bytes < GROUP_BYTES || first.origin == Origin::Library;
-                fits && next.origin == first.origin && !reads_points(&next.write)
-            })
-        }) {
-            size_bytes += next.size_bytes;
-            group.push(next);
-        }
-        group
-    }
-}
 
 /// One checked write, as the changes that it comes to.
 #[doc(hidden)]
@@ -140,8 +66,10 @@ impl Partition {
     fn write_and_commit(&self, write: Write) -> Result<()> {
         self.make_room()?;
         let (reply, outcome) = crossbeam_channel::bounded(1);
-        let _ticket =
-            self.enqueue(Origin::Library, None, write, move |result| drop(reply.send(result)))?;
+        let _ticket = self
+            .0
+            .write_queue
+            .push(Origin::Library, None, write, move |result| drop(reply.send(result)))?;
         // Whoever held the lock before may have logged this write with their own.
         let _logging = self.0.logging.lock();
         loop {
@@ -168,7 +96,7 @@ impl Partition {
         write: Write,
         done: impl FnOnce(Result<Position>) + Send + 'static,
     ) -> Result<WriteTicket> {
-        self.enqueue(Origin::Primary(epoch), request, write, done)
+        self.0.write_queue.push(Origin::Primary(epoch), request, write, done)
     }
 
     /// Logs the next group of queued writes with one sync. The caller heeds [`Partition::is_full`].
@@ -181,41 +109,12 @@ impl Partition {
     /// Whether [`Partition::log_queued_writes`] has anything to do. It does not block.
     #[doc(hidden)]
     pub fn has_queued_writes(&self) -> bool {
-        self.0.write_queue.lock().writes.iter().any(QueuedWrite::is_wanted)
-    }
-
-    /// Fails the queued writes, and all later ones.
-    pub(super) fn close_write_queue(&self) {
-        let closed = WriteQueue { writes: VecDeque::new(), closed: true };
-        let queue = std::mem::replace(&mut *self.0.write_queue.lock(), closed);
-        for queued in queue.writes.into_iter().filter(QueuedWrite::is_wanted) {
-            (queued.done)(Err(self.closed()));
-        }
-    }
-
-    fn enqueue(
-        &self,
-        origin: Origin,
-        request: Option<RequestId>,
-        write: Write,
-        done: impl FnOnce(Result<Position>) + Send + 'static,
-    ) -> Result<WriteTicket> {
-        let (alive, size_bytes, done) = (Arc::new(()), queued_bytes(&write), Box::new(done));
-        let mut queue = self.0.write_queue.lock();
-        if queue.closed {
-            return Err(self.closed());
-        }
-        if origin != Origin::Library {
-            queue.check_room()?;
-        }
-        let ticket = Arc::downgrade(&alive);
-        queue.writes.push_back(QueuedWrite { origin, request, write, size_bytes, ticket, done });
-        Ok(WriteTicket { _alive: alive })
+        !self.0.write_queue.is_empty()
     }
 
     /// Answers each write of the group. A bad one fails alone. The caller holds `logging`.
     fn log_next_group(&self) {
-        let group = self.0.write_queue.lock().next_group();
+        let group = self.0.write_queue.next_group();
         let Some(origin) = group.first().map(|first| first.origin) else { return };
         let (mut proposals, mut replies) = (Vec::new(), Vec::new());
         for QueuedWrite { request, write, done, .. } in group {
@@ -278,7 +177,7 @@ impl Partition {
                 }
             }
             let mut position =
-                Position { epoch: writer.catalog.manifest().epoch, ..writer.log.last() };
+                Position { epoch: writer.manifests.manifest().epoch, ..writer.log.last() };
             let (mut entries, mut positions, mut in_group) =
                 (Vec::new(), Vec::new(), HashMap::new());
             for Proposal { request, changes } in proposals {
@@ -300,19 +199,6 @@ impl Partition {
             writer.append(entries, committed)?;
             Ok(positions)
         })
-    }
-}
-
-/// The memory that a write holds while it waits.
-fn queued_bytes(write: &Write) -> usize {
-    match write {
-        Write::Upsert(points) => {
-            points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum()
-        }
-        Write::Delete(selection) | Write::EditPayloads(selection, _) => match selection {
-            Selection::Ids(ids) => size_of_val(&ids[..]),
-            Selection::Filter(filter) => filter.as_json().len(),
-        },
     }
 }
 

@@ -3,14 +3,13 @@
 //! The views are always the manifest's generation plus a replay of the log. Opening, truncating
 //! and switching generations all make them that way.
 
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use dvs_shared::{Entry, Epoch, Error, LogState, Position, Result, Seq, Upkeep};
+use dvs_shared::{Entry, Epoch, Error, LogState, Position, RequestId, Result, Seq, Upkeep};
 use parking_lot::Mutex;
 
-use super::catalog::Catalog;
-use super::manifest::Manifest;
-use super::requests::Requests;
+use super::manifest::{Manifest, ManifestStore};
 use super::retention::Retention;
 use super::timeline::Timeline;
 use super::view::View;
@@ -22,7 +21,7 @@ pub(super) const REPLAY_BYTES: u64 = 4 << 20;
 
 pub(super) struct Writer {
     folder: Folder,
-    pub catalog: Catalog,
+    pub manifests: ManifestStore,
     pub log: Log,
     pub timeline: Timeline,
     pub requests: Requests,
@@ -48,7 +47,7 @@ pub(super) struct Published {
 
 impl Writer {
     /// `start` holds the manifest's generation.
-    pub fn new(folder: Folder, catalog: Catalog, log: Log, start: View) -> Result<Self> {
+    pub fn new(folder: Folder, manifests: ManifestStore, log: Log, start: View) -> Result<Self> {
         // The next writes would take numbers that count as covered, and be lost at a restart.
         if log.last().seq < start.position.seq {
             let cause =
@@ -56,15 +55,16 @@ impl Writer {
             return Err(Error::damaged(folder.path(), cause));
         }
         let mut requests = Requests::default();
-        catalog.manifest().requests.iter().for_each(|&(request, at)| requests.note(request, at));
+        manifests.manifest().requests.iter().for_each(|&(request, at)| requests.note(request, at));
         let (timeline, retention) = (Timeline::new(start), Arc::default());
-        let mut writer = Self { folder, catalog, log, timeline, requests, retention, stale: true };
+        let mut writer =
+            Self { folder, manifests, log, timeline, requests, retention, stale: true };
         writer.repair()?;
         Ok(writer)
     }
 
     pub fn published(&self) -> Published {
-        let manifest = self.catalog.manifest();
+        let manifest = self.manifests.manifest();
         let (committed, latest) = (self.timeline.committed(), self.timeline.latest());
         let mut upkeep = manifest.upkeep;
         upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
@@ -81,16 +81,16 @@ impl Writer {
             epochs: self.log.epochs(),
             sealed_logs: self.log.sealed(),
             log_bytes: self.log.size_bytes(),
-            manifest_bytes: self.catalog.manifest_bytes(),
+            manifest_bytes: self.manifests.manifest_bytes(),
             upkeep,
         }
     }
 
     /// Recovers from whatever an earlier failure left half done.
     pub fn repair(&mut self) -> Result<()> {
-        self.catalog.resolve_doubt()?;
+        self.manifests.resolve_doubt()?;
         if self.stale {
-            let (old, covered) = (self.timeline.committed(), self.catalog.manifest().covered);
+            let (old, covered) = (self.timeline.committed(), self.manifests.manifest().covered);
             let start = View::of(old.space, old.generation.clone(), covered, old.filters.clone());
             let mut timeline = Timeline::new(start);
             self.catch_up(&mut timeline)?;
@@ -149,11 +149,11 @@ impl Writer {
 
     /// Refuses an older epoch, and makes a newer one durable.
     pub fn fence(&mut self, epoch: Epoch) -> Result<()> {
-        let manifest = self.catalog.manifest();
+        let manifest = self.manifests.manifest();
         match epoch.cmp(&manifest.epoch) {
             std::cmp::Ordering::Equal => Ok(()),
             std::cmp::Ordering::Greater => {
-                self.catalog.store(Manifest { epoch, ..manifest.clone() })
+                self.manifests.store(Manifest { epoch, ..manifest.clone() })
             }
             std::cmp::Ordering::Less => Err(Error::conflict(format_args!(
                 "epoch {} is over: this replica has seen epoch {}",
@@ -184,17 +184,17 @@ impl Writer {
         }
         let id = self.folder.allocate(FileKind::Log);
         let sealed = self.log.successor(id, self.timeline.committed().position).and_then(|next| {
-            let mut manifest = self.catalog.manifest().clone();
+            let mut manifest = self.manifests.manifest().clone();
             manifest.logs.push(next.name());
-            self.catalog.store(manifest).map(|()| self.log.seal(next))
+            self.manifests.store(manifest).map(|()| self.log.seal(next))
         });
-        self.catalog.discard([id]);
+        self.manifests.discard([id]);
         sealed
     }
 
     /// Removes the log files that nobody needs.
     pub fn trim_log(&mut self) -> Result<()> {
-        let manifest = self.catalog.manifest();
+        let manifest = self.manifests.manifest();
         let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered.seq);
         if spare == 0 { Ok(()) } else { self.store_trimmed(manifest.clone()) }
     }
@@ -202,7 +202,7 @@ impl Writer {
     fn store_trimmed(&mut self, mut manifest: Manifest) -> Result<()> {
         let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered.seq);
         manifest.logs.drain(..spare);
-        self.catalog.store(manifest)?;
+        self.manifests.store(manifest)?;
         self.log.forget_oldest(spare);
         Ok(())
     }
@@ -227,20 +227,64 @@ impl Writer {
         let name = LogName { id: self.folder.allocate(FileKind::Log), after: view.position };
         let manifest = Manifest { logs: vec![name], ..self.next_manifest(&view, name.after, work) };
         let log = Log::create(&self.folder, view.space.vector_bytes(), name)
-            .and_then(|log| self.catalog.store(manifest).map(|()| log));
-        self.catalog.discard([name.id]);
+            .and_then(|log| self.manifests.store(manifest).map(|()| log));
+        self.manifests.discard([name.id]);
         (self.log, self.timeline) = (log?, Timeline::new(view));
         Ok(())
     }
 
     /// Its count of log bytes includes the whole log.
     fn next_manifest(&self, view: &View, covered: Position, work: Upkeep) -> Manifest {
-        let mut manifest = self.catalog.manifest().clone();
+        let mut manifest = self.manifests.manifest().clone();
         manifest.upkeep += work;
         manifest.upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
         manifest.generation = view.generation.as_ref().map(|generation| generation.files().clone());
         manifest.covered = covered;
         manifest.requests = self.requests.to_store(covered.seq);
         manifest
+    }
+}
+
+/// The request ids that are kept in memory.
+const REMEMBERED_REQUESTS: usize = 65_536;
+/// How many outlive both their log file and the process.
+const STORED_REQUESTS: usize = 16_384;
+
+/// The newest request ids in the log, by which a retry is recognised.
+#[derive(Default)]
+pub(super) struct Requests {
+    oldest_first: VecDeque<(RequestId, Position)>,
+    positions: HashMap<RequestId, Position>,
+}
+
+impl Requests {
+    pub fn position(&self, request: RequestId) -> Option<Position> {
+        self.positions.get(&request).copied()
+    }
+
+    /// Ignores a position that is no newer than all before it, so a replay changes nothing.
+    pub fn note(&mut self, request: RequestId, position: Position) {
+        if self.oldest_first.back().is_some_and(|newest| newest.1.seq >= position.seq) {
+            return;
+        }
+        self.oldest_first.push_back((request, position));
+        self.positions.insert(request, position);
+        if self.oldest_first.len() > REMEMBERED_REQUESTS
+            && let Some((oldest, _)) = self.oldest_first.pop_front()
+        {
+            self.positions.remove(&oldest);
+        }
+    }
+
+    pub fn forget_after(&mut self, keep: Seq) {
+        while let Some((request, _)) = self.oldest_first.pop_back_if(|newest| newest.1.seq > keep) {
+            self.positions.remove(&request);
+        }
+    }
+
+    /// Those for a manifest that covers the log up to `seq`.
+    pub fn to_store(&self, seq: Seq) -> Vec<(RequestId, Position)> {
+        let end = self.oldest_first.partition_point(|(_, position)| position.seq <= seq);
+        self.oldest_first.range(end.saturating_sub(STORED_REQUESTS)..end).copied().collect()
     }
 }

@@ -14,7 +14,7 @@ use super::{Centroids, Distances, Sample, grouping};
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::normalize;
 use crate::simd::{self, COLUMNS, Column, Isa};
-use crate::yielding::give_way;
+use crate::yielding::yield_point;
 
 const TRAINING_ROUNDS: usize = 12;
 
@@ -119,7 +119,7 @@ impl Codebook {
     }
 
     pub fn encode(&self, projected: &[f32], code: &mut [u8]) {
-        give_way();
+        yield_point();
         Isa::best().run(
             #[inline(always)]
             || {
@@ -134,7 +134,7 @@ impl Codebook {
 
     /// The distance from a point of code space to every centroid.
     pub fn measure(&self, projected: &[f32], distances: &mut Distances) {
-        give_way();
+        yield_point();
         distances.0.resize(self.code_bytes(), [0.0; 256]);
         Isa::best().run(
             #[inline(always)]

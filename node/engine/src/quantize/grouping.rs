@@ -9,11 +9,11 @@ use super::{Centroids, Sample};
 use crate::distance::dot;
 
 /// Above this the covariances cost too much, and neighbouring dimensions are grouped.
-const MOST_DIMENSIONS: usize = 2048;
+const MAX_DIMENSIONS: usize = 2048;
 const ROWS: usize = 4096;
 
 /// With fewer rows, a trial cannot tell two groupings apart.
-const LEAST_ROWS: usize = 2048;
+const MIN_ROWS: usize = 2048;
 
 type Groups = Vec<Vec<u16>>;
 
@@ -23,7 +23,7 @@ pub(super) fn choose(sample: &Sample, code_bytes: usize) -> Groups {
     let bound = |group: usize| (group * dimension / code_bytes) as u16;
     let neighbouring: Groups =
         (0..code_bytes).map(|group| (bound(group)..bound(group + 1)).collect()).collect();
-    if dimension > MOST_DIMENSIONS || dimension == code_bytes || sample.len() < LEAST_ROWS {
+    if dimension > MAX_DIMENSIONS || dimension == code_bytes || sample.len() < MIN_ROWS {
         return neighbouring;
     }
     let rows = sample.spread(ROWS.min((2 << 20) / dimension));

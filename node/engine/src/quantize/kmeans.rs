@@ -3,7 +3,7 @@
 use rand::prelude::*;
 
 use crate::simd::{self, COLUMNS, Column, Isa};
-use crate::yielding::give_way;
+use crate::yielding::yield_point;
 
 /// Farther than any real distance, yet finite when squared and summed.
 const FAR: f32 = 1e17;
@@ -38,7 +38,7 @@ impl Centroids {
     /// The nearest centroid, the first among equals, and its squared distance.
     #[inline]
     pub fn nearest(&self, point: &[f32]) -> (usize, f32) {
-        give_way();
+        yield_point();
         Isa::best().run(
             #[inline(always)]
             || {

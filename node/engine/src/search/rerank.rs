@@ -6,8 +6,7 @@
 
 use dvs_shared::{Hit, Metric, Rerank, Result};
 
-use super::query::{Context, QUERY_PAGES};
-use super::walk::{BATCH, MOST_WIDTH};
+use super::context::{BATCH, Context, MAX_WIDTH, QUERY_PAGES};
 use crate::distance::Query;
 use crate::io::{PAGE_BYTES, Span};
 use crate::pool::Entry;
@@ -15,7 +14,7 @@ use crate::segment::Decoding;
 use crate::simd;
 
 /// The paper's rule stops once a smaller share of a batch than this enters the top K.
-const LEAST_BENEFIT: f32 = 0.01;
+const MIN_BENEFIT: f32 = 0.01;
 
 /// The build's calibration counts as this many exact distances.
 const PRIOR_WEIGHT: f32 = 8.0;
@@ -57,7 +56,7 @@ pub(super) struct Reranker {
     candidates: Vec<Candidate>,
     /// This round's reads, each with its first page of memory.
     reads: Vec<(Place, usize)>,
-    taken_up: usize,
+    completed: usize,
     /// The estimates' errors so far, in spreads: their count, sum, and sum of squares.
     errors: [f32; 3],
     /// Under the paper's rule, the candidates of this round and the k-th distance before it.
@@ -75,12 +74,12 @@ impl Reranker {
         self.candidates.clear();
         self.reads.clear();
         self.hits.clear();
-        (self.taken_up, self.errors, self.batch) = (0, [0.0; 3], 0..0);
+        (self.completed, self.errors, self.batch) = (0, [0.0; 3], 0..0);
     }
 
-    /// The read that must end before [`Reranker::take_up`], or `None` if the round is over.
+    /// The read that must end before [`Reranker::complete_read`], or `None` if the round is over.
     pub fn awaited(&self) -> Option<usize> {
-        self.reads.get(self.taken_up).map(|read| read.1)
+        self.reads.get(self.completed).map(|read| read.1)
     }
 
     /// Starts on the vectors of the best candidates while the walk goes on.
@@ -131,9 +130,9 @@ impl Reranker {
 
     /// Starts the next round's reads. With none to await afterwards, `hits` is the answer.
     pub fn next_round(&mut self, cx: &mut Context) -> Result<()> {
-        if self.taken_up > 0 {
+        if self.completed > 0 {
             self.reads.clear();
-            self.taken_up = 0;
+            self.completed = 0;
         }
         match cx.effort.rerank {
             Rerank::Likely => self.weigh_chances(cx),
@@ -200,7 +199,7 @@ impl Reranker {
             let entered = batch.iter().filter(|candidate| candidate.estimate < self.bar).count();
             let size = match self.batch.end {
                 0 => cx.effort.certain,
-                _ if (entered as f32) < LEAST_BENEFIT * batch.len() as f32 => 0,
+                _ if (entered as f32) < MIN_BENEFIT * batch.len() as f32 => 0,
                 _ => BATCH,
             };
             self.batch = self.batch.end..(self.batch.end + size).min(self.candidates.len());
@@ -220,7 +219,7 @@ impl Reranker {
         let mut next = self
             .reads
             .last()
-            .map_or(cx.first_page + MOST_WIDTH, |(place, at)| at + place.span.pages as usize);
+            .map_or(cx.first_page + MAX_WIDTH, |(place, at)| at + place.span.pages as usize);
         for same in self.wanted.chunk_by(|a, b| a.0 == b.0) {
             let (place, gain) = (same[0].0, same.iter().map(|wanted| wanted.1).sum::<f32>());
             if gain < least_gain || self.reads.iter().any(|read| read.0.covers(place)) {
@@ -259,9 +258,14 @@ impl Reranker {
     }
 
     /// Scores the candidates in the oldest read, which has ended.
-    pub fn take_up(&mut self, cx: &mut Context, query: &Query, room: &mut Decoding) -> Result<()> {
-        let (read, at) = self.reads[self.taken_up];
-        self.taken_up += 1;
+    pub fn complete_read(
+        &mut self,
+        cx: &mut Context,
+        query: &Query,
+        decoding: &mut Decoding,
+    ) -> Result<()> {
+        let (read, at) = self.reads[self.completed];
+        self.completed += 1;
         let (first, segment) = cx.generation.layout.locate(read.segment);
         let pages = cx.ring.finish(segment.vectors.handle(), read.span, at)?;
         segment.vectors.check(read.span, pages)?;
@@ -279,7 +283,8 @@ impl Reranker {
                 [..span.size_bytes()];
             let slot = candidate.slot - first;
             let record = segment.vectors.extract(slot, own, &mut self.joined)?;
-            let (id, stored) = segment.decode(&cx.generation.layout.model, slot, record, room)?;
+            let (id, stored) =
+                segment.decode(&cx.generation.layout.model, slot, record, decoding)?;
             let distance = query.distance(stored);
             let error = ((distance - candidate.estimate) / candidate.spread).clamp(-8.0, 8.0);
             if error.is_finite() {

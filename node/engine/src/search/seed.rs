@@ -13,15 +13,15 @@ use crate::simd::{self, Scanner};
 
 /// The slots that may enter the pool, and how they score.
 #[derive(Clone, Copy)]
-pub(crate) struct Admitted<'a> {
+pub(crate) struct SlotFilter<'a> {
     layout: &'a Layout,
     excluded: [Option<&'a RoaringBitmap>; 2],
     allowed: Option<&'a RoaringBitmap>,
 }
 
-type SlotScanner<'a> = Scanner<'a, Collector<'a, Admitted<'a>>>;
+type SlotScanner<'a> = Scanner<'a, Collector<'a, SlotFilter<'a>>>;
 
-impl<'a> Admitted<'a> {
+impl<'a> SlotFilter<'a> {
     pub fn new(layout: &'a Layout, scope: &'a Scope, dead: Option<&'a RoaringBitmap>) -> Self {
         let excluded =
             [Some(&*scope.deleted), dead].map(|slots| slots.filter(|slots| !slots.is_empty()));
@@ -65,7 +65,7 @@ impl<'a> Admitted<'a> {
     }
 }
 
-impl Scoring for Admitted<'_> {
+impl Scoring for SlotFilter<'_> {
     #[inline]
     fn score(self, slot: u32, distance: f32) -> Option<f32> {
         let excluded = self.excluded.iter().flatten().any(|slots| slots.contains(slot));
@@ -84,7 +84,7 @@ impl Scoring for Admitted<'_> {
 /// What seeding did.
 pub(crate) struct Seeded {
     pub codes_scored: u64,
-    /// Every admitted slot was scored, so the graph has nothing to add.
+    /// Every eligible slot was scored, so the graph has nothing to add.
     pub complete: bool,
 }
 
@@ -97,7 +97,7 @@ pub(crate) struct Seeder {
 
 impl Seeder {
     /// Fills `table` for a query, and gives the length that code space divides the query by.
-    pub fn aim(&mut self, layout: &Layout, query: &[f32], table: &mut Table) -> f32 {
+    pub fn set_query(&mut self, layout: &Layout, query: &[f32], table: &mut Table) -> f32 {
         let length = layout.model.codebook.project(query, &mut self.projected);
         layout.model.codebook.measure(&self.projected, &mut self.distances);
         table.fill(&self.distances, None);
@@ -105,33 +105,39 @@ impl Seeder {
     }
 
     /// Prepares to seed many queries that lie in `cell`, with `cells` cells each. `None` undoes it.
-    pub fn focus(&mut self, layout: &Layout, cell: Option<u32>, cells: usize, table: &mut Table) {
-        let Some(cell) = cell else { return self.router.widen() };
+    pub fn shortlist_around(
+        &mut self,
+        layout: &Layout,
+        cell: Option<u32>,
+        cells: usize,
+        table: &mut Table,
+    ) {
+        let Some(cell) = cell else { return self.router.clear_shortlist() };
         layout.model.codebook.decode(layout.cells.centres().code(cell), &mut self.projected);
         layout.model.codebook.measure(&self.projected, &mut self.distances);
         table.fill(&self.distances, None);
-        layout.cells.focus((&self.distances, table), cells, &mut self.router);
+        layout.cells.shortlist_around((&self.distances, table), cells, &mut self.router);
     }
 
-    /// The cell nearest to the query that was aimed at last.
+    /// The cell nearest to the query that was set last.
     pub fn nearest_cell(&mut self, layout: &Layout, table: &Table) -> u32 {
         layout.cells.nearest((&self.distances, table), 1, &mut self.router).next().unwrap_or(0)
     }
 
     /// Scans `cells` cells, and more if deletes or a filter leave too few points in those. The pool
-    /// ends up full, or with every admitted slot.
+    /// ends up full, or with every eligible slot.
     pub fn seed(
         &mut self,
-        admitted: Admitted,
+        filter: SlotFilter,
         cells: usize,
         capacity: usize,
         table: &mut Table,
         pool: &mut Pool,
     ) -> Seeded {
-        let layout = admitted.layout;
+        let layout = filter.layout;
         let budget = cells.saturating_mul(CELL_POINTS) as f32;
         let (mut wanted, mut least_scored) = (cells, 0);
-        if let Some(matches) = admitted.allowed.map(|allowed| allowed.len() as f32) {
+        if let Some(matches) = filter.allowed.map(|allowed| allowed.len() as f32) {
             // The nearest matches lie about as far away as the nearest k / share points do.
             let thinning = (matches / layout.slots() as f32).sqrt().min(1.0);
             wanted = if matches <= 2.0 * budget {
@@ -145,15 +151,15 @@ impl Seeder {
         while wanted < layout.cells.len() / 2 {
             let near = layout.cells.nearest((&self.distances, table), wanted, &mut self.router);
             let mut scored = 0;
-            pool.fill_finely(capacity, (&self.distances, table), admitted, |pool, table| {
-                scored = pool.scan(table, admitted, Mark::Scanned, |scanner| {
+            pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
+                scored = pool.scan(table, filter, Mark::Scanned, |scanner| {
                     let mut next = near.clone().skip(1);
                     for cell in near.clone() {
-                        next.next().into_iter().for_each(|cell| admitted.prefetch(cell));
+                        next.next().into_iter().for_each(|cell| filter.prefetch(cell));
                         layout
                             .runs(cell)
                             .iter()
-                            .for_each(|run| admitted.push_run(scanner, run.clone()));
+                            .for_each(|run| filter.push_run(scanner, run.clone()));
                     }
                 });
                 codes_scored += scored;
@@ -164,10 +170,10 @@ impl Seeder {
             wanted *= 4;
             table.fill(&self.distances, None);
         }
-        pool.fill_finely(capacity, (&self.distances, table), admitted, |pool, table| {
-            codes_scored += pool.scan(table, admitted, Mark::Scanned, |scanner| {
+        pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
+            codes_scored += pool.scan(table, filter, Mark::Scanned, |scanner| {
                 for (first, segment) in layout.segments() {
-                    admitted.push_run(scanner, first..first + segment.slots());
+                    filter.push_run(scanner, first..first + segment.slots());
                 }
             });
         });

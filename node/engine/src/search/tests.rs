@@ -1,16 +1,23 @@
-use dvs_shared::{Element, IndexOptions, Metric, Point, PointId, Rerank, Space};
+use std::sync::Arc;
+
+use dvs_shared::{
+    Element, Hit, IndexOptions, Metric, Point, PointId, Rerank, Result, SearchCost, SearchParams,
+    Space,
+};
 use rand::prelude::*;
 
-use super::query::{Lane, QUERY_PAGES, Scratch};
+use super::context::QUERY_PAGES;
+use super::threads::{Executor, Scratch};
 use super::*;
 use crate::build::Builder;
+use crate::generation::{Generation, Scope};
 use crate::io::{Disk, Folder, Ring};
-use crate::work::Work;
+use crate::job::JobContext;
 
 struct Indexed {
     generation: Arc<Generation>,
     queries: Vec<Vec<f32>>,
-    lane: Lane,
+    executor: Executor,
     ring: Ring,
     scratch: Scratch,
     _folder: tempfile::TempDir,
@@ -28,10 +35,12 @@ impl Indexed {
         let space = Space { dimension, element: Element::F32, metric: Metric::L2 };
         let directory = tempfile::tempdir().unwrap();
         let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
-        let work =
-            Work { segment_bytes: 10_000 * space.vector_bytes().max(32) as u64, ..Work::default() };
+        let job = JobContext {
+            segment_bytes: 10_000 * space.vector_bytes().max(32) as u64,
+            ..JobContext::default()
+        };
         let options = IndexOptions { degree: Some(16), ..IndexOptions::default() };
-        let mut builder = Builder::new(&folder, space, options, work).unwrap();
+        let mut builder = Builder::new(&folder, space, options, job).unwrap();
         for i in 0..20_000 {
             let vector = Element::F32.narrow(&vector(i)).unwrap();
             builder.push(&Point { id: PointId::Number(i as u64), vector, payload: None }).unwrap();
@@ -41,7 +50,7 @@ impl Indexed {
         Self {
             generation,
             queries,
-            lane: Lane::new(0),
+            executor: Executor::new(0),
             ring,
             scratch: Scratch::default(),
             _folder: directory,
@@ -55,11 +64,11 @@ impl Indexed {
             allocation_counter::opt_out(move || sender.send(found.unwrap().0.to_vec()).unwrap());
         });
         let (generation, query) = (self.generation.clone(), self.queries[query].clone());
-        let job = Job { generation, scope: Scope::default(), query, params, done };
+        let task = QueryTask { generation, scope: Scope::default(), query, params, done };
         let allocations = allocation_counter::measure(|| {
-            self.lane.admit(job);
-            while !self.lane.is_idle() {
-                self.lane.advance(&mut self.ring, &mut self.scratch);
+            self.executor.admit(task);
+            while !self.executor.is_idle() {
+                self.executor.advance(&mut self.ring, &mut self.scratch);
                 self.ring.turn(true).unwrap();
             }
         });

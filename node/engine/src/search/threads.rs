@@ -1,35 +1,57 @@
 //! The search threads. Each owns a ring, and works on one query while the others wait for reads.
+//!
+//! A query never blocks: its executor runs it until it needs a read.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
-use dvs_shared::{Error, Result};
+use dvs_shared::{Error, Hit, Result, SearchCost, SearchParams};
 
-use super::Job;
-use super::query::{Lane, QUERY_PAGES, Scratch};
+use super::context::{Context, Effort, QUERY_PAGES};
+use super::rerank::Reranker;
+use super::seed::Seeder;
+use super::walk::Walk;
+use crate::distance::Query;
+use crate::generation::{Generation, Scope};
 use crate::io::Ring;
+use crate::pool::Pool;
+use crate::quantize::Table;
+use crate::segment::Decoding;
 
 /// The queries that one thread interleaves.
-const LANES: usize = 16;
-const MOST_READS_HELD: usize = 24;
-const MOST_TURNS_HELD: usize = 6;
-const MOST_THREADS: usize = 1024;
+const EXECUTORS: usize = 16;
+const MAX_READS_HELD: usize = 24;
+const MAX_TURNS_HELD: usize = 6;
+const MAX_THREADS: usize = 1024;
+
+/// Receives a search's hits, best first, on the search thread.
+type Done = Box<dyn FnOnce(Result<(&[Hit], SearchCost)>) + Send>;
+
+/// One query, which has passed [`dvs_shared::Space::check_query`].
+pub(crate) struct QueryTask {
+    pub generation: Arc<Generation>,
+    pub scope: Scope,
+    pub query: Vec<f32>,
+    pub params: SearchParams,
+    pub done: Done,
+}
 
 /// The threads that search a node's partitions. They end when the last clone is dropped.
 #[derive(Clone)]
 pub struct SearchThreads {
-    jobs: Sender<Job>,
+    tasks: Sender<QueryTask>,
 }
 
 impl SearchThreads {
     /// Starts from 1 to 1,024 threads. One for each core is best.
     pub fn new(threads: usize) -> Result<Self> {
-        if !(1..=MOST_THREADS).contains(&threads) {
+        if !(1..=MAX_THREADS).contains(&threads) {
             return Err(Error::invalid(format_args!(
-                "{threads} search threads are not from 1 to {MOST_THREADS}"
+                "{threads} search threads are not from 1 to {MAX_THREADS}"
             )));
         }
-        let (jobs, queue) = crossbeam_channel::unbounded();
+        let (tasks, queue) = crossbeam_channel::unbounded();
         for _ in 0..threads {
             let queue = queue.clone();
             let thread =
@@ -38,65 +60,224 @@ impl SearchThreads {
                 Error::unavailable(format_args!("cannot start a search thread: {cause}"))
             })?;
         }
-        Ok(Self { jobs })
+        Ok(Self { tasks })
     }
 
     /// The queue has no bound of its own: the caller admits queries.
-    pub(crate) fn submit(&self, job: Job) {
-        if let Err(refused) = self.jobs.send(job) {
+    pub(crate) fn submit(&self, task: QueryTask) {
+        if let Err(refused) = self.tasks.send(task) {
             (refused.0.done)(Err(Error::unavailable("the search threads have stopped")));
         }
     }
 }
 
-fn run(queue: &Receiver<Job>) {
+fn run(queue: &Receiver<QueryTask>) {
     // The ring's memory is taken at the first query, so a process that never searches has none.
-    while let Ok(job) = queue.recv() {
-        let mut lanes: Vec<Lane> = (0..LANES).map(|lane| Lane::new(lane * QUERY_PAGES)).collect();
-        let mut ring = match Ring::new(lanes.len() * QUERY_PAGES) {
+    while let Ok(task) = queue.recv() {
+        let mut executors: Vec<Executor> =
+            (0..EXECUTORS).map(|executor| Executor::new(executor * QUERY_PAGES)).collect();
+        let mut ring = match Ring::new(executors.len() * QUERY_PAGES) {
             Ok(ring) => ring,
             Err(error) => {
-                (job.done)(Err(error));
+                (task.done)(Err(error));
                 continue;
             }
         };
-        lanes[0].admit(job);
-        if let Err(error) = serve(queue, &mut ring, &mut lanes) {
+        executors[0].admit(task);
+        if let Err(error) = serve(queue, &mut ring, &mut executors) {
             tracing::error!(%error, "a search thread is starting again with a new ring");
             drop(ring);
-            lanes.into_iter().for_each(|lane| lane.abandon(error.clone()));
+            executors.into_iter().for_each(|executor| executor.abandon(error.clone()));
         }
     }
 }
 
 /// Returns when the queue has closed, or the ring has failed.
-fn serve(queue: &Receiver<Job>, ring: &mut Ring, lanes: &mut [Lane]) -> Result<()> {
+fn serve(queue: &Receiver<QueryTask>, ring: &mut Ring, executors: &mut [Executor]) -> Result<()> {
     let (mut scratch, mut turns_held) = (Scratch::default(), 0);
     loop {
         let mut worked = false;
-        for lane in lanes.iter_mut() {
-            if lane.is_ready(ring) {
+        for executor in executors.iter_mut() {
+            if executor.is_ready(ring) {
                 worked = true;
-                if catch_unwind(AssertUnwindSafe(|| lane.advance(ring, &mut scratch))).is_err() {
-                    lane.fail(Error::unavailable("the search failed on an internal error"));
+                if catch_unwind(AssertUnwindSafe(|| executor.advance(ring, &mut scratch))).is_err()
+                {
+                    executor.fail(Error::unavailable("the search failed on an internal error"));
                 }
             }
         }
         // One new query a turn, so that a thread does not take what an idle one could.
-        let all_idle = lanes.iter().all(Lane::is_idle);
-        if let Some(lane) = lanes.iter_mut().find(|lane| lane.is_idle()) {
+        let all_idle = executors.iter().all(Executor::is_idle);
+        if let Some(executor) = executors.iter_mut().find(|executor| executor.is_idle()) {
             match if all_idle { queue.recv().ok() } else { queue.try_recv().ok() } {
-                Some(job) => lane.admit(job),
+                Some(task) => executor.admit(task),
                 None if all_idle => return Ok(()),
                 None => {}
             }
-            worked |= !lane.is_idle();
+            worked |= !executor.is_idle();
         }
         // Submitting has a high fixed cost, so reads are gathered while there is other work.
         turns_held += 1;
-        if !worked || turns_held == MOST_TURNS_HELD || ring.unsubmitted() >= MOST_READS_HELD {
+        if !worked || turns_held == MAX_TURNS_HELD || ring.unsubmitted() >= MAX_READS_HELD {
             ring.turn(!worked)?;
             turns_held = 0;
         }
+    }
+}
+
+/// What a thread's queries take turns with.
+#[derive(Default)]
+pub(super) struct Scratch {
+    seeder: Seeder,
+    decoding: Decoding,
+}
+
+#[derive(PartialEq)]
+enum Step {
+    Seeding,
+    Walking {
+        prefetched: bool,
+    },
+    Reranking,
+    Answered,
+    /// Its reads must end before its memory and its files are let go.
+    Failed(Error),
+}
+
+struct Running {
+    generation: Arc<Generation>,
+    scope: Scope,
+    query: Query,
+    /// What code space divides the query by.
+    length: f32,
+    effort: Effort,
+    cost: SearchCost,
+    step: Step,
+    done: Done,
+}
+
+/// Runs one query after another, and keeps its buffers.
+pub(super) struct Executor {
+    first_page: usize,
+    running: Option<Running>,
+    table: Table,
+    pool: Pool,
+    walk: Walk,
+    reranker: Reranker,
+}
+
+impl Executor {
+    pub fn new(first_page: usize) -> Self {
+        let (table, pool, walk, reranker) = Default::default();
+        Self { first_page, running: None, table, pool, walk, reranker }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.running.is_none()
+    }
+
+    pub fn admit(&mut self, task: QueryTask) {
+        let QueryTask { generation, scope, query, params, done } = task;
+        let query = Query::from_vec(generation.layout.model.space, query);
+        let (effort, cost) = (Effort::new(&params, generation.points()), SearchCost::default());
+        self.running = Some(Running {
+            generation,
+            scope,
+            query,
+            length: 1.0,
+            effort,
+            cost,
+            step: Step::Seeding,
+            done,
+        });
+        self.walk.reset();
+        self.reranker.reset();
+    }
+
+    /// Whether [`Executor::advance`] has anything to do.
+    #[inline]
+    pub fn is_ready(&self, ring: &Ring) -> bool {
+        let ended = |read: Option<usize>| read.is_none_or(|at| ring.has_ended(at));
+        self.running.as_ref().is_some_and(|running| match running.step {
+            Step::Seeding | Step::Answered => true,
+            Step::Walking { .. } => ended(self.walk.awaited()),
+            Step::Reranking => ended(self.reranker.awaited()),
+            Step::Failed(_) => (0..QUERY_PAGES).all(|page| ring.has_ended(self.first_page + page)),
+        })
+    }
+
+    pub fn fail(&mut self, error: Error) {
+        if let Some(running) = &mut self.running {
+            running.step = Step::Failed(error);
+        }
+    }
+
+    /// Fails the query at once. The ring must be gone.
+    pub fn abandon(self, error: Error) {
+        self.running.into_iter().for_each(|running| (running.done)(Err(error.clone())));
+    }
+
+    /// Runs until the query waits for a read, or has been answered.
+    pub fn advance(&mut self, ring: &mut Ring, scratch: &mut Scratch) {
+        while self.is_ready(ring) {
+            match self
+                .running
+                .take_if(|running| matches!(running.step, Step::Answered | Step::Failed(_)))
+            {
+                Some(Running { step: Step::Failed(error), done, .. }) => done(Err(error)),
+                Some(Running { cost, done, .. }) => done(Ok((&self.reranker.hits, cost))),
+                None => self.step(ring, scratch).unwrap_or_else(|error| self.fail(error)),
+            }
+        }
+    }
+
+    fn step(&mut self, ring: &mut Ring, scratch: &mut Scratch) -> Result<()> {
+        let Self { first_page, running: Some(running), table, pool, walk, reranker } = self else {
+            return Ok(());
+        };
+        let Running { generation, scope, query, length, effort, cost, step, .. } = running;
+        let cx = &mut Context {
+            generation,
+            scope,
+            effort,
+            step: table.step(),
+            cost,
+            ring,
+            first_page: *first_page,
+        };
+        match step {
+            Step::Seeding => {
+                *length = scratch.seeder.set_query(&generation.layout, query.values(), table);
+                let seeded =
+                    scratch.seeder.seed(cx.filter(), effort.cells, effort.pool, table, pool);
+                cx.cost.codes_scored += seeded.codes_scored;
+                if !seeded.complete {
+                    walk.start_reads(cx, pool);
+                }
+                *step = Step::Walking { prefetched: false };
+            }
+            Step::Walking { prefetched } if walk.awaited().is_some() => {
+                walk.complete_read(cx, table, pool)?;
+                walk.start_reads(cx, pool);
+                if walk.has_settled()
+                    && walk.awaited().is_some()
+                    && !std::mem::replace(prefetched, true)
+                {
+                    reranker.prefetch(cx, pool.entries())?;
+                }
+            }
+            Step::Reranking if reranker.awaited().is_some() => {
+                reranker.complete_read(cx, query, &mut scratch.decoding)?
+            }
+            Step::Walking { .. } | Step::Reranking => {
+                if *step != Step::Reranking {
+                    reranker.begin(cx, pool.entries(), *length);
+                }
+                reranker.next_round(cx)?;
+                *step = if reranker.awaited().is_some() { Step::Reranking } else { Step::Answered };
+            }
+            Step::Answered | Step::Failed(_) => {}
+        }
+        Ok(())
     }
 }

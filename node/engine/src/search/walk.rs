@@ -7,16 +7,10 @@ use std::collections::VecDeque;
 
 use dvs_shared::Result;
 
-use super::query::Context;
+use super::context::{BATCH, Context, MAX_WIDTH};
 use crate::io::{RecordFile, Span};
 use crate::pool::{Mark, Pool};
 use crate::quantize::Table;
-
-/// The most graph reads under way for one query. They use the first pages of its memory.
-pub(super) const MOST_WIDTH: usize = 8;
-
-/// The paper's B: the top K + B have settled once B expansions in a row have left them alone.
-pub(super) const BATCH: usize = 10;
 
 /// Free expansions still cost CPU, so they reach only this many times as far as the paid ones.
 const FREE_REACH: usize = 4;
@@ -42,7 +36,7 @@ impl Walk {
         (self.started, self.quiet) = (0, 0);
     }
 
-    /// The read that must end before [`Walk::take_up`], or `None` if the walk is over.
+    /// The read that must end before [`Walk::complete_read`], or `None` if the walk is over.
     pub fn awaited(&self) -> Option<usize> {
         self.reads.front().map(|read| read.at)
     }
@@ -67,7 +61,7 @@ impl Walk {
             if self.reads.iter().any(|read| read.span == span) {
                 continue;
             }
-            let at = cx.first_page + self.started % MOST_WIDTH;
+            let at = cx.first_page + self.started % MAX_WIDTH;
             let cached = cx.generation.cache.get(span.first, cx.ring.pages_mut(at..at + 1));
             if cached {
                 cx.cost.cache_hits += 1;
@@ -81,9 +75,14 @@ impl Walk {
     }
 
     /// Expands the candidates on the oldest page, whose read has ended.
-    pub fn take_up(&mut self, cx: &mut Context, table: &Table, pool: &mut Pool) -> Result<()> {
+    pub fn complete_read(
+        &mut self,
+        cx: &mut Context,
+        table: &Table,
+        pool: &mut Pool,
+    ) -> Result<()> {
         let Some(Read { span, at, cached }) = self.reads.pop_front() else { return Ok(()) };
-        let (graph, admitted) = (&cx.generation.graph, cx.admitted());
+        let (graph, filter) = (&cx.generation.graph, cx.filter());
         let page = cx.ring.finish(graph.file.handle(), span, at)?;
         if !cached {
             graph.file.check(span, page)?;
@@ -110,8 +109,8 @@ impl Walk {
         let boundary =
             |pool: &Pool| pool.entries().get(cx.effort.k + BATCH - 1).map(|entry| entry.label());
         let before = boundary(pool);
-        cx.cost.codes_scored += pool.scan(table, admitted, Mark::Linked, |scanner| {
-            self.neighbours.iter().for_each(|&slot| admitted.push(scanner, slot));
+        cx.cost.codes_scored += pool.scan(table, filter, Mark::Linked, |scanner| {
+            self.neighbours.iter().for_each(|&slot| filter.push(scanner, slot));
         });
         if boundary(pool) != before {
             self.quiet = 0;

@@ -6,7 +6,6 @@ mod payloads;
 mod write;
 
 use dvs_shared::{PointId, Result};
-use serde::{Deserialize, Serialize};
 
 pub(crate) use codes::Codes;
 pub(crate) use payloads::Payloads;
@@ -17,7 +16,7 @@ use crate::io::{Access, FileId, Folder, RecordFile};
 use crate::model::Model;
 use crate::vectors::{self, VectorDecoder};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SegmentFiles {
     pub slots: u32,
     pub codes: FileId,
@@ -76,16 +75,16 @@ impl Segment {
         model: &Model,
         slot: u32,
         record: &[u8],
-        room: &'a mut Decoding,
+        decoding: &'a mut Decoding,
     ) -> Result<(PointId, &'a [u8])> {
         let (mut fields, code) = (Fields(record), self.codes.rows().code(slot));
-        room.stored.resize(model.space.vector_bytes(), 0);
+        decoding.stored.resize(model.space.vector_bytes(), 0);
         let id = fields.id().filter(|_| {
             self.decoder
-                .decode(model, (slot, code), fields.0, &mut room.scratch, &mut room.stored)
+                .decode(model, (slot, code), fields.0, &mut decoding.scratch, &mut decoding.stored)
                 .is_some()
         });
-        Ok((id.ok_or_else(|| self.vectors.malformed(slot))?, &room.stored))
+        Ok((id.ok_or_else(|| self.vectors.malformed(slot))?, &decoding.stored))
     }
 
     /// Streams the payloads of the slots that have one, dead slots included.

@@ -16,7 +16,7 @@ use crate::codec::bytes::{Fields, Put};
 use crate::io::{Access, FileId, Folder, RecordFile, RecordReader};
 
 const LEVEL: i32 = 6;
-const MOST_DICTIONARY_BYTES: usize = 96 << 10;
+const MAX_DICTIONARY_BYTES: usize = 96 << 10;
 const FRAME_MAGIC: [u8; 4] = zstd::zstd_safe::MAGICNUMBER.to_le_bytes();
 
 fn zstd_failed(cause: io::Error) -> Error {
@@ -108,7 +108,7 @@ pub(super) struct PayloadEncoder {
 
 impl PayloadEncoder {
     pub fn train(sample: &[Vec<u8>]) -> Self {
-        let size = (sample.iter().map(Vec::len).sum::<usize>() / 32).min(MOST_DICTIONARY_BYTES);
+        let size = (sample.iter().map(Vec::len).sum::<usize>() / 32).min(MAX_DICTIONARY_BYTES);
         let tables = zstd::dict::from_samples(sample, size).unwrap_or_default();
         Self { dictionary: EncoderDictionary::copy(&tables, LEVEL), tables }
     }

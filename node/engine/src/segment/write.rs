@@ -15,13 +15,13 @@ use crate::cells::Cells;
 use crate::codec::bytes::{Fields, Put};
 use crate::codec::form::Forms;
 use crate::io::{FileKind, Folder, Output, RecordWriter, Spill};
+use crate::job::{JobContext, Phase};
 use crate::model::Model;
-use crate::point::PointRef;
-use crate::vectors::{self, Row, VectorEncoder};
-use crate::work::{Phase, Work};
+use crate::point::{PointRef, VectorRow};
+use crate::vectors::{self, VectorEncoder};
 
 /// A vector starts a new page, so that one page holds it, if that wastes no more than this.
-const MOST_PADDING_BYTES: usize = 384;
+const MAX_PADDING_BYTES: usize = 384;
 
 const SAMPLE_BYTES: usize = 4 << 20;
 
@@ -61,11 +61,11 @@ impl<'a> SegmentsWriter<'a> {
         model: &'a Model,
         slots: u32,
         total_bytes: u64,
-        work: &Work,
+        job: &JobContext,
     ) -> Self {
         let count = u64::from(slots);
         // Segments are of one size, and a whole number of buckets.
-        let segments = count.div_ceil(work.full_segment_slots(model.space));
+        let segments = count.div_ceil(job.full_segment_slots(model.space));
         let point_bytes = total_bytes / count + 128;
         let per_segment = count.div_ceil(segments);
         let buckets = (per_segment * point_bytes).div_ceil(Self::bucket_bytes(count * point_bytes));
@@ -168,10 +168,10 @@ impl<'a> SegmentsWriter<'a> {
             model.encode(stored, projected).0
         };
         let codes: Vec<Vec<u8>> = vectors.par_iter().map_init(Vec::new, code).collect();
-        let sample: Vec<Row> = vectors
+        let sample: Vec<VectorRow> = vectors
             .iter()
             .zip(&codes)
-            .map(|((slot, stored), code)| Row { slot: *slot, code, stored })
+            .map(|((slot, stored), code)| VectorRow { slot: *slot, code, stored })
             .collect();
         let encoder = VectorEncoder::choose(model, slots.len() as u32, forms, &sample);
         Ok((encoder, (payloads_seen > 0).then(|| PayloadEncoder::train(&payloads))))
@@ -193,7 +193,7 @@ impl<'a> SegmentsWriter<'a> {
             payloads: payload_encoder.is_some().then(|| output.allocate(FileKind::Payloads)),
         };
         let mut codes = CodesWriter::new(slots.len(), model.codebook.code_bytes());
-        let mut vectors = RecordWriter::create(folder, files.vectors, MOST_PADDING_BYTES)?;
+        let mut vectors = RecordWriter::create(folder, files.vectors, MAX_PADDING_BYTES)?;
         let payload_file =
             files.payloads.map(|id| RecordWriter::create(folder, id, 0)).transpose()?;
         let mut payloads = payload_file.zip(payload_encoder);
@@ -244,7 +244,7 @@ impl<'a> SegmentsWriter<'a> {
             record.put_id(point.id);
             encoder.encode(
                 model,
-                Row { slot: slot - start, code: &code, stored: point.vector },
+                VectorRow { slot: slot - start, code: &code, stored: point.vector },
                 &mut scratch,
                 &mut record,
             );
@@ -274,12 +274,12 @@ mod tests {
         let space = Space { dimension: 128, element: Element::U8, metric: Metric::L2 };
         let mut sample = Sample::with_capacity(space, 2);
         [[0; 128], [1; 128]].iter().for_each(|vector| sample.push(vector));
-        let (model, work) = (Model::train(&sample, 32, 32, Codecs::Auto), Work::default());
+        let (model, job) = (Model::train(&sample, 32, 32, Codecs::Auto), JobContext::default());
         for slots in [1_000_000_000, MAX_SHARD_POINTS] {
-            let mut writer = SegmentsWriter::new(&folder, &model, slots as u32, slots * 128, &work);
+            let mut writer = SegmentsWriter::new(&folder, &model, slots as u32, slots * 128, &job);
             let point = PointRef { id: slots.into(), vector: &[7; 128], payload: None };
             writer.put(slots as u32 - 1, point).unwrap();
-            let fullness = f64::from(writer.segment_slots) / work.full_segment_slots(space) as f64;
+            let fullness = f64::from(writer.segment_slots) / job.full_segment_slots(space) as f64;
             assert!((0.99..1.01).contains(&fullness), "{fullness}");
             assert!(writer.segment_slots.is_multiple_of(writer.bucket_slots));
             let bucket_slots = u64::from(writer.bucket_slots);

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::scan::{BATCH, GROUP, Lookup, transpose, within};
+use super::batch::{BATCH, GROUP, Lookup, transpose, within};
 
 #[target_feature(enable = "avx2,bmi2")]
 pub(super) fn run<R>(kernel: impl FnOnce() -> R) -> R {

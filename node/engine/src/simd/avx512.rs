@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::scan::{BATCH, GROUP, Lookup, transpose};
+use super::batch::{BATCH, GROUP, Lookup, transpose};
 
 #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vbmi,bmi2")]
 pub(super) fn run<R>(kernel: impl FnOnce() -> R) -> R {

@@ -8,6 +8,7 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod batch;
 mod dense;
 #[cfg(target_arch = "aarch64")]
 mod neon;
@@ -15,8 +16,9 @@ mod scan;
 
 use std::sync::LazyLock;
 
+pub(crate) use batch::Lookup;
 pub(crate) use dense::{COLUMNS, Column, argmin, dot, l2_i16, squared_l2};
-pub(crate) use scan::{CODE_OVERREAD, CodeRows, Lookup, Scanner, Sink};
+pub(crate) use scan::{CODE_OVERREAD, CodeRows, Scanner, Sink};
 
 /// An instruction set that this CPU has: detection is the only way to get one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

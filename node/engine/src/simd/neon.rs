@@ -2,7 +2,7 @@
 
 use std::arch::aarch64::*;
 
-use super::scan::{BATCH, GROUP, Lookup, transpose, within};
+use super::batch::{BATCH, GROUP, Lookup, transpose, within};
 
 /// # Safety
 /// Each row points at `lookups.len()` readable bytes.

@@ -14,28 +14,28 @@ use crate::generation::{Generation, Layout, Slot};
 use crate::graph::Coded;
 use crate::ids::IdWriter;
 use crate::io::{FileKind, Folder, Output};
+use crate::job::JobContext;
 use crate::linking::{Edges, write_graph};
 use crate::quantize::Sketcher;
 use crate::segment::SegmentsWriter;
-use crate::work::Work;
 
 /// A segment is collected once this share of its slots is dead.
 const GARBAGE_RATIO: f64 = 0.15;
 
 /// Segments below half of their full size are joined once there are more than this many.
-const MOST_SMALL_SEGMENTS: usize = 4;
+const MAX_SMALL_SEGMENTS: usize = 4;
 
 /// A GC that is not thorough copies about this many full segments, and leaves the rest to the next.
-const MOST_SEGMENTS_COPIED: u64 = 8;
+const MAX_SEGMENTS_COPIED: u64 = 8;
 
 /// Whether [`collect`] would change anything. A `thorough` one leaves no garbage at all.
-pub(crate) fn has_garbage(generation: &Generation, thorough: bool, work: &Work) -> bool {
-    !victims(generation, thorough, work).is_empty()
+pub(crate) fn has_garbage(generation: &Generation, thorough: bool, job: &JobContext) -> bool {
+    !victims(generation, thorough, job).is_empty()
 }
 
 /// The slots of the segments to rewrite, ascending.
-fn victims(generation: &Generation, thorough: bool, work: &Work) -> Vec<Range<u32>> {
-    let full = work.full_segment_slots(generation.layout.model.space);
+fn victims(generation: &Generation, thorough: bool, job: &JobContext) -> Vec<Range<u32>> {
+    let full = job.full_segment_slots(generation.layout.model.space);
     let live = |slots: &Range<u32>| {
         slots.len() as u64 - generation.ids.dead.range_cardinality(slots.clone())
     };
@@ -46,7 +46,7 @@ fn victims(generation: &Generation, thorough: bool, work: &Work) -> Vec<Range<u3
     chosen.sort_by(|a, b| garbage(b).total_cmp(&garbage(a)));
     let mut copied = 0;
     chosen.retain(|slots| {
-        let fits = thorough || copied < MOST_SEGMENTS_COPIED.saturating_mul(full);
+        let fits = thorough || copied < MAX_SEGMENTS_COPIED.saturating_mul(full);
         copied += if fits { live(slots) } else { 0 };
         fits
     });
@@ -55,7 +55,7 @@ fn victims(generation: &Generation, thorough: bool, work: &Work) -> Vec<Range<u3
     // logarithmic number of times before it rests in a full segment.
     small.retain(|slots| 2 * live(slots) < full);
     small.sort_by_key(live);
-    let most_left = if thorough { 0 } else { MOST_SMALL_SEGMENTS };
+    let most_left = if thorough { 0 } else { MAX_SMALL_SEGMENTS };
     let mut joined = 0;
     for slots in &small {
         let lone = chosen.is_empty() && joined == 1;
@@ -72,7 +72,7 @@ fn victims(generation: &Generation, thorough: bool, work: &Work) -> Vec<Range<u3
 }
 
 /// What becomes of the slots of one old segment.
-enum Intent {
+enum Destination {
     /// They follow one another from this slot on.
     Kept(u32),
     /// Each live one goes to its own slot.
@@ -81,7 +81,7 @@ enum Intent {
 
 /// Old slots to new: first the segments that are kept, then the points that are copied.
 struct Renumbering {
-    segments: Vec<(Range<u32>, Intent)>,
+    segments: Vec<(Range<u32>, Destination)>,
     kept_slots: u32,
     slots: u32,
     /// `(cell, points)` of the copied points, in their new order.
@@ -99,9 +99,9 @@ impl Renumbering {
                     .runs()
                     .flat_map(|(cell, run)| run.map(move |slot| [cell, first + slot]));
                 moved.extend(all.filter(|[_, slot]| !old.ids.dead.contains(*slot)));
-                segments.push((slots, Intent::Moved(vec![0; segment.slots() as usize])));
+                segments.push((slots, Destination::Moved(vec![0; segment.slots() as usize])));
             } else {
-                segments.push((slots, Intent::Kept(kept_slots)));
+                segments.push((slots, Destination::Kept(kept_slots)));
                 kept_slots += segment.slots();
             }
         }
@@ -113,7 +113,7 @@ impl Renumbering {
         });
         for (&[_, slot], new) in moved.iter().zip(kept_slots..) {
             let index = segments.partition_point(|segment| segment.0.end <= slot);
-            if let (slots, Intent::Moved(to)) = &mut segments[index] {
+            if let (slots, Destination::Moved(to)) = &mut segments[index] {
                 to[(slot - slots.start) as usize] = new;
             }
         }
@@ -127,16 +127,16 @@ impl Renumbering {
     #[inline]
     fn of(&self, slot: u32) -> u32 {
         match &self.segments[self.segments.partition_point(|segment| segment.0.end <= slot)] {
-            (slots, Intent::Kept(first)) => first + (slot - slots.start),
-            (slots, Intent::Moved(to)) => to[(slot - slots.start) as usize],
+            (slots, Destination::Kept(first)) => first + (slot - slots.start),
+            (slots, Destination::Moved(to)) => to[(slot - slots.start) as usize],
         }
     }
 
     /// The old slots, and the first new one, of each segment that is kept.
     fn kept(&self) -> impl Iterator<Item = (Range<u32>, u32)> {
-        self.segments.iter().filter_map(|(slots, intent)| match intent {
-            Intent::Kept(first) => Some((slots.clone(), *first)),
-            Intent::Moved(_) => None,
+        self.segments.iter().filter_map(|(slots, destination)| match destination {
+            Destination::Kept(first) => Some((slots.clone(), *first)),
+            Destination::Moved(_) => None,
         })
     }
 }
@@ -146,10 +146,10 @@ pub(crate) fn collect(
     folder: &Folder,
     old: &Generation,
     thorough: bool,
-    work: &Work,
+    job: &JobContext,
 ) -> Result<Generation> {
     let (model, cells, mut output) = (&old.layout.model, &old.layout.cells, Output::new(folder));
-    let (victims, sketcher) = (victims(old, thorough, work), Sketcher::new(&model.codebook));
+    let (victims, sketcher) = (victims(old, thorough, job), Sketcher::new(&model.codebook));
     let new = Renumbering::new(old, &victims, &sketcher);
     let (copied, kept): (Vec<_>, Vec<_>) = old
         .layout
@@ -164,9 +164,9 @@ pub(crate) fn collect(
         let point_bytes =
             model.space.vector_bytes() as u64 + 4 * old.bytes().payloads / u64::from(old.slots());
         let mut writer =
-            SegmentsWriter::new(folder, model, moved, point_bytes * u64::from(moved), work);
+            SegmentsWriter::new(folder, model, moved, point_bytes * u64::from(moved), job);
         for (done, &(first, segment)) in copied.iter().enumerate() {
-            work.phase("copying live points", 0.0, 0.3).reached(done, copied.len())?;
+            job.phase("copying live points", 0.0, 0.3).reached(done, copied.len())?;
             old.for_each_in(first, segment, &RoaringBitmap::new(), |slot, point| {
                 writer.put(new.of(slot.0) - new.kept_slots, point)
             })?;
@@ -182,7 +182,7 @@ pub(crate) fn collect(
             &mut output,
             cells,
             new.runs.iter().copied(),
-            work.phase("compressing vectors", 0.3, 0.7),
+            job.phase("compressing vectors", 0.3, 0.7),
         )?);
     }
     let segments = kept.iter().map(|&(_, segment)| segment.clone()).collect();
@@ -199,7 +199,7 @@ pub(crate) fn collect(
         (folder, files.graph),
         (&layout, &sketcher),
         &edges,
-        work.phase("writing the graph", 0.7, 1.0),
+        job.phase("writing the graph", 0.7, 1.0),
         |bucket, lists| {
             new.kept().try_for_each(|(slots, first)| {
                 let to_old =

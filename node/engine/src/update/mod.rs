@@ -2,8 +2,6 @@
 
 mod collect;
 mod merge;
-mod place;
-mod repair;
 
 pub(crate) use collect::{collect, has_garbage};
 pub(crate) use merge::merge;

@@ -9,29 +9,15 @@ pub(crate) mod predicted;
 use dvs_shared::Codecs;
 use rayon::prelude::*;
 
-use paper::PaperCodec;
-use predicted::{PredictedDecoder, PredictedEncoder};
-
 use crate::codec::bytes::Fields;
 use crate::codec::form::Forms;
 use crate::model::Model;
-use crate::yielding::give_way;
+use crate::point::VectorRow;
+use crate::yielding::yield_point;
+use paper::PaperCodec;
+use predicted::{PredictedDecoder, PredictedEncoder};
 
-/// A vector with what a codec may know of it. `slot` counts from the start of the segment.
-#[derive(Clone, Copy)]
-pub(crate) struct Row<'a> {
-    pub slot: u32,
-    pub code: &'a [u8],
-    pub stored: &'a [u8],
-}
-
-/// Working space, reused from one vector to the next.
-#[derive(Default)]
-pub(crate) struct Scratch {
-    classes: Vec<u8>,
-    by_position: Vec<u16>,
-    by_dimension: Vec<u16>,
-}
+pub(crate) use predicted::Scratch;
 
 pub(crate) enum VectorEncoder {
     Plain,
@@ -41,13 +27,14 @@ pub(crate) enum VectorEncoder {
 
 impl VectorEncoder {
     /// The codec for a segment of `slots` vectors, which all fit `forms`. `sample` is in slot order.
-    pub fn choose(model: &Model, slots: u32, forms: Forms, sample: &[Row]) -> Self {
+    pub fn choose(model: &Model, slots: u32, forms: Forms, sample: &[VectorRow]) -> Self {
         let paper = Self::Paper(PaperCodec::train(model.space.vector_bytes(), slots, sample));
         if model.codecs == Codecs::Paper {
             return paper;
         }
         let predicted = Self::Predicted(PredictedEncoder::train(model, forms.narrowest(), sample));
-        let trial: Vec<Row> = sample.iter().step_by(sample.len().div_ceil(512)).copied().collect();
+        let trial: Vec<VectorRow> =
+            sample.iter().step_by(sample.len().div_ceil(512)).copied().collect();
         let size_bytes = |codec: &Self| {
             let sizes = trial.par_iter().map_init(Scratch::default, |scratch, &row| {
                 let mut coded = Vec::new();
@@ -75,8 +62,8 @@ impl VectorEncoder {
         tables
     }
 
-    pub fn encode(&self, model: &Model, row: Row, scratch: &mut Scratch, out: &mut Vec<u8>) {
-        give_way();
+    pub fn encode(&self, model: &Model, row: VectorRow, scratch: &mut Scratch, out: &mut Vec<u8>) {
+        yield_point();
         match self {
             Self::Plain => out.extend(row.stored),
             Self::Paper(codec) => codec.encode(row.slot, row.stored, out),

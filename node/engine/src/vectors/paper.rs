@@ -7,11 +7,11 @@
 //!
 //! A chunk that XOR would not help has an empty base.
 
-use super::Row;
 use crate::codec::bits::{BitReader, BitWriter};
 use crate::codec::bytes::{Fields, Put};
 use crate::codec::huffman::Huffman;
-use crate::yielding::give_way;
+use crate::point::VectorRow;
+use crate::yielding::yield_point;
 
 const LONGEST_CODE: u8 = 12;
 
@@ -48,19 +48,21 @@ fn entropy_bits(counts: &[u64; 256]) -> f64 {
 
 impl PaperCodec {
     /// `sample` is in slot order.
-    pub fn train(vector_bytes: usize, slots: u32, sample: &[Row]) -> Self {
+    pub fn train(vector_bytes: usize, slots: u32, sample: &[VectorRow]) -> Self {
         let chunk_vectors = chunk_vectors(vector_bytes);
         let mut bases = vec![Vec::new(); slots.div_ceil(chunk_vectors) as usize];
         let mut counts = [0; 256];
         for rows in sample.chunk_by(|a, b| a.slot / chunk_vectors == b.slot / chunk_vectors) {
             let commonest = |at: usize| {
-                give_way();
+                yield_point();
                 let counts = histogram(rows.iter().map(|row| row.stored[at]));
                 (0..=255).max_by_key(|&byte: &u8| counts[usize::from(byte)]).unwrap_or(0)
             };
             let base: Vec<u8> = (0..vector_bytes).map(commonest).collect();
             let under = |base| {
-                histogram(rows.iter().inspect(|_| give_way()).flat_map(|row| xor(row.stored, base)))
+                histogram(
+                    rows.iter().inspect(|_| yield_point()).flat_map(|row| xor(row.stored, base)),
+                )
             };
             let (mut chosen, deltas) = (under(&[]), under(&base));
             if entropy_bits(&deltas) < entropy_bits(&chosen) {

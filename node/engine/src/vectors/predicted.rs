@@ -11,13 +11,21 @@
 use dvs_shared::Element;
 use half::f16;
 
-use super::{Row, Scratch};
 use crate::codec::ans::{self, CLASSES, Shares};
 use crate::codec::bytes::Fields;
 use crate::codec::form::{Form, Forms};
 use crate::model::Model;
+use crate::point::VectorRow;
 use crate::simd::Isa;
-use crate::yielding::give_way;
+use crate::yielding::yield_point;
+
+/// Working space, reused from one vector to the next.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    classes: Vec<u8>,
+    by_position: Vec<u16>,
+    by_dimension: Vec<u16>,
+}
 
 pub(crate) struct PredictedEncoder {
     form: Form,
@@ -26,10 +34,10 @@ pub(crate) struct PredictedEncoder {
 }
 
 impl PredictedEncoder {
-    pub fn train(model: &Model, form: Form, sample: &[Row]) -> Self {
+    pub fn train(model: &Model, form: Form, sample: &[VectorRow]) -> Self {
         let (mut counts, mut classes) = (vec![0; CLASSES * form.alphabet()], Vec::new());
         for row in sample {
-            give_way();
+            yield_point();
             let values = model.space.widen(row.stored);
             let classes = model.classes.of(row.code, &mut classes);
             for (&class, &dimension) in classes.iter().zip(model.codebook.order()) {
@@ -46,7 +54,7 @@ impl PredictedEncoder {
         self.shares.write(out);
     }
 
-    pub fn encode(&self, model: &Model, row: Row, scratch: &mut Scratch, out: &mut Vec<u8>) {
+    pub fn encode(&self, model: &Model, row: VectorRow, scratch: &mut Scratch, out: &mut Vec<u8>) {
         let raw_bits = self.form.raw_bits();
         let words: Vec<u32> =
             model.space.widen(row.stored).into_iter().map(|value| self.form.word(value)).collect();

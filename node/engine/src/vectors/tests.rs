@@ -52,8 +52,8 @@ proptest! {
         let model = Model::train(&sample, code_bytes, 8, Codecs::Auto);
         // No codec may rely on a code being the right one.
         let codes: Vec<u8> = (0..200 * code_bytes).map(|_| random.random()).collect();
-        let row = |(i, code): (usize, _)| Row { slot: i as u32, code, stored: &vectors[i] };
-        let rows: Vec<Row> = codes.chunks(code_bytes).enumerate().map(row).collect();
+        let row = |(i, code): (usize, _)| VectorRow { slot: i as u32, code, stored: &vectors[i] };
+        let rows: Vec<VectorRow> = codes.chunks(code_bytes).enumerate().map(row).collect();
         let paper = VectorEncoder::Paper(PaperCodec::train(space.vector_bytes(), 200, &rows[..90]));
         let predicted = VectorEncoder::Predicted(PredictedEncoder::train(&model, form, &rows[..90]));
 

@@ -6,7 +6,8 @@ use std::sync::{Arc, LazyLock};
 
 use dvs_engine::{Partition, SearchThreads, Settings};
 use dvs_shared::{
-    Element, Hit, IndexOptions, Metric, Point, PointId, Result, Scroll, Search, SearchParams, Space,
+    Element, Epoch, Hit, IndexOptions, Metric, Point, PointId, Position, RequestId, Result, Scroll,
+    Search, SearchParams, Space, Write,
 };
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -84,6 +85,27 @@ pub fn contents(partition: &Partition) -> Result<Map> {
 
 pub fn search(partition: &Partition, query: &[f32], params: SearchParams) -> Result<Vec<Hit>> {
     Ok(partition.search(Search::new(vec![query.to_vec()], params))?.remove(0).hits)
+}
+
+/// Queues a primary's writes, each with its request id, and logs them. Gives their outcomes.
+pub fn log_all(
+    partition: &Partition,
+    epoch: u64,
+    writes: impl IntoIterator<Item = (u128, Write)>,
+) -> Vec<Result<Position>> {
+    let queue = |(request, write)| {
+        let (reply, outcome) = std::sync::mpsc::channel();
+        let done = move |result| reply.send(result).unwrap();
+        (partition.queue_write(Epoch(epoch), Some(RequestId(request)), write, done), outcome)
+    };
+    let queued: Vec<_> = writes.into_iter().map(queue).collect();
+    while partition.has_queued_writes() {
+        partition.log_queued_writes();
+    }
+    queued
+        .into_iter()
+        .map(|(ticket, outcome)| ticket.and_then(|_| outcome.try_recv().unwrap()))
+        .collect()
 }
 
 pub fn exact(k: u32) -> SearchParams {

@@ -6,8 +6,9 @@ mod fixture;
 mod full_disk;
 #[cfg(feature = "fuzzing")]
 mod fuzz;
+mod group_commit;
 mod hard_data;
 mod model;
-mod replicas;
+mod replication;
 mod simulated_disk;
 mod updates;

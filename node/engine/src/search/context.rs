@@ -1,17 +1,48 @@
-//! Turns the one knob, the list size, into the size of each step of a search.
-//!
-//! The factors only balance the steps against each other, so that each loses about as much recall
-//! as it saves time. What differs between datasets is measured by each query as it runs.
+//! What the steps of one query share: its index, its memory for reads, and the size of each step.
 
-use dvs_shared::{Rerank, SearchParams};
+use dvs_shared::{Rerank, SearchCost, SearchParams};
 
+use super::seed::SlotFilter;
+use crate::generation::{Generation, Scope};
+use crate::io::Ring;
 use crate::pool::{Entry, Mark};
+
+/// The most graph reads under way for one query. They use the first pages of its memory.
+pub(super) const MAX_WIDTH: usize = 8;
+
+/// The paper's B: the top K + B have settled once B expansions in a row have left them alone.
+pub(super) const BATCH: usize = 10;
+
+/// The ring's memory that one query has. The longest vector record takes 26 pages.
+pub(super) const QUERY_PAGES: usize = 64;
+
+/// What the steps of one query share.
+pub(super) struct Context<'a, 'r> {
+    pub generation: &'a Generation,
+    pub scope: &'a Scope,
+    pub effort: &'a Effort,
+    /// The step of the query's table.
+    pub step: f32,
+    pub cost: &'r mut SearchCost,
+    pub ring: &'r mut Ring,
+    pub first_page: usize,
+}
+
+impl<'a> Context<'a, '_> {
+    pub fn filter(&self) -> SlotFilter<'a> {
+        SlotFilter::new(&self.generation.layout, self.scope, Some(&self.generation.ids.dead))
+    }
+}
 
 const DEFAULT_LIST: usize = 64;
 
 /// A generation with at most this many points is searched exactly.
 const EXACT_POINTS: u64 = 512;
 
+/// Turns the one knob, the list size, into the size of each step of a search.
+///
+/// The factors only balance the steps against each other, so that each loses about as much recall
+/// as it saves time. What differs between datasets is measured by each query as it runs.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Effort {
     pub k: usize,
@@ -60,7 +91,7 @@ impl Effort {
             pool: own_list as usize + 2 * k + 16,
             least_expanded: 0.06 * own_list,
             further_expanded: 0.6 * own_list,
-            width: (4 + list as usize / 64).min(super::walk::MOST_WIDTH),
+            width: (4 + list as usize / 64).min(MAX_WIDTH),
             certain,
             least_gain: 0.95 / slack.powf(1.4),
             shares: shares(k, shards),

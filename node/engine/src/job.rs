@@ -7,7 +7,7 @@ use dvs_shared::{Error, Progress, Result, Space};
 
 /// What a build, merge or GC may use, and where it reports.
 #[derive(Clone)]
-pub(crate) struct Work {
+pub(crate) struct JobContext {
     pub memory_bytes: u64,
     /// The uncompressed vectors of one segment.
     pub segment_bytes: u64,
@@ -15,7 +15,7 @@ pub(crate) struct Work {
     pub cancel: Arc<AtomicBool>,
 }
 
-impl Default for Work {
+impl Default for JobContext {
     fn default() -> Self {
         Self {
             memory_bytes: u64::MAX,
@@ -26,7 +26,7 @@ impl Default for Work {
     }
 }
 
-impl Work {
+impl JobContext {
     /// The slots of a full segment. Writing and GC must agree on it.
     pub fn full_segment_slots(&self, space: Space) -> u64 {
         (self.segment_bytes / space.vector_bytes().max(32) as u64).max(1)
@@ -34,13 +34,13 @@ impl Work {
 
     /// A part of the job that runs from one share of the whole to another.
     pub fn phase(&self, name: &'static str, from: f32, to: f32) -> Phase<'_> {
-        Phase { work: self, name, from, to }
+        Phase { job: self, name, from, to }
     }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Phase<'a> {
-    work: &'a Work,
+    job: &'a JobContext,
     name: &'static str,
     from: f32,
     to: f32,
@@ -49,11 +49,11 @@ pub(crate) struct Phase<'a> {
 impl Phase<'_> {
     /// Reports progress, and fails if the job was cancelled.
     pub fn reached(&self, done: usize, total: usize) -> Result<()> {
-        if self.work.cancel.load(Ordering::Relaxed) {
+        if self.job.cancel.load(Ordering::Relaxed) {
             return Err(Error::unavailable(format_args!("cancelled while {}", self.name)));
         }
         let fraction = self.from + (self.to - self.from) * done as f32 / total.max(1) as f32;
-        (self.work.progress)(Progress { phase: self.name.to_owned(), fraction });
+        (self.job.progress)(Progress { phase: self.name.to_owned(), fraction });
         Ok(())
     }
 }

@@ -6,13 +6,13 @@ use std::io;
 
 use dvs_shared::{Error, Result};
 
-use super::manifest::{self, Manifest};
+use super::{Manifest, NAME, TEMP_NAME};
 use crate::io::{Access, FileId, FileKind, Folder};
 use crate::log::HEAD_BYTES;
 
 const LOCK_NAME: &str = "lock";
 
-pub(super) struct Catalog {
+pub(crate) struct ManifestStore {
     folder: Folder,
     manifest: Manifest,
     manifest_bytes: u64,
@@ -24,7 +24,7 @@ pub(super) struct Catalog {
     _lock: Box<dyn Any + Send + Sync>,
 }
 
-impl Catalog {
+impl ManifestStore {
     /// Takes a folder that holds no partition. `first` writes the files of the first manifest.
     pub fn create<T>(
         folder: &Folder,
@@ -32,20 +32,20 @@ impl Catalog {
     ) -> Result<(Self, T)> {
         let _lock = lock(folder)?;
         let names = folder.names()?;
-        if names.iter().any(|name| name == manifest::NAME) || holds_data(folder, &names)? {
+        if names.iter().any(|name| name == NAME) || holds_data(folder, &names)? {
             let path = folder.path().display();
             return Err(Error::conflict(format_args!("{path} holds a partition already")));
         }
         let (manifest, made) = first()?;
-        let manifest_bytes = manifest.write_draft(folder)?;
-        Manifest::promote_draft(folder)?;
+        let manifest_bytes = manifest.write_temp(folder)?;
+        Manifest::rename_temp(folder)?;
         let (folder, unwanted) = (folder.clone(), Vec::new());
         Ok((Self { folder, manifest, manifest_bytes, in_doubt: false, unwanted, _lock }, made))
     }
 
     pub fn open(folder: &Folder) -> Result<Self> {
         let names = folder.names()?;
-        if !names.iter().any(|name| name == manifest::NAME) && !holds_data(folder, &names)? {
+        if !names.iter().any(|name| name == NAME) && !holds_data(folder, &names)? {
             let path = folder.path().display();
             return Err(Error::not_found(format_args!("{path} holds no partition")));
         }
@@ -59,10 +59,10 @@ impl Catalog {
     }
 
     /// Removes what a crash left behind. No job may be running.
-    pub fn remove_debris(&mut self) -> Result<()> {
+    pub fn remove_orphans(&mut self) -> Result<()> {
         let names = self.folder.names()?;
-        if names.iter().any(|name| name == manifest::DRAFT_NAME) {
-            self.folder.remove(manifest::DRAFT_NAME)?;
+        if names.iter().any(|name| name == TEMP_NAME) {
+            self.folder.remove(TEMP_NAME)?;
         }
         self.discard(names.iter().filter_map(|name| FileId::parse(name)));
         Ok(())
@@ -79,9 +79,9 @@ impl Catalog {
     /// Switches to `next` durably, and removes the files that only the old manifest named.
     /// Whoever has one of them open goes on reading it, and its room is freed when they end.
     pub fn store(&mut self, next: Manifest) -> Result<()> {
-        let size_bytes = next.write_draft(&self.folder)?;
+        let size_bytes = next.write_temp(&self.folder)?;
         self.in_doubt = true;
-        Manifest::promote_draft(&self.folder)?;
+        Manifest::rename_temp(&self.folder)?;
         self.in_doubt = false;
         self.manifest_bytes = size_bytes;
         let old = std::mem::replace(&mut self.manifest, next);

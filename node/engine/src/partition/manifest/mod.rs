@@ -1,31 +1,30 @@
 //! The one file that says which others are live. It is replaced atomically.
 //!
-//! ```text
-//! header | the fields of `Manifest` in order, as bincode with variable-length integers | CRC-32C
-//! ```
-//!
-//! bincode stores no names. So a change to the fields or variants of any type in here, those of
-//! `dvs_shared` included, is a new format version.
+//! [`Manifest`] is what the engine works with, and may change freely. What is stored is a type of
+//! the format that the file's header names, such as [`v1::Manifest`].
+
+mod store;
+mod v1;
 
 use std::collections::HashSet;
 
 use bincode::Options;
 use dvs_shared::{Epoch, Error, IndexOptions, Position, RequestId, Result, Space, Upkeep};
-use serde::{Deserialize, Serialize};
 
 use crate::generation::GenerationFiles;
-use crate::io::{Access, FileId, FileKind, Folder, blob, header};
+use crate::io::{Access, FileId, FileKind, Folder, Format, blob, header};
 use crate::log::LogName;
+pub(super) use store::ManifestStore;
 
 pub(super) const NAME: &str = "manifest";
 /// The next manifest, while it is written.
-pub(super) const DRAFT_NAME: &str = "manifest.new";
+const TEMP_NAME: &str = "manifest.new";
 
 /// No count comes near this, so sums and small multiples of counts cannot overflow.
-const MOST_COUNT: u64 = 1 << 60;
+const MAX_COUNT: u64 = 1 << 60;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Manifest {
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Manifest {
     pub space: Space,
     pub options: IndexOptions,
     /// The highest epoch seen.
@@ -45,9 +44,10 @@ pub(super) struct Manifest {
 impl Manifest {
     pub fn load(folder: &Folder) -> Result<Self> {
         let file = folder.file(NAME, Access::Read)?;
-        let body = blob::read(&file, FileKind::Manifest)?;
-        let manifest: Self =
-            bincode::options().deserialize(&body).map_err(|cause| file.damaged(cause))?;
+        let decoded = match blob::read(&file, FileKind::Manifest)? {
+            (Format::V1, body) => bincode::options().deserialize(&body).map(Self::from_v1),
+        };
+        let manifest = decoded.map_err(|cause| file.damaged(cause))?;
         manifest.options.check(&manifest.space).map_err(|cause| file.damaged(cause))?;
         manifest.check().map_err(|cause| file.damaged(cause))?;
         Ok(manifest)
@@ -66,7 +66,7 @@ impl Manifest {
                 return Err("its index or a segment has no slots");
             }
         }
-        if counts.into_iter().any(|count| count > MOST_COUNT) {
+        if counts.into_iter().any(|count| count > MAX_COUNT) {
             return Err("a count is impossibly large");
         }
         let mut named = HashSet::new();
@@ -76,16 +76,45 @@ impl Manifest {
         Ok(())
     }
 
-    /// The whole file.
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let body = bincode::options().serialize(self).map_err(Error::invalid)?;
-        let sum = header::checksum(&body).to_le_bytes();
-        Ok([&header::encode(FileKind::Manifest)[..], &body, &sum].concat())
+    fn from_v1(stored: v1::Manifest) -> Self {
+        let request = |(id, at): (u128, v1::Position)| (RequestId(id), at.into());
+        Self {
+            space: stored.space.into(),
+            options: stored.options.into(),
+            epoch: Epoch(stored.epoch),
+            generation: stored.generation.map(Into::into),
+            covered: stored.covered.into(),
+            logs: stored.logs.into_iter().map(Into::into).collect(),
+            requests: stored.requests.into_iter().map(request).collect(),
+            upkeep: stored.upkeep.into(),
+        }
     }
 
-    /// Writes the draft, and gives its size. The live manifest is untouched.
-    pub fn write_draft(&self, folder: &Folder) -> Result<u64> {
-        let (bytes, file) = (self.encode()?, folder.file(DRAFT_NAME, Access::Create)?);
+    fn to_v1(&self) -> v1::Manifest {
+        let Self { space, options, epoch, ref generation, covered, ref logs, ref requests, upkeep } =
+            *self;
+        v1::Manifest {
+            space: space.into(),
+            options: options.into(),
+            epoch: epoch.0,
+            generation: generation.clone().map(Into::into),
+            covered: covered.into(),
+            logs: logs.iter().map(|&log| log.into()).collect(),
+            requests: requests.iter().map(|&(id, at)| (id.0, at.into())).collect(),
+            upkeep: upkeep.into(),
+        }
+    }
+
+    /// The whole file.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let body = bincode::options().serialize(&self.to_v1()).map_err(Error::invalid)?;
+        let sum = header::checksum(&body).to_le_bytes();
+        Ok([&header::encode(Format::V1, FileKind::Manifest)[..], &body, &sum].concat())
+    }
+
+    /// Writes the temporary file, and gives its size. The live manifest is untouched.
+    fn write_temp(&self, folder: &Folder) -> Result<u64> {
+        let (bytes, file) = (self.encode()?, folder.file(TEMP_NAME, Access::Create)?);
         file.write_at(&bytes, 0)?;
         file.sync()?;
         // The names of the files that it lists must be durable before it is.
@@ -93,9 +122,9 @@ impl Manifest {
         Ok(bytes.len() as u64)
     }
 
-    /// Makes the draft live. After a failure, either manifest may be the one that a crash leaves.
-    pub fn promote_draft(folder: &Folder) -> Result<()> {
-        let (from, to) = (folder.path().join(DRAFT_NAME), folder.path().join(NAME));
+    /// Makes the temporary file live. After a failure, either manifest may be the one that a crash leaves.
+    fn rename_temp(folder: &Folder) -> Result<()> {
+        let (from, to) = (folder.path().join(TEMP_NAME), folder.path().join(NAME));
         folder.fs().rename(&from, &to).map_err(|cause| Error::io(&to, cause))?;
         folder.sync()
     }
@@ -113,13 +142,57 @@ impl Manifest {
 mod tests {
     use std::sync::Arc;
 
-    use dvs_shared::{Element, ErrorKind, Metric, Point, Seq};
+    use dvs_shared::{Codecs, Element, ErrorKind, Metric, Point, Seq};
 
     use super::*;
     use crate::{Disk, Partition, Settings};
 
     fn index(manifest: &mut Manifest) -> &mut GenerationFiles {
         manifest.generation.as_mut().unwrap()
+    }
+
+    #[test]
+    fn every_element_metric_and_codec_is_stored_as_in_format_1() {
+        let elements = [(Element::F32, 0), (Element::F16, 1), (Element::U8, 2), (Element::I8, 3)];
+        let metrics = [(Metric::L2, 0), (Metric::Cosine, 1), (Metric::Dot, 2)];
+        for (element, element_byte) in elements {
+            for (metric, metric_byte) in metrics {
+                for (codecs, codecs_byte) in [(Codecs::Auto, 0), (Codecs::Paper, 1)] {
+                    let space = Space { dimension: 300, element, metric };
+                    let options = IndexOptions { degree: Some(16), code_bytes: None, codecs };
+                    let start = [251, 44, 1, element_byte, metric_byte, 1, 16, 0, codecs_byte];
+                    assert_stored_as(space, options, &start);
+                }
+            }
+        }
+    }
+
+    fn assert_stored_as(space: Space, options: IndexOptions, start: &[u8]) {
+        let at = |epoch, seq| Position { epoch: Epoch(epoch), seq: Seq(seq) };
+        let manifest = Manifest {
+            space,
+            options,
+            epoch: Epoch(9),
+            generation: None,
+            covered: at(8, 70),
+            logs: vec![LogName { id: FileId { number: 5, kind: FileKind::Log }, after: at(7, 60) }],
+            requests: vec![(RequestId(u128::MAX), at(6, 50))],
+            upkeep: Upkeep {
+                merges: 1,
+                collections: 2,
+                builds: 3,
+                log_bytes: 4,
+                merge_bytes: 5,
+                gc_bytes: 6,
+                build_bytes: 7,
+            },
+        };
+        let request = [&[1, 254][..], &[255; 16], &[6, 50]].concat();
+        let body =
+            [start, &[9, 0, 8, 70, 1, 5, 1, 7, 60], &request, &[1, 2, 3, 4, 5, 6, 7]].concat();
+        let file = manifest.encode().unwrap();
+        assert_eq!(file[header::BYTES..file.len() - 4], body);
+        assert_eq!(Manifest::from_v1(bincode::options().deserialize(&body).unwrap()), manifest);
     }
 
     #[test]

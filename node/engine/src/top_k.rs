@@ -2,13 +2,13 @@
 
 use dvs_shared::Hit;
 
-pub(crate) struct Best {
+pub(crate) struct TopK {
     k: usize,
     hits: Vec<Hit>,
     bound: f32,
 }
 
-impl Best {
+impl TopK {
     /// Starts from `found`, which is sorted. `k` is at least 1.
     pub fn new(k: usize, found: &[Hit]) -> Self {
         let bound = found.get(k - 1).map_or(f32::INFINITY, |hit| hit.distance);

@@ -1,25 +1,26 @@
 //! What replication and backups rely on: epochs, the commit point, the retained log and snapshots.
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use dvs_engine::{Partition, Proposal, Snapshot};
-use dvs_shared::{Change, Entry, Epoch, ErrorKind, Position, RequestId, SearchParams, Seq};
+use dvs_engine::{Partition, Snapshot};
+use dvs_shared::{Entry, Epoch, ErrorKind, Position, SearchParams, Selection, Seq, Write};
 
-use crate::fixture::{FOLDER, Mirrored, SPACE, contents, ids, open, points, search};
+use crate::fixture::{FOLDER, Mirrored, SPACE, contents, ids, log_all, open, points, search};
 use crate::simulated_disk::{Crash, SimulatedDisk};
 
 fn at(epoch: u64, seq: u64) -> Position {
     Position { epoch: Epoch(epoch), seq: Seq(seq) }
 }
 
-fn proposal(request: u128, numbers: Range<u64>) -> Proposal {
-    let change = Change::Upsert(points(request as u64, numbers));
-    Proposal::new(SPACE, Some(RequestId(request)), vec![change]).unwrap()
+fn upsert(request: u128, numbers: Range<u64>) -> Write {
+    Write::Upsert(points(request as u64, numbers))
 }
 
 fn append(partition: &Partition, epoch: u64, request: u128, numbers: Range<u64>) -> Position {
-    partition.append(Epoch(epoch), vec![proposal(request, numbers)]).unwrap()[0]
+    log_all(partition, epoch, [(request, upsert(request, numbers))]).remove(0).unwrap()
 }
 
 /// The points that a read by id sees, and those that a search sees.
@@ -76,8 +77,9 @@ fn taking_back_an_entry_brings_back_what_it_replaced_or_deleted() {
     let mut replica = Mirrored::indexed(100);
     replica.upsert(points(1, 95..105));
     let keep = replica.partition.log_state().last.seq;
-    let changes = vec![Change::Delete(ids(90..100)), Change::Upsert(points(2, [0, 101]))];
-    replica.partition.append(Epoch(1), vec![Proposal::new(SPACE, None, changes).unwrap()]).unwrap();
+    let writes =
+        [(1, Write::Delete(Selection::Ids(ids(90..100)))), (2, Write::Upsert(points(2, [0, 101])))];
+    assert!(log_all(&replica.partition, 1, writes).iter().all(Result::is_ok));
     assert_eq!(visible(&replica.partition), (105, 95));
     assert!(contents(&replica.partition).unwrap() == replica.map);
     replica.partition.truncate(Epoch(2), keep).unwrap();
@@ -106,7 +108,7 @@ fn an_old_epoch_is_refused_also_after_a_restart() {
     replica.crash(Crash::LoseAll);
     let (partition, old) = (&replica.partition, Epoch(4));
     let refusals = [
-        partition.append(old, vec![proposal(1, 0..1)]).unwrap_err(),
+        log_all(partition, old.0, [(1, upsert(1, 0..1))]).remove(0).unwrap_err(),
         partition.replicate(old, at(0, 0), Vec::new(), Seq(0)).unwrap_err(),
         partition.truncate(old, Seq(0)).unwrap_err(),
     ];
@@ -117,8 +119,8 @@ fn an_old_epoch_is_refused_also_after_a_restart() {
 #[test]
 fn a_late_retry_does_not_overwrite_a_newer_write() {
     let mut replica = Mirrored::new();
-    let twice = replica.partition.append(Epoch(1), vec![proposal(1, 0..1), proposal(1, 0..1)]);
-    assert_eq!(twice.unwrap(), [at(1, 1); 2]);
+    let twice = log_all(&replica.partition, 1, [(1, upsert(1, 0..1)), (1, upsert(1, 0..1))]);
+    assert_eq!(twice, [Ok(at(1, 1)), Ok(at(1, 1))]);
     let newer = append(&replica.partition, 1, 2, 0..1);
     replica.partition.commit(newer.seq).unwrap();
     for step in [Partition::verify, Partition::merge] {
@@ -192,4 +194,27 @@ fn a_snapshot_is_a_new_copy_of_the_committed_points_and_can_catch_up() {
     let missed = log_after(&primary.partition, snapshot.position().seq).unwrap();
     copy.replicate(Epoch(1), snapshot.position(), missed, Seq(u64::MAX)).unwrap();
     assert_eq!(copy.view().digest(), primary.partition.view().digest());
+}
+
+#[test]
+fn a_snapshots_descriptors_and_heads_give_the_bytes_that_it_reads() {
+    let directory = tempfile::tempdir().unwrap();
+    let partition =
+        Partition::create(directory.path(), SPACE, Default::default(), Default::default()).unwrap();
+    partition.upsert(points(1, 0..50)).unwrap();
+    partition.merge().unwrap();
+    partition.upsert(points(2, 50..60)).unwrap();
+    let snapshot = partition.snapshot().unwrap();
+    partition.upsert(points(3, 60..70)).unwrap();
+    partition.merge().unwrap();
+    for (index, file) in snapshot.files().iter().enumerate() {
+        let (head, descriptor) = snapshot.source(index).unwrap();
+        let mut bytes = vec![0; file.size_bytes as usize];
+        assert_eq!(descriptor.is_none(), file.name == "manifest");
+        if let Some(descriptor) = descriptor {
+            File::from(descriptor).read_exact_at(&mut bytes, 0).unwrap();
+        }
+        bytes[..head.len()].copy_from_slice(head);
+        assert_eq!(bytes, snapshot.read(index, 0, usize::MAX).unwrap(), "{}", file.name);
+    }
 }

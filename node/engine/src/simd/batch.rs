@@ -1,0 +1,39 @@
+//! What the scan kernels of all instruction sets have in common.
+
+pub(super) const BATCH: usize = 64;
+
+/// The kernels take this many code bytes at a time.
+pub(super) const GROUP: usize = 16;
+
+/// What each value of one code byte adds to the sum.
+#[derive(Clone, Copy)]
+#[repr(C, align(64))]
+pub(crate) struct Lookup(pub [u8; 256]);
+
+impl Lookup {
+    /// Makes `lookups` fit codes of `code_bytes`; the entries beyond those add nothing.
+    pub fn resize(lookups: &mut Vec<Self>, code_bytes: usize) {
+        lookups.truncate(code_bytes);
+        lookups.resize(code_bytes.next_multiple_of(GROUP), Self([0; 256]));
+    }
+}
+
+/// A bit for each sum that is at most `limit`.
+#[inline(always)]
+pub(super) fn within(sums: &[u16; BATCH], limit: u16) -> u64 {
+    sums.iter().enumerate().fold(0, |mask, (row, &sum)| mask | u64::from(sum <= limit) << row)
+}
+
+/// Transposes the 16 × 16 bytes in each 128-bit lane of 16 registers: four perfect shuffles.
+macro_rules! transpose {
+    ($registers:ident, $low:ident, $high:ident) => {
+        for _ in 0..4 {
+            let before = $registers;
+            for i in 0..8 {
+                $registers[2 * i] = $low(before[i], before[i + 8]);
+                $registers[2 * i + 1] = $high(before[i], before[i + 8]);
+            }
+        }
+    };
+}
+pub(super) use transpose;

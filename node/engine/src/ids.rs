@@ -9,12 +9,11 @@
 //! points were deleted by a merge, and whose vectors wait for GC.
 
 use dvs_shared::{PointId, Result};
-use roaring::RoaringBitmap;
 
 use crate::codec::bits::{BitReader, BitWriter, bit_length};
 use crate::codec::bytes::{Fields, Put};
 use crate::io::{Access, FileId, Folder, RecordFile, RecordWriter};
-use crate::slot::Slot;
+use crate::slot::{Slot, SlotSet};
 
 pub(crate) const BLOCK_IDS: usize = 192;
 
@@ -24,7 +23,7 @@ pub(crate) struct IdMap {
     /// The first id of each block, and the last id of all.
     firsts: Vec<PointId>,
     last: PointId,
-    pub dead: RoaringBitmap,
+    pub dead: SlotSet,
 }
 
 impl IdMap {
@@ -33,9 +32,9 @@ impl IdMap {
         let read = |fields: &mut Fields| {
             let points: u64 = fields.varint()?;
             let firsts: Vec<_> = (0..file.records()).map(|_| fields.id()).collect::<Option<_>>()?;
-            let (last, dead) = (fields.id()?, RoaringBitmap::deserialize_from(fields.0).ok()?);
-            let fits =
-                points.checked_add(dead.len()) == Some(slots.into()) && dead.max() < Some(slots);
+            let (last, dead) = (fields.id()?, SlotSet::read(fields.0)?);
+            let fits = points.checked_add(dead.len()) == Some(slots.into())
+                && dead.last() < Some(Slot(slots));
             fits.then_some((firsts, last, dead))
         };
         match read(&mut Fields(&tables)) {
@@ -45,7 +44,7 @@ impl IdMap {
     }
 
     pub fn ram_bytes(&self) -> usize {
-        self.file.ram_bytes() + size_of_val(&self.firsts[..]) + self.dead.serialized_size()
+        self.file.ram_bytes() + size_of_val(&self.firsts[..]) + self.dead.size_bytes()
     }
 
     pub fn lookup(&self, ids: &[PointId]) -> Result<Vec<Option<Slot>>> {
@@ -61,7 +60,7 @@ impl IdMap {
                     .ok()
                     .map(|at| entries[at].1);
                 // The count of points would lose this slot twice once it is deleted.
-                if slots[i].is_some_and(|slot| self.dead.contains(slot.0)) {
+                if slots[i].is_some_and(|slot| self.dead.contains(slot)) {
                     return Err(self.file.malformed(block));
                 }
             }
@@ -146,13 +145,13 @@ impl IdWriter {
     }
 
     /// At least one id must have been pushed.
-    pub fn finish(mut self, dead: &RoaringBitmap) -> Result<()> {
+    pub fn finish(mut self, dead: &SlotSet) -> Result<()> {
         self.write_block()?;
         let mut tables = Vec::new();
         tables.put_varint(self.points);
         tables.extend(self.firsts);
         self.last.into_iter().for_each(|last| tables.put_id(last));
-        dead.serialize_into(&mut tables).expect("writing to a vector cannot fail");
+        dead.write(&mut tables);
         self.file.finish(&tables)
     }
 
@@ -196,7 +195,7 @@ mod tests {
         let file = folder.allocate(FileKind::Ids);
         let mut writer = IdWriter::create(&folder, file, 2).unwrap();
         writer.push(7.into(), Slot(1)).unwrap();
-        writer.finish(&RoaringBitmap::from([1])).unwrap();
+        writer.finish(&SlotSet::from_iter([Slot(1)])).unwrap();
         let error = IdMap::open(&folder, file, 2).unwrap().lookup(&[7.into()]).unwrap_err();
         assert_eq!(error.kind(), dvs_shared::ErrorKind::Damaged);
     }
@@ -216,7 +215,7 @@ mod tests {
             let mut writer = IdWriter::create(&folder, file, slots).unwrap();
             entries.iter().for_each(|&(id, slot)| writer.push(id, slot).unwrap());
             writer.points = slots.into();
-            writer.finish(&RoaringBitmap::new()).unwrap();
+            writer.finish(&SlotSet::new()).unwrap();
 
             let map = IdMap::open(&folder, file, slots).unwrap();
             let asked: Vec<_> = entries.iter().map(|entry| entry.0).chain(probes.clone()).collect();

@@ -41,10 +41,10 @@ impl<'a> PointRef<'a> {
     }
 }
 
-/// A vector with what a codec may know of it. `slot` counts from the start of the segment.
+/// A vector with what a codec may know of it. `number` counts from the start of the segment.
 #[derive(Clone, Copy)]
 pub(crate) struct VectorRow<'a> {
-    pub slot: u32,
+    pub number: u32,
     pub code: &'a [u8],
     pub stored: &'a [u8],
 }

@@ -5,6 +5,7 @@
 
 use crate::quantize::{Distances, Table};
 use crate::simd::{Isa, Scanner, Sink};
+use crate::slot::Slot;
 
 /// A candidate, packed so that entries sort by score and then by label.
 ///
@@ -43,7 +44,13 @@ impl Entry {
         f32::from_bits(if ordered >> 31 == 1 { ordered & !(1 << 31) } else { !ordered })
     }
 
-    /// A slot, or a cell.
+    /// The label, in a pool of points.
+    #[inline]
+    pub fn slot(self) -> Slot {
+        Slot(self.label())
+    }
+
+    /// The number of a slot or of a cell, as the scan kernels carry it.
     #[inline]
     pub fn label(self) -> u32 {
         (self.0 >> 4) as u32

@@ -1,10 +1,203 @@
-//! A point's number inside one generation.
+//! A point's number inside one generation, and ranges and sets of such numbers.
+//!
+//! A *row* is a plain `u32` that counts from the start of something smaller, such as a segment.
+//! Subtracting the first slot gives a row, and adding a row to it gives a slot again.
+
+use std::fmt;
+use std::ops::{Add, BitAnd, BitOr, BitOrAssign, Range, Sub};
+
+use bytemuck::{Pod, Zeroable};
+use rayon::prelude::*;
+use roaring::RoaringBitmap;
 
 /// A point's dense number inside one generation, shared by its code, vector and neighbour list.
-///
-/// The index's inner loops and bitmaps hold slots as plain `u32`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(transparent)]
 pub(crate) struct Slot(pub u32);
+
+impl Add<u32> for Slot {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, rows: u32) -> Self {
+        Self(self.0 + rows)
+    }
+}
+
+impl Sub for Slot {
+    type Output = u32;
+
+    #[inline]
+    fn sub(self, first: Self) -> u32 {
+        self.0 - first.0
+    }
+}
+
+impl fmt::Display for Slot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Consecutive slots, without `end`. A `Range<Slot>` could not be iterated on stable Rust.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SlotRange {
+    pub start: Slot,
+    pub end: Slot,
+}
+
+impl SlotRange {
+    /// The slots of `rows`, which count from `first`.
+    #[inline]
+    pub fn of_rows(first: Slot, rows: Range<u32>) -> Self {
+        Self { start: first + rows.start, end: first + rows.end }
+    }
+
+    /// The inverse of [`SlotRange::of_rows`].
+    #[inline]
+    pub fn rows_from(self, first: Slot) -> Range<u32> {
+        self.start - first..self.end - first
+    }
+
+    #[inline]
+    pub fn numbers(self) -> Range<u32> {
+        self.start.0..self.end.0
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        self.numbers().len()
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Slot> {
+        self.numbers().map(Slot)
+    }
+
+    pub fn par_iter(self) -> impl IndexedParallelIterator<Item = Slot> {
+        self.numbers().into_par_iter().map(Slot)
+    }
+}
+
+/// A compressed set of slots.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct SlotSet(RoaringBitmap);
+
+impl SlotSet {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The slots of `rows`, which count from `first`.
+    pub fn of_rows(first: Slot, rows: &RoaringBitmap) -> Self {
+        match first {
+            Slot(0) => Self(rows.clone()),
+            _ => rows.iter().map(|row| first + row).collect(),
+        }
+    }
+
+    /// Bit `i` of `bits`, lowest first, stands for slot `first + i`.
+    pub fn of_bits(first: Slot, bits: &[u8]) -> Self {
+        Self(RoaringBitmap::from_lsb0_bytes(first.0, bits))
+    }
+
+    /// Reads the portable format of roaring bitmaps.
+    pub fn read(bytes: &[u8]) -> Option<Self> {
+        RoaringBitmap::deserialize_from(bytes).ok().map(Self)
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        self.0.serialize_into(out).expect("writing to a vector cannot fail");
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.0.serialized_size()
+    }
+
+    #[inline]
+    pub fn len(&self) -> u64 {
+        self.0.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.0.contains(slot.0)
+    }
+
+    pub fn insert(&mut self, slot: Slot) {
+        self.0.insert(slot.0);
+    }
+
+    pub fn last(&self) -> Option<Slot> {
+        self.0.max().map(Slot)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Slot> {
+        self.0.iter().map(Slot)
+    }
+
+    #[inline]
+    pub fn range(&self, slots: SlotRange) -> impl Iterator<Item = Slot> {
+        self.0.range(slots.numbers()).map(Slot)
+    }
+
+    pub fn range_len(&self, slots: SlotRange) -> u64 {
+        self.0.range_cardinality(slots.numbers())
+    }
+
+    pub fn difference_len(&self, other: &Self) -> u64 {
+        self.0.difference_len(&other.0)
+    }
+}
+
+impl From<SlotRange> for SlotSet {
+    fn from(slots: SlotRange) -> Self {
+        let mut all = RoaringBitmap::new();
+        all.insert_range(slots.numbers());
+        Self(all)
+    }
+}
+
+impl FromIterator<Slot> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = Slot>>(slots: I) -> Self {
+        Self(slots.into_iter().map(|slot| slot.0).collect())
+    }
+}
+
+impl BitOrAssign for SlotSet {
+    fn bitor_assign(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+}
+
+/// An owned set on the left is changed in place, as a bitmap is.
+macro_rules! set_operator {
+    ($operator:ident, $method:ident) => {
+        impl $operator<&SlotSet> for SlotSet {
+            type Output = SlotSet;
+
+            fn $method(self, other: &SlotSet) -> SlotSet {
+                SlotSet(self.0.$method(&other.0))
+            }
+        }
+
+        impl $operator<&SlotSet> for &SlotSet {
+            type Output = SlotSet;
+
+            fn $method(self, other: &SlotSet) -> SlotSet {
+                SlotSet((&self.0).$method(&other.0))
+            }
+        }
+    };
+}
+
+set_operator!(BitAnd, bitand);
+set_operator!(BitOr, bitor);
+set_operator!(Sub, sub);
 
 /// The most points in one shard, counting the deleted ones that GC has not yet removed.
 pub const MAX_SHARD_POINTS: u64 = 1 << 31;

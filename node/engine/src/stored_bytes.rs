@@ -6,8 +6,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use roaring::RoaringBitmap;
-
 use crate::generation::Generation;
 use crate::ids::IdWriter;
 use crate::io::{Disk, FileId, FileKind, Folder, Output};
@@ -16,6 +14,7 @@ use crate::linking::{Edges, write_graph};
 use crate::partition::Manifest;
 use crate::quantize::Sketcher;
 use crate::segment::SegmentsWriter;
+use crate::slot::SlotSet;
 
 /// The folders of the stored partitions. Tests only read them.
 pub(crate) fn released_partitions() -> Vec<PathBuf> {
@@ -91,7 +90,7 @@ fn the_graph_is_written_as_released() {
         let (layout, file) = (&generation.layout, folder.allocate(FileKind::Graph));
         let mut edges = Edges::new(folder, layout.slots(), layout.model.degree);
         let copy = |slot, list: &[_]| edges.add_list(slot, list.iter().copied());
-        generation.graph.for_each(0..layout.slots(), copy).unwrap();
+        generation.graph.for_each(layout.all(), copy).unwrap();
         let (sketcher, job) = (Sketcher::new(&layout.model.codebook), JobContext::default());
         let phase = job.phase("writing", 0.0, 1.0);
         write_graph((folder, file), (layout, &sketcher), &edges, phase, |_, _| Ok(())).unwrap();
@@ -105,13 +104,13 @@ fn codes_vectors_and_payloads_are_written_as_released() {
         // The points in dead slots are still in their segments, and must be read too.
         let files = generation.files();
         let mut whole = Generation::open(&rewrite.released, manifest.space, files, None).unwrap();
-        whole.ids.dead = RoaringBitmap::new();
+        whole.ids.dead = SlotSet::new();
         let (layout, job) = (&whole.layout, JobContext::default());
         for (first, segment) in layout.segments() {
             let mut writer = SegmentsWriter::new(folder, &layout.model, segment.slots(), 0, &job);
             whole
-                .for_each_in(first, segment, &RoaringBitmap::new(), |slot, point| {
-                    writer.put(slot.0 - first, point)
+                .for_each_in(first, segment, &SlotSet::new(), |slot, point| {
+                    writer.put(slot - first, point)
                 })
                 .unwrap();
             let runs = segment.codes.runs().map(|(cell, run)| (cell, run.len() as u32));

@@ -15,9 +15,6 @@ use dvs_shared::{Error, IndexOptions, MAX_DEGREE, Point, PointId, Result, Space}
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-pub use estimate::{Estimate, estimate};
-use spool::Spool;
-
 use crate::cells::{Clustering, Points};
 use crate::codec::bytes::{Fields, Put};
 use crate::generation::{Generation, GenerationFiles, Layout, Scope};
@@ -30,7 +27,10 @@ use crate::point::PointRef;
 use crate::quantize::{Sample, Sketcher};
 use crate::segment::SegmentsWriter;
 use crate::simd::{CODE_OVERREAD, CodeRows};
-use crate::slot::{Slot, checked_slots};
+use crate::slot::{Slot, SlotSet, checked_slots};
+use spool::Spool;
+
+pub use estimate::{Estimate, estimate};
 
 pub(crate) struct Builder {
     folder: Folder,
@@ -99,8 +99,8 @@ impl Builder {
         let sketcher = Sketcher::new(&model.codebook);
         let Clustering { cells, rows, sizes } = self.cluster(&model, &sketcher)?;
         let slots = rows.len() as u32;
-        let mut slot_of = vec![0; rows.len()];
-        rows.into_iter().zip(0..).for_each(|(row, slot)| slot_of[row as usize] = slot);
+        let mut slot_of = vec![Slot(0); rows.len()];
+        rows.into_iter().zip(0..).for_each(|(row, slot)| slot_of[row as usize] = Slot(slot));
 
         let [model_file, cells_file, ids, graph] =
             [FileKind::Model, FileKind::Cells, FileKind::Ids, FileKind::Graph]
@@ -126,7 +126,7 @@ impl Builder {
                 &layout,
                 &sketcher,
                 &Scope::default(),
-                0,
+                Slot(0),
                 &mut edges,
                 job.phase("linking", 0.38, 0.9),
             )?;
@@ -222,23 +222,23 @@ impl Builder {
         points.cluster(rows, self.job.phase("ordering by locality", 0.12, 0.27))
     }
 
-    fn write_ids(&self, file: FileId, sorted: Spill, slot_of: &[u32]) -> Result<()> {
+    fn write_ids(&self, file: FileId, sorted: Spill, slot_of: &[Slot]) -> Result<()> {
         let mut writer = IdWriter::create(&self.folder, file, slot_of.len() as u32)?;
         sorted.read(0, |block| {
             let mut fields = Fields(block);
             while let (Some(id), Some(row)) = (fields.id(), fields.varint::<usize>()) {
-                writer.push(id, Slot(slot_of[row]))?;
+                writer.push(id, slot_of[row])?;
             }
             Ok(())
         })?;
-        writer.finish(&RoaringBitmap::new())
+        writer.finish(&SlotSet::new())
     }
 
     /// Sends each point, and any edges that came with it, to its slot.
     fn distribute<'a>(
         &self,
         model: &'a Model,
-        slot_of: &[u32],
+        slot_of: &[Slot],
         edges: &mut Edges,
     ) -> Result<SegmentsWriter<'a>> {
         let mut writer = SegmentsWriter::new(
@@ -252,7 +252,7 @@ impl Builder {
             self.job.phase("sorting vectors", 0.27, 0.29),
             |first, points| {
                 for ((point, neighbours), row) in points.iter().zip(first as usize..) {
-                    writer.put(slot_of[row], *point)?;
+                    writer.put(slot_of[row].0, *point)?;
                     let neighbours =
                         neighbours.iter().map(|word| u32::from_le_bytes(*word) as usize);
                     if let Some(missing) =

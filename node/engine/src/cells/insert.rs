@@ -61,7 +61,7 @@ impl Cells {
     }
 
     fn insert(&mut self, batch: &[u32], codebook: &Codebook, sketcher: &Sketcher) {
-        type Scratch = (Vec<f32>, Distances, Table, Pool, Pruner);
+        type Scratch = (Vec<f32>, Distances, Table, Pool, Pruner<u32>);
         let link = |(point, distances, table, pool, pruner): &mut Scratch, &cell: &u32| {
             codebook.decode(self.centres().code(cell), point);
             codebook.measure(point, distances);
@@ -80,7 +80,7 @@ impl Cells {
             lists.iter().flat_map(|(cell, list)| list.iter().map(|&other| (other, *cell)));
         let mut reversed: Vec<(u32, u32)> = reversed.collect();
         reversed.sort_unstable();
-        let link_back = |pruner: &mut Pruner, edges: &[(u32, u32)]| {
+        let link_back = |pruner: &mut Pruner<u32>, edges: &[(u32, u32)]| {
             let cell = edges[0].0;
             let mut list: Vec<u32> =
                 self.neighbours(cell).chain(edges.iter().map(|edge| edge.1)).collect();

@@ -7,18 +7,17 @@ use crate::yielding::yield_point;
 const MAX_POINTS: usize = 512;
 
 /// Reorders `labels` by the points that `code_of` gives for them.
-pub(crate) fn sort_by_locality<'a>(
+pub(crate) fn sort_by_locality<'a, L: Copy>(
     sketcher: &Sketcher,
-    labels: &mut [u32],
-    code_of: impl Fn(u32) -> &'a [u8],
+    labels: &mut [L],
+    code_of: impl Fn(L) -> &'a [u8],
 ) {
     for labels in labels.chunks_mut(MAX_POINTS) {
         let mut sketches = Vec::new();
         labels.iter().for_each(|&label| sketcher.push(code_of(label), &mut sketches));
         let distance =
             |a, b| Sketcher::distance(sketcher.nth(&sketches, a), sketcher.nth(&sketches, b));
-        let line: Vec<u32> =
-            line_up(labels.len(), distance).into_iter().map(|i| labels[i]).collect();
+        let line: Vec<L> = line_up(labels.len(), distance).into_iter().map(|i| labels[i]).collect();
         labels.copy_from_slice(&line);
     }
 }

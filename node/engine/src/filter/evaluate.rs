@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 
 use dvs_shared::{Condition, FieldCondition, Result};
-use roaring::RoaringBitmap;
 
-use super::field_index::shifted;
 use super::segments::{PayloadMatcher, SegmentFilters};
-use crate::generation::{Generation, Slot};
+use crate::generation::Generation;
+use crate::slot::SlotSet;
 
 /// Reading one payload by itself costs about as much as this many in a scan.
 const SCANNED_PER_READ: u64 = 64;
@@ -20,7 +19,7 @@ pub(super) fn matching(
     segments: &SegmentFilters,
     generation: &Generation,
     condition: &Condition,
-) -> Result<RoaringBitmap> {
+) -> Result<SlotSet> {
     let mut conjuncts = Vec::new();
     flatten(condition, &mut conjuncts);
     let (cheap, costly): (Vec<_>, Vec<_>) = conjuncts
@@ -52,32 +51,32 @@ struct Evaluation<'a> {
     segments: &'a SegmentFilters,
     generation: &'a Generation,
     /// The fields that were tested on the payloads themselves. Right for the candidates only.
-    read: HashMap<&'a FieldCondition, RoaringBitmap>,
+    read: HashMap<&'a FieldCondition, SlotSet>,
 }
 
 impl Evaluation<'_> {
     fn all<'c>(
         &self,
         all: impl IntoIterator<Item = &'c Condition>,
-        among: RoaringBitmap,
-    ) -> Result<RoaringBitmap> {
+        among: SlotSet,
+    ) -> Result<SlotSet> {
         all.into_iter().try_fold(among, |among, inner| self.holding(inner, &among))
     }
 
     /// Those of `among` for which `condition` holds.
-    fn holding(&self, condition: &Condition, among: &RoaringBitmap) -> Result<RoaringBitmap> {
+    fn holding(&self, condition: &Condition, among: &SlotSet) -> Result<SlotSet> {
         if among.is_empty() {
-            return Ok(RoaringBitmap::new());
+            return Ok(SlotSet::new());
         }
         match condition {
             Condition::All(all) => self.all(all, among.clone()),
             Condition::NoneOf(all) => all.iter().try_fold(among.clone(), |left, inner| {
-                self.holding(inner, &left).map(|holding| left - holding)
+                self.holding(inner, &left).map(|holding| left - &holding)
             }),
-            Condition::AtLeast(least, all) if *least > all.len() => Ok(RoaringBitmap::new()),
+            Condition::AtLeast(least, all) if *least > all.len() => Ok(SlotSet::new()),
             Condition::AtLeast(least, all) => {
                 // `reached[n]` has the slots for which at least `n` conditions have held so far.
-                let mut reached = vec![RoaringBitmap::new(); least + 1];
+                let mut reached = vec![SlotSet::new(); least + 1];
                 reached[0] = among.clone();
                 for inner in all {
                     let holding = self.holding(inner, among)?;
@@ -90,7 +89,7 @@ impl Evaluation<'_> {
             }
             Condition::HasId(ids) => {
                 let slots = self.generation.lookup(ids)?.into_iter().flatten();
-                Ok(slots.map(|slot| slot.0).filter(|slot| among.contains(*slot)).collect())
+                Ok(slots.filter(|slot| among.contains(*slot)).collect())
             }
             Condition::Field(field) => match self.read.get(field) {
                 Some(slots) => Ok(slots & among),
@@ -99,11 +98,11 @@ impl Evaluation<'_> {
         }
     }
 
-    fn look_up(&self, field: &FieldCondition) -> Result<RoaringBitmap> {
-        let mut slots = RoaringBitmap::new();
+    fn look_up(&self, field: &FieldCondition) -> Result<SlotSet> {
+        let mut slots = SlotSet::new();
         for (first, segment) in self.generation.segments() {
             let index = self.segments.index(segment, &field.path)?;
-            slots |= index.passing(&field.test, first.0).expect("other tests were read");
+            slots |= index.passing(&field.test, first).expect("other tests were read");
         }
         Ok(slots)
     }
@@ -111,13 +110,13 @@ impl Evaluation<'_> {
     fn read_payloads(
         &self,
         fields: &[&FieldCondition],
-        candidates: &RoaringBitmap,
-    ) -> Result<Vec<RoaringBitmap>> {
+        candidates: &SlotSet,
+    ) -> Result<Vec<SlotSet>> {
         let mut few = Vec::new();
-        let mut found = vec![RoaringBitmap::new(); fields.len()];
+        let mut found = vec![SlotSet::new(); fields.len()];
         for (first, segment) in self.generation.segments() {
-            let range = first.0..first.0 + segment.slots();
-            let count = candidates.range_cardinality(range.clone());
+            let range = segment.slots_from(first);
+            let count = candidates.range_len(range);
             let scanned = if count * SCANNED_PER_READ < u64::from(segment.slots()) {
                 self.segments.scanned(segment, fields)
             } else {
@@ -125,17 +124,19 @@ impl Evaluation<'_> {
             };
             match scanned {
                 Some(scanned) => (found.iter_mut().zip(scanned))
-                    .for_each(|(found, slots)| *found |= shifted(&slots, first.0)),
-                None => few.extend(candidates.range(range).map(Slot)),
+                    .for_each(|(found, rows)| *found |= SlotSet::of_rows(first, &rows)),
+                None => few.extend(candidates.range(range)),
             }
         }
-        let mut matcher = PayloadMatcher::new(fields);
+        let mut read = vec![SlotSet::new(); fields.len()];
+        let matcher = PayloadMatcher::new(fields);
         for batch in few.chunks(READ_BATCH) {
-            for (slot, payload) in batch.iter().zip(self.generation.payloads(batch)?) {
-                matcher.push(slot.0, payload.as_deref().unwrap_or_default());
+            for (&slot, payload) in batch.iter().zip(self.generation.payloads(batch)?) {
+                matcher.test(payload.as_deref().unwrap_or_default(), |at| read[at].insert(slot));
             }
         }
-        found.iter_mut().zip(matcher.finish()).for_each(|(found, slots)| *found |= slots);
+
+        found.iter_mut().zip(read).for_each(|(found, slots)| *found |= slots);
         Ok(found)
     }
 }

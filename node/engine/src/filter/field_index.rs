@@ -1,4 +1,4 @@
-//! The index of one payload field in one segment: for each value, the slots that have it.
+//! The index of one payload field in one segment: for each value, the rows that have it.
 //!
 //! It holds values of every type, whatever type the index was declared with, so that it always
 //! agrees with [`FieldTest::passes`].
@@ -11,12 +11,14 @@ use dvs_shared::{FieldTest, Interval, Scalar};
 use roaring::RoaringBitmap;
 use serde_json::{Number, Value};
 
-/// Distinct values in order, and the slots of each, one list after the other.
+use crate::slot::{Slot, SlotSet};
+
+/// Distinct values in order, and the rows of each, one list after the other.
 struct Column<T> {
     values: Vec<T>,
-    /// Where each value's slots start, and at last where they all end.
+    /// Where each value's rows start, and at last where they all end.
     starts: Vec<usize>,
-    slots: Vec<u32>,
+    rows: Vec<u32>,
 }
 
 impl<T: PartialOrd> Column<T> {
@@ -24,22 +26,22 @@ impl<T: PartialOrd> Column<T> {
         // JSON has no NaN, so all values are comparable.
         entries.sort_unstable_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
         let (mut values, mut starts) = (Vec::new(), Vec::new());
-        let mut slots = Vec::with_capacity(entries.len());
-        for (value, slot) in entries {
+        let mut rows = Vec::with_capacity(entries.len());
+        for (value, row) in entries {
             if values.last() != Some(&value) {
                 values.push(value);
-                starts.push(slots.len());
+                starts.push(rows.len());
             }
-            slots.push(slot);
+            rows.push(row);
         }
-        starts.push(slots.len());
+        starts.push(rows.len());
         values.shrink_to_fit();
         starts.shrink_to_fit();
-        Self { values, starts, slots }
+        Self { values, starts, rows }
     }
 
-    fn slots_of(&self, values: Range<usize>) -> &[u32] {
-        &self.slots[self.starts[values.start]..self.starts[values.end]]
+    fn rows_of(&self, values: Range<usize>) -> &[u32] {
+        &self.rows[self.starts[values.start]..self.starts[values.end]]
     }
 
     /// The values that `place`, which rises with the value, calls equal.
@@ -49,11 +51,11 @@ impl<T: PartialOrd> Column<T> {
     }
 
     fn size_bytes(&self) -> usize {
-        size_of_val(&self.values[..]) + size_of_val(&self.starts[..]) + size_of_val(&self.slots[..])
+        size_of_val(&self.values[..]) + size_of_val(&self.starts[..]) + size_of_val(&self.rows[..])
     }
 }
 
-/// Takes a field's values, slot by slot.
+/// Takes a field's values, row by row.
 #[derive(Default)]
 pub(super) struct FieldIndexBuilder {
     scalars: Vec<(Scalar, u32)>,
@@ -64,16 +66,16 @@ pub(super) struct FieldIndexBuilder {
 }
 
 impl FieldIndexBuilder {
-    pub fn push(&mut self, slot: u32, value: &Value) {
+    pub fn push(&mut self, row: u32, value: &Value) {
         if FieldTest::IsPresent.passes(value) {
-            self.present.insert(slot);
+            self.present.insert(row);
         }
         for element in FieldTest::elements(value) {
             match (Scalar::of(element), element.as_f64()) {
-                (Some(scalar), _) => self.scalars.push((scalar, slot)),
-                (None, Some(float)) => self.floats.push((float, slot)),
-                (None, None) if element.is_null() => _ = self.null.insert(slot),
-                (None, None) => self.structured.push(slot),
+                (Some(scalar), _) => self.scalars.push((scalar, row)),
+                (None, Some(float)) => self.floats.push((float, row)),
+                (None, None) if element.is_null() => _ = self.null.insert(row),
+                (None, None) => self.structured.push(row),
             }
         }
     }
@@ -93,11 +95,11 @@ impl FieldIndexBuilder {
     }
 }
 
-/// Slots count from the start of the segment.
+/// Rows count from the start of the segment.
 pub(super) struct FieldIndex {
     scalars: Column<Scalar>,
     floats: Column<f64>,
-    /// Slots with an object, or with an array inside an array.
+    /// Rows with an object, or with an array inside an array.
     structured: Vec<u32>,
     null: RoaringBitmap,
     present: RoaringBitmap,
@@ -114,16 +116,16 @@ impl FieldIndex {
         !matches!(test, FieldTest::Words(_) | FieldTest::Nested(_))
     }
 
-    /// The slots that pass `test`, with `first` added to each.
-    pub fn passing(&self, test: &FieldTest, first: u32) -> Option<RoaringBitmap> {
+    /// The slots that pass `test`, in a generation where the segment starts at `first`.
+    pub fn passing(&self, test: &FieldTest, first: Slot) -> Option<SlotSet> {
         let lists = match test {
             FieldTest::OneOf(set) => {
-                set.iter().map(|value| self.scalars.slots_of(self.position(value))).collect()
+                set.iter().map(|value| self.scalars.rows_of(self.position(value))).collect()
             }
             FieldTest::Except(set) => self.except(set),
             FieldTest::Within(interval) => self.within(interval),
-            FieldTest::IsNull => return Some(shifted(&self.null, first)),
-            FieldTest::IsPresent => return Some(shifted(&self.present, first)),
+            FieldTest::IsNull => return Some(SlotSet::of_rows(first, &self.null)),
+            FieldTest::IsPresent => return Some(SlotSet::of_rows(first, &self.present)),
             FieldTest::Words(_) | FieldTest::Nested(_) => return None,
         };
         Some(union(&lists, first))
@@ -134,13 +136,13 @@ impl FieldIndex {
     }
 
     fn except(&self, set: &BTreeSet<Scalar>) -> Vec<&[u32]> {
-        let mut lists = vec![&self.floats.slots[..], &self.structured[..]];
+        let mut lists = vec![&self.floats.rows[..], &self.structured[..]];
         let mut next = 0;
         for left_out in set.iter().map(|value| self.position(value)) {
-            lists.push(self.scalars.slots_of(next..left_out.start));
+            lists.push(self.scalars.rows_of(next..left_out.start));
             next = left_out.end;
         }
-        lists.push(self.scalars.slots_of(next..self.scalars.values.len()));
+        lists.push(self.scalars.rows_of(next..self.scalars.values.len()));
         lists
     }
 
@@ -153,31 +155,24 @@ impl FieldIndex {
             Scalar::Keyword(_) => Ordering::Greater,
         });
         let floats = self.floats.find(|float| place(Number::from_f64(*float)));
-        vec![self.scalars.slots_of(integers), self.floats.slots_of(floats)]
+        vec![self.scalars.rows_of(integers), self.floats.rows_of(floats)]
     }
 }
 
-pub(super) fn shifted(slots: &RoaringBitmap, first: u32) -> RoaringBitmap {
-    match first {
-        0 => slots.clone(),
-        _ => slots.iter().map(|slot| first + slot).collect(),
-    }
-}
-
-/// The lists are in no common order. Few slots are sorted, and many go through a plain bit set.
-fn union(lists: &[&[u32]], first: u32) -> RoaringBitmap {
-    let slots = || lists.iter().flat_map(|list| list.iter().copied());
+/// The lists are in no common order. Few rows are sorted, and many go through a plain bit set.
+fn union(lists: &[&[u32]], first: Slot) -> SlotSet {
+    let rows = || lists.iter().flat_map(|list| list.iter().copied());
     let count: usize = lists.iter().map(|list| list.len()).sum();
-    let Some(highest) = slots().max() else { return RoaringBitmap::new() };
+    let Some(highest) = rows().max() else { return SlotSet::new() };
     if count < highest as usize / 512 {
-        let mut sorted: Vec<_> = slots().map(|slot| first + slot).collect();
+        let mut sorted: Vec<_> = rows().map(|row| first + row).collect();
         sorted.sort_unstable();
         return sorted.into_iter().collect();
     }
-    let skew = first % 8;
+    let skew = first.0 % 8;
     let mut bits = vec![0_u8; (highest + skew) as usize / 8 + 1];
-    slots().map(|slot| (slot + skew) as usize).for_each(|bit| bits[bit / 8] |= 1 << (bit % 8));
-    RoaringBitmap::from_lsb0_bytes(first - skew, &bits)
+    rows().map(|row| (row + skew) as usize).for_each(|bit| bits[bit / 8] |= 1 << (bit % 8));
+    SlotSet::of_bits(Slot(first.0 - skew), &bits)
 }
 
 #[cfg(test)]
@@ -216,7 +211,7 @@ mod tests {
         let values: Vec<(u32, &Value)> =
             (0..60).chain([90_000]).zip(kinds.iter().cycle()).collect();
         let mut builder = FieldIndexBuilder::default();
-        values.iter().for_each(|(slot, value)| builder.push(*slot, value));
+        values.iter().for_each(|(row, value)| builder.push(*row, value));
         let index = builder.finish();
 
         let tests = json!([
@@ -230,9 +225,9 @@ mod tests {
             condition["key"] = json!("k");
             let filter = Filter::from_json(&json!({"must": condition}).to_string()).unwrap();
             let test = &filter.condition().fields()[0].test;
-            for first in [0, 65_531] {
+            for first in [Slot(0), Slot(65_531)] {
                 let passing = values.iter().filter(|(_, value)| test.passes(value));
-                let expected: RoaringBitmap = passing.map(|(slot, _)| first + slot).collect();
+                let expected: SlotSet = passing.map(|&(row, _)| first + row).collect();
                 assert_eq!(index.passing(test, first), Some(expected), "{condition}");
             }
         }

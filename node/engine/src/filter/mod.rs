@@ -13,17 +13,17 @@ use std::sync::Arc;
 
 use dvs_shared::{Filter, PayloadIndex, Result};
 use parking_lot::Mutex;
-use roaring::RoaringBitmap;
 
 use self::cache::Cache;
 use self::segments::SegmentFilters;
 use crate::generation::{Generation, GenerationFiles};
+use crate::slot::SlotSet;
 
 /// The most RAM for the answers to whole filters. Scans of segments get as much again.
 const CACHE_BYTES: usize = 16 << 20;
 
 /// The slots that matched, and the generation whose slots they are.
-type Answer = (GenerationFiles, Arc<RoaringBitmap>);
+type Answer = (GenerationFiles, Arc<SlotSet>);
 
 /// The payload indexes and the recent filters of one partition.
 pub(crate) struct Filters {
@@ -48,20 +48,20 @@ impl Filters {
     }
 
     /// The answer of [`Filters::matching`] if it is known already. It never waits for the disk.
-    fn cached(&self, generation: &Generation, filter: &Filter) -> Option<Arc<RoaringBitmap>> {
+    fn cached(&self, generation: &Generation, filter: &Filter) -> Option<Arc<SlotSet>> {
         let mut answers = self.answers.lock();
         let (files, slots) = answers.get(filter.as_json())?;
         (*files == *generation.files()).then(|| Arc::clone(slots))
     }
 
     /// The generation's live slots that match. It blocks, and may read every payload.
-    pub fn matching(&self, generation: &Generation, filter: &Filter) -> Result<Arc<RoaringBitmap>> {
+    pub fn matching(&self, generation: &Generation, filter: &Filter) -> Result<Arc<SlotSet>> {
         if let Some(slots) = self.cached(generation, filter) {
             return Ok(slots);
         }
         let slots = Arc::new(evaluate::matching(&self.segments, generation, filter.condition())?);
         let answer = (generation.files().clone(), Arc::clone(&slots));
-        let size_bytes = filter.as_json().len() + slots.serialized_size();
+        let size_bytes = filter.as_json().len() + slots.size_bytes();
         self.answers.lock().insert(filter.as_json().into(), answer, size_bytes);
         Ok(slots)
     }

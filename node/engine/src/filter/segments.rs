@@ -60,9 +60,9 @@ impl SegmentFilters {
             return Ok(index);
         }
         let (keys, mut builder) = (PayloadKeys::of([field]), FieldIndexBuilder::default());
-        segment.for_each_payload(|slot, payload| {
+        segment.for_each_payload(|row, payload| {
             field.any(&keys.parse(Some(payload)), |value| {
-                builder.push(slot, value);
+                builder.push(row, value);
                 false
             });
             Ok(())
@@ -86,7 +86,7 @@ impl SegmentFilters {
         fields.iter().map(|&field| scans.get(&(segment.key(), field.clone())).cloned()).collect()
     }
 
-    /// For each of `fields`, the slots of the segment for which it holds, from one pass.
+    /// For each of `fields`, the rows of the segment for which it holds, from one pass.
     pub fn scan(
         &self,
         segment: &Segment,
@@ -99,15 +99,16 @@ impl SegmentFilters {
         if let Some(known) = self.scanned(segment, fields) {
             return Ok(known);
         }
-        let mut matcher = PayloadMatcher::new(fields);
-        segment.for_each_payload(|slot, payload| {
-            matcher.push(slot, payload);
+        let matcher = PayloadMatcher::new(fields);
+        let mut found = vec![RoaringBitmap::new(); fields.len()];
+        segment.for_each_payload(|row, payload| {
+            matcher.test(payload, |at| _ = found[at].insert(row));
             Ok(())
         })?;
-        let found: Vec<_> = matcher.finish().into_iter().map(Arc::new).collect();
-        for (&field, slots) in fields.iter().zip(&found) {
-            let size_bytes = slots.serialized_size() + format!("{field:?}").len();
-            self.scans.lock().insert((segment.key(), field.clone()), Arc::clone(slots), size_bytes);
+        let found: Vec<_> = found.into_iter().map(Arc::new).collect();
+        for (&field, rows) in fields.iter().zip(&found) {
+            let size_bytes = rows.serialized_size() + format!("{field:?}").len();
+            self.scans.lock().insert((segment.key(), field.clone()), Arc::clone(rows), size_bytes);
         }
         Ok(found)
     }
@@ -117,26 +118,17 @@ impl SegmentFilters {
 pub(super) struct PayloadMatcher<'a> {
     fields: &'a [&'a FieldCondition],
     keys: PayloadKeys,
-    slots: Vec<RoaringBitmap>,
 }
 
 impl<'a> PayloadMatcher<'a> {
     pub fn new(fields: &'a [&'a FieldCondition]) -> Self {
         let keys = PayloadKeys::of(fields.iter().map(|field| &field.path));
-        Self { fields, keys, slots: vec![RoaringBitmap::new(); fields.len()] }
+        Self { fields, keys }
     }
 
-    pub fn push(&mut self, slot: u32, payload: &[u8]) {
+    /// Calls `holds` with the index of each condition that holds for `payload`.
+    pub fn test(&self, payload: &[u8], holds: impl FnMut(usize)) {
         let payload = self.keys.parse(Some(payload));
-        for (field, slots) in self.fields.iter().zip(&mut self.slots) {
-            if field.holds(&payload) {
-                slots.insert(slot);
-            }
-        }
-    }
-
-    /// For each condition, the slots for which it held.
-    pub fn finish(self) -> Vec<RoaringBitmap> {
-        self.slots
+        (0..self.fields.len()).filter(|&at| self.fields[at].holds(&payload)).for_each(holds);
     }
 }

@@ -142,7 +142,7 @@ fn vectors(choices: &mut Choices) -> bool {
     }
     let mut forms = Forms::of(space.element);
     forms.restrict(&space.widen(&stored));
-    let row = VectorRow { slot: 0, code: &code, stored: &stored };
+    let row = VectorRow { number: 0, code: &code, stored: &stored };
     let sample = vec![row; usize::from(choices.byte() % 4)];
     let encoder = match choices.byte() % 3 {
         0 => VectorEncoder::Predicted(PredictedEncoder::train(model, forms.narrowest(), &sample)),

@@ -2,9 +2,10 @@
 
 use dvs_shared::{Hit, Result, SearchCost};
 
-use super::{Generation, Scope, Slot};
+use super::{Generation, Scope};
 use crate::distance::Query;
 use crate::io::PAGE_BYTES;
+use crate::slot::Slot;
 use crate::top_k::TopK;
 
 /// A filter's matches are fetched singly if they are fewer than one slot in this many.
@@ -26,12 +27,12 @@ impl Generation {
                 best.offer(Hit { id, distance: query.distance(stored) });
             }
         };
-        let is_live = |slot: &u32| !scope.deleted.contains(*slot) && !self.ids.dead.contains(*slot);
+        let is_live =
+            |slot: &Slot| !scope.deleted.contains(*slot) && !self.ids.dead.contains(*slot);
         let mut cost = SearchCost::default();
         match &scope.allowed {
             Some(allowed) if allowed.len() < u64::from(self.slots()) / SPARSE => {
-                let slots: Vec<Slot> =
-                    allowed.range(..self.slots()).filter(is_live).map(Slot).collect();
+                let slots: Vec<Slot> = allowed.range(self.layout.all()).filter(is_live).collect();
                 let mut spans = Vec::new();
                 for slots in slots.chunks(1024) {
                     self.read(slots, false)?
@@ -39,8 +40,8 @@ impl Generation {
                         .for_each(|point| offer(point.id, &point.vector));
                     spans.clear();
                     spans.extend(slots.iter().map(|slot| {
-                        let (first, segment) = self.layout.locate(slot.0);
-                        (first, segment.vectors.span(slot.0 - first))
+                        let (first, segment) = self.layout.locate(*slot);
+                        (first, segment.vectors.span(*slot - first))
                     }));
                     spans.dedup();
                     cost.vector_pages +=
@@ -48,7 +49,7 @@ impl Generation {
                 }
             }
             allowed => {
-                self.layout.for_each_vector(0, |slot, id, stored| {
+                self.layout.for_each_vector(Slot(0), |slot, id, stored| {
                     if is_live(&slot)
                         && allowed.as_ref().is_none_or(|allowed| allowed.contains(slot))
                     {

@@ -1,7 +1,6 @@
 //! Where each slot and each cell lies among the segments. This is all of a generation but its graph
 //! and id map, so it is what a new graph is linked from.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use dvs_shared::{Metric, PointId, Result};
@@ -11,17 +10,17 @@ use crate::graph::Coded;
 use crate::io::Folder;
 use crate::model::Model;
 use crate::segment::{Decoding, Segment, SegmentFiles};
-use crate::slot::checked_slots;
+use crate::slot::{Slot, SlotRange, checked_slots};
 
 pub(crate) struct Layout {
     pub model: Arc<Model>,
     pub cells: Arc<Cells>,
     segments: Vec<Arc<Segment>>,
     /// The slot after each segment's last.
-    ends: Vec<u32>,
+    ends: Vec<Slot>,
     /// A cell's runs of slots are `runs[run_starts[cell]..run_starts[cell + 1]]`.
     run_starts: Vec<u32>,
-    runs: Vec<Range<u32>>,
+    runs: Vec<SlotRange>,
     /// The least and the greatest of the slots' lengths.
     pub length_range: [f32; 2],
 }
@@ -42,26 +41,30 @@ impl Layout {
         let (mut run_starts, mut length_range) = (vec![0u32; cells.len() + 1], [f32::MAX, 0.0]);
         for segment in &segments {
             end = checked_slots(u64::from(end) + u64::from(segment.slots()))?;
-            ends.push(end);
+            ends.push(Slot(end));
             segment.codes.runs().for_each(|(cell, _)| run_starts[cell as usize] += 1);
             let [least, most] = segment.codes.length_range();
             length_range = [least.min(length_range[0]), most.max(length_range[1])];
         }
         // Each count becomes its cell's end, and then, as the runs are placed backwards, its start.
         (1..run_starts.len()).for_each(|cell| run_starts[cell] += run_starts[cell - 1]);
-        let mut runs = vec![0..0; run_starts[cells.len()] as usize];
+        let mut runs = vec![SlotRange::default(); run_starts[cells.len()] as usize];
         for (segment, end) in segments.iter().zip(&ends).rev() {
-            let first = end - segment.slots();
+            let first = Slot(end.0 - segment.slots());
             for (cell, run) in segment.codes.runs() {
                 run_starts[cell as usize] -= 1;
-                runs[run_starts[cell as usize] as usize] = first + run.start..first + run.end;
+                runs[run_starts[cell as usize] as usize] = SlotRange::of_rows(first, run);
             }
         }
         Ok(Self { model, cells, segments, ends, run_starts, runs, length_range })
     }
 
     pub fn slots(&self) -> u32 {
-        self.ends.last().copied().unwrap_or(0)
+        self.all().end.0
+    }
+
+    pub fn all(&self) -> SlotRange {
+        SlotRange { start: Slot(0), end: self.ends.last().copied().unwrap_or_default() }
     }
 
     pub fn ram_bytes(&self) -> usize {
@@ -71,16 +74,19 @@ impl Layout {
     }
 
     /// Each segment, with its first slot.
-    pub fn segments(&self) -> impl Iterator<Item = (u32, &Arc<Segment>)> {
-        self.segments.iter().zip(&self.ends).map(|(segment, end)| (end - segment.slots(), segment))
+    pub fn segments(&self) -> impl Iterator<Item = (Slot, &Arc<Segment>)> {
+        self.segments
+            .iter()
+            .zip(&self.ends)
+            .map(|(segment, end)| (Slot(end.0 - segment.slots()), segment))
     }
 
     /// The segment that holds `slot`, with its first slot.
     #[inline]
-    pub fn locate(&self, slot: u32) -> (u32, &Segment) {
+    pub fn locate(&self, slot: Slot) -> (Slot, &Segment) {
         // The first segment is the largest after a build, and often the only one.
         if slot < self.ends[0] {
-            return (0, &self.segments[0]);
+            return (Slot(0), &self.segments[0]);
         }
         let index = self.ends.partition_point(|&end| end <= slot);
         (self.ends[index - 1], &self.segments[index])
@@ -88,7 +94,7 @@ impl Layout {
 
     /// A cell's slots: at most one run in each segment.
     #[inline]
-    pub fn runs(&self, cell: u32) -> &[Range<u32>] {
+    pub fn runs(&self, cell: u32) -> &[SlotRange] {
         &self.runs
             [self.run_starts[cell as usize] as usize..self.run_starts[cell as usize + 1] as usize]
     }
@@ -96,7 +102,7 @@ impl Layout {
     /// What orders candidates, given a distance of code space: that distance under l2, and
     /// otherwise the negated dot product with a query of unit length.
     #[inline]
-    pub fn score(&self, slot: u32, distance: f32) -> f32 {
+    pub fn score(&self, slot: Slot, distance: f32) -> f32 {
         if self.model.space.metric == Metric::L2 {
             return distance;
         }
@@ -107,14 +113,14 @@ impl Layout {
     /// Streams the ids and vectors of the segments from slot `from` on, dead slots included.
     pub fn for_each_vector(
         &self,
-        from: u32,
-        mut each: impl FnMut(u32, PointId, &[u8]) -> Result<()>,
+        from: Slot,
+        mut each: impl FnMut(Slot, PointId, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let mut decoding = Decoding::default();
         for (first, segment) in self.segments().filter(|(first, _)| *first >= from) {
-            segment.vectors.for_each(0..segment.slots(), |slot, record| {
-                let (id, stored) = segment.decode(&self.model, slot, record, &mut decoding)?;
-                each(first + slot, id, stored)
+            segment.vectors.for_each(0..segment.slots(), |row, record| {
+                let (id, stored) = segment.decode(&self.model, row, record, &mut decoding)?;
+                each(first + row, id, stored)
             })?;
         }
         Ok(())
@@ -122,14 +128,16 @@ impl Layout {
 }
 
 impl Coded for Layout {
+    type Label = Slot;
+
     #[inline]
-    fn code(&self, slot: u32) -> &[u8] {
+    fn code(&self, slot: Slot) -> &[u8] {
         let (first, segment) = self.locate(slot);
         segment.codes.rows().code(slot - first)
     }
 
     #[inline]
-    fn rank(&self, slot: u32, distance: f32) -> f32 {
+    fn rank(&self, slot: Slot, distance: f32) -> f32 {
         self.score(slot, distance)
     }
 }

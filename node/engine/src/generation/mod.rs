@@ -7,7 +7,6 @@ mod verify;
 use std::sync::Arc;
 
 use dvs_shared::{ComponentBytes, Point, PointId, Result, Space};
-use roaring::RoaringBitmap;
 
 use crate::cells::Cells;
 use crate::graph::{Graph, PageCache};
@@ -16,11 +15,11 @@ use crate::io::{FileId, Folder, Handle, Output};
 use crate::model::Model;
 use crate::point::PointRef;
 use crate::segment::{Decoding, Payloads, SegmentFiles};
+use crate::slot::{Slot, SlotSet};
 
 pub(crate) use layout::Layout;
 
 pub(crate) use crate::segment::Segment;
-pub(crate) use crate::slot::Slot;
 
 /// The files of a generation, as the manifest records them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,9 +60,9 @@ impl GenerationFiles {
 #[derive(Clone, Default)]
 pub(crate) struct Scope {
     /// Deleted or replaced since the generation was written.
-    pub deleted: Arc<RoaringBitmap>,
+    pub deleted: Arc<SlotSet>,
     /// A filter's matches.
-    pub allowed: Option<Arc<RoaringBitmap>>,
+    pub allowed: Option<Arc<SlotSet>>,
 }
 
 pub(crate) struct Generation {
@@ -144,10 +143,8 @@ impl Generation {
         self.layout.slots()
     }
 
-    pub fn live(&self) -> RoaringBitmap {
-        let mut all = RoaringBitmap::new();
-        all.insert_range(0..self.slots());
-        all - &self.ids.dead
+    pub fn live(&self) -> SlotSet {
+        SlotSet::from(self.layout.all()) - &self.ids.dead
     }
 
     pub fn points_at_build(&self) -> u64 {
@@ -203,7 +200,7 @@ impl Generation {
 
     /// Each segment, with its first slot.
     pub fn segments(&self) -> impl Iterator<Item = (Slot, &Arc<Segment>)> {
-        self.layout.segments().map(|(first, segment)| (Slot(first), segment))
+        self.layout.segments()
     }
 }
 
@@ -212,14 +209,14 @@ impl Generation {
     /// The points in `slots`, in that order.
     pub fn read(&self, slots: &[Slot], with_payload: bool) -> Result<Vec<Point>> {
         let mut decoding = Decoding::default();
-        let mut points = self.by_segment(slots, |segment, slots| {
+        let mut points = self.by_segment(slots, |segment, rows| {
             let mut reader = segment.vectors.reader();
-            let read = |&slot: &u32| {
+            let read = |&row: &u32| {
                 let (id, vector) =
-                    segment.decode(&self.layout.model, slot, reader.get(slot)?, &mut decoding)?;
+                    segment.decode(&self.layout.model, row, reader.get(row)?, &mut decoding)?;
                 Ok(PointRef { id, vector, payload: None }.to_point())
             };
-            slots.iter().map(read).collect()
+            rows.iter().map(read).collect()
         })?;
         if with_payload {
             points
@@ -232,10 +229,10 @@ impl Generation {
 
     /// The payloads of `slots`, in that order.
     pub fn payloads(&self, slots: &[Slot]) -> Result<Vec<Option<Vec<u8>>>> {
-        self.by_segment(slots, |segment, slots| {
+        self.by_segment(slots, |segment, rows| {
             match segment.payloads.as_ref().map(Payloads::reader) {
-                Some(mut reader) => slots.iter().map(|&slot| reader.get(slot)).collect(),
-                None => Ok(vec![None; slots.len()]),
+                Some(mut reader) => rows.iter().map(|&row| reader.get(row)).collect(),
+                None => Ok(vec![None; rows.len()]),
             }
         })
     }
@@ -243,7 +240,7 @@ impl Generation {
     /// Streams the points that are neither dead nor in `deleted`, in slot order.
     pub fn for_each_point(
         &self,
-        deleted: &RoaringBitmap,
+        deleted: &SlotSet,
         mut each: impl FnMut(Point) -> Result<()>,
     ) -> Result<()> {
         self.layout.segments().try_for_each(|(first, segment)| {
@@ -254,20 +251,20 @@ impl Generation {
     /// As [`Generation::for_each_point`], for the segment that starts at slot `first`.
     pub fn for_each_in(
         &self,
-        first: u32,
+        first: Slot,
         segment: &Segment,
-        deleted: &RoaringBitmap,
+        deleted: &SlotSet,
         mut each: impl FnMut(Slot, PointRef) -> Result<()>,
     ) -> Result<()> {
         let (mut decoding, mut payloads) =
             (Decoding::default(), segment.payloads.as_ref().map(Payloads::reader));
-        segment.vectors.for_each(0..segment.slots(), |slot, record| {
-            if deleted.contains(first + slot) || self.ids.dead.contains(first + slot) {
+        segment.vectors.for_each(0..segment.slots(), |row, record| {
+            if deleted.contains(first + row) || self.ids.dead.contains(first + row) {
                 return Ok(());
             }
-            let (id, vector) = segment.decode(&self.layout.model, slot, record, &mut decoding)?;
-            let payload = payloads.as_mut().map(|reader| reader.get(slot)).transpose()?.flatten();
-            each(Slot(first + slot), PointRef { id, vector, payload: payload.as_deref() })
+            let (id, vector) = segment.decode(&self.layout.model, row, record, &mut decoding)?;
+            let payload = payloads.as_mut().map(|reader| reader.get(row)).transpose()?.flatten();
+            each(first + row, PointRef { id, vector, payload: payload.as_deref() })
         })
     }
 
@@ -280,10 +277,10 @@ impl Generation {
     ) -> Result<Vec<T>> {
         let mut order: Vec<usize> = (0..slots.len()).collect();
         order.sort_unstable_by_key(|&i| slots[i]);
-        let (locate, mut found) = (|i: usize| self.layout.locate(slots[i].0), Vec::new());
+        let (locate, mut found) = (|i: usize| self.layout.locate(slots[i]), Vec::new());
         for share in order.chunk_by(|&a, &b| locate(a).0 == locate(b).0) {
             let (first, segment) = locate(share[0]);
-            let within: Vec<u32> = share.iter().map(|&i| slots[i].0 - first).collect();
+            let within: Vec<u32> = share.iter().map(|&i| slots[i] - first).collect();
             found.extend(share.iter().zip(read(segment, &within)?));
         }
         found.sort_unstable_by_key(|(i, _)| **i);

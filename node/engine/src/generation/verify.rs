@@ -4,8 +4,9 @@ use std::hash::{BuildHasher, RandomState};
 
 use dvs_shared::Result;
 
-use super::{Generation, Slot};
+use super::Generation;
 use crate::io::{FileKind, blob};
+use crate::slot::Slot;
 
 impl Generation {
     /// Reads every file again, and decodes every record.
@@ -25,7 +26,7 @@ impl Generation {
             segment.for_each_payload(|_, _| Ok(()))?;
         }
         self.graph.file.verify()?;
-        self.graph.for_each(0..self.slots(), |slot, list| {
+        self.graph.for_each(self.layout.all(), |slot, list| {
             match list.iter().find(|&&neighbour| self.ids.dead.contains(neighbour)) {
                 Some(dead) => Err(self
                     .graph
@@ -42,9 +43,9 @@ impl Generation {
     /// The id map and the vectors list the same pairs in different orders, so their hashes cancel.
     fn verify_ids(&self) -> Result<()> {
         let (hasher, mut sum) = (RandomState::new(), 0u64);
-        self.layout.for_each_vector(0, |slot, id, _| {
+        self.layout.for_each_vector(Slot(0), |slot, id, _| {
             if !self.ids.dead.contains(slot) {
-                sum = sum.wrapping_add(hasher.hash_one((id, Slot(slot))));
+                sum = sum.wrapping_add(hasher.hash_one((id, slot)));
             }
             Ok(())
         })?;

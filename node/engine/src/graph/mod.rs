@@ -6,17 +6,16 @@
 mod cache;
 mod prune;
 
-use std::ops::Range;
-
 use dvs_shared::Result;
-
-pub(crate) use cache::PageCache;
-pub(crate) use prune::{Coded, Pruner};
 
 use crate::codec::bytes::Fields;
 use crate::codec::elias_fano;
 use crate::codec::gaps::GapCodec;
 use crate::io::{Access, FileId, Folder, RecordFile};
+use crate::slot::{Slot, SlotRange};
+
+pub(crate) use cache::PageCache;
+pub(crate) use prune::{Coded, Pruner};
 
 pub(crate) enum ListCodec {
     EliasFano,
@@ -41,11 +40,12 @@ impl ListCodec {
         fields.end(codec)
     }
 
-    pub fn encode(&self, slot: u32, sorted: &[u32], slots: u32) -> Vec<u8> {
+    pub fn encode(&self, slot: Slot, sorted: &[Slot], slots: u32) -> Vec<u8> {
+        let sorted: &[u32] = bytemuck::cast_slice(sorted);
         let mut record = Vec::with_capacity(3 * sorted.len());
         match self {
             Self::EliasFano => elias_fano::encode(sorted, slots, &mut record),
-            Self::Gaps(codec) => codec.encode(slot, sorted, &mut record),
+            Self::Gaps(codec) => codec.encode(slot.0, sorted, &mut record),
         }
         record
     }
@@ -75,22 +75,28 @@ impl Graph {
 
     /// Appends the neighbours in a slot's record to `out`.
     #[inline]
-    pub fn decode(&self, slot: u32, record: &[u8], out: &mut Vec<u32>) -> Result<()> {
+    pub fn decode(&self, slot: Slot, record: &[u8], out: &mut Vec<Slot>) -> Result<()> {
+        // The codecs know only integers. Casting a vector keeps its memory.
+        let mut numbers = bytemuck::cast_vec(std::mem::take(out));
         let decoded = match &self.codec {
-            ListCodec::EliasFano => elias_fano::decode(record, self.file.records(), out),
-            ListCodec::Gaps(codec) => codec.decode(slot, record, self.file.records(), out),
+            ListCodec::EliasFano => elias_fano::decode(record, self.file.records(), &mut numbers),
+            ListCodec::Gaps(codec) => {
+                codec.decode(slot.0, record, self.file.records(), &mut numbers)
+            }
         };
-        decoded.ok_or_else(|| self.file.malformed(slot))
+        *out = bytemuck::cast_vec(numbers);
+        decoded.ok_or_else(|| self.file.malformed(slot.0))
     }
 
     /// Streams the lists of a range of slots.
     pub fn for_each(
         &self,
-        slots: Range<u32>,
-        mut each: impl FnMut(u32, &[u32]) -> Result<()>,
+        slots: SlotRange,
+        mut each: impl FnMut(Slot, &[Slot]) -> Result<()>,
     ) -> Result<()> {
         let mut list = Vec::new();
-        self.file.for_each(slots, |slot, record| {
+        self.file.for_each(slots.numbers(), |number, record| {
+            let slot = Slot(number);
             list.clear();
             self.decode(slot, record, &mut list)?;
             each(slot, &list)

@@ -10,22 +10,27 @@ const ALPHAS: [f32; 2] = [1.0, 1.2];
 
 /// Points that have codes.
 pub(crate) trait Coded {
-    fn code(&self, label: u32) -> &[u8];
+    /// What names a point: a slot, or a cell.
+    type Label;
+
+    fn code(&self, label: Self::Label) -> &[u8];
 
     /// How good a neighbour `label` is at a distance of code space, where lower is better.
-    fn rank(&self, _label: u32, distance: f32) -> f32 {
+    fn rank(&self, _label: Self::Label, distance: f32) -> f32 {
         distance
     }
 }
 
 impl Coded for CodeRows<'_> {
+    type Label = u32;
+
     fn code(&self, label: u32) -> &[u8] {
         CodeRows::code(*self, label)
     }
 }
 
-struct Candidate {
-    label: u32,
+struct Candidate<L> {
+    label: L,
     sketch: u32,
     distance: f32,
     rank: f32,
@@ -36,20 +41,20 @@ struct Candidate {
 }
 
 #[derive(Default)]
-pub(crate) struct Pruner {
+pub(crate) struct Pruner<L> {
     sketches: Vec<i16>,
-    candidates: Vec<Candidate>,
+    candidates: Vec<Candidate<L>>,
     kept: Vec<u32>,
 }
 
-impl Pruner {
+impl<L: Copy + PartialEq> Pruner<L> {
     /// Reduces `list`, which has no repeats, to at most `degree` neighbours of `own`.
     pub fn prune(
         &mut self,
         sketcher: &Sketcher,
-        points: &impl Coded,
-        own: u32,
-        list: &mut Vec<u32>,
+        points: &impl Coded<Label = L>,
+        own: L,
+        list: &mut Vec<L>,
         degree: usize,
     ) {
         self.rank(sketcher, points, own, list);
@@ -65,7 +70,7 @@ impl Pruner {
                         if kept.len() == degree {
                             return;
                         }
-                        let stands = |it: &Candidate| alpha * it.nearest_kept > it.distance;
+                        let stands = |it: &Candidate<L>| alpha * it.nearest_kept > it.distance;
                         while stands(candidate) && (candidate.compared as usize) < kept.len() {
                             let other = sketch(kept[candidate.compared as usize]);
                             let between = simd::l2_i16(other, sketch(candidate.sketch)) as f32;
@@ -87,9 +92,9 @@ impl Pruner {
     pub fn keep_nearest(
         &mut self,
         sketcher: &Sketcher,
-        points: &impl Coded,
-        own: u32,
-        list: &mut Vec<u32>,
+        points: &impl Coded<Label = L>,
+        own: L,
+        list: &mut Vec<L>,
         count: usize,
     ) {
         self.rank(sketcher, points, own, list);
@@ -97,7 +102,7 @@ impl Pruner {
         list.extend(self.candidates.iter().take(count).map(|candidate| candidate.label));
     }
 
-    fn rank(&mut self, sketcher: &Sketcher, points: &impl Coded, own: u32, list: &[u32]) {
+    fn rank(&mut self, sketcher: &Sketcher, points: &impl Coded<Label = L>, own: L, list: &[L]) {
         yield_point();
         self.sketches.clear();
         self.candidates.clear();

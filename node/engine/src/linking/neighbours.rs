@@ -4,8 +4,6 @@
 //! Here they come from scanning the codes of the nearest cells, as a search begins. So each point is
 //! linked on its own, in any order, with only the codes in RAM.
 
-use std::ops::Range;
-
 use dvs_shared::Result;
 use rayon::prelude::*;
 
@@ -16,6 +14,7 @@ use crate::job::Phase;
 use crate::pool::Pool;
 use crate::quantize::{Sketcher, Table};
 use crate::search::{Seeder, SlotFilter};
+use crate::slot::{Slot, SlotRange};
 
 const BATCH_BYTES: usize = 4 << 20;
 const BATCH_POINTS: usize = 8192;
@@ -35,7 +34,7 @@ struct Scratch {
     seeder: Seeder,
     table: Table,
     pool: Pool,
-    pruner: Pruner,
+    pruner: Pruner<Slot>,
 }
 
 /// Links every point from slot `first` on, where a segment starts, with the points in `scope`.
@@ -43,14 +42,14 @@ pub(crate) fn link(
     layout: &Layout,
     sketcher: &Sketcher,
     scope: &Scope,
-    first: u32,
+    first: Slot,
     edges: &mut Edges,
     phase: Phase,
 ) -> Result<()> {
     let (space, degree) = (layout.model.space, layout.model.degree);
     let (filter, candidates) = (SlotFilter::new(layout, scope, None), 2 * degree + 16);
     let cells = cells_to_scan(layout, filter, first, candidates);
-    let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, Range<u32>), vectors: &[u8]| {
+    let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, SlotRange), vectors: &[u8]| {
         let Scratch { seeder, table, pool, pruner } = scratch;
         seeder.shortlist_around(
             layout,
@@ -61,34 +60,34 @@ pub(crate) fn link(
         let link = |(slot, stored)| {
             seeder.set_query(layout, &space.widen(stored), table);
             seeder.seed(filter, cells, candidates, table, pool);
-            let mut list = pool.entries().iter().map(|entry| entry.label()).collect();
+            let mut list = pool.entries().iter().map(|entry| entry.slot()).collect();
             pruner.prune(sketcher, layout, slot, &mut list, degree);
             (slot, list)
         };
         slots
-            .clone()
+            .iter()
             .zip(vectors.chunks(space.vector_bytes()))
             .map(link)
-            .collect::<Vec<(u32, Vec<u32>)>>()
+            .collect::<Vec<(Slot, Vec<Slot>)>>()
     };
 
     let segments = layout.segments().filter(|(start, _)| *start >= first);
     let mut runs = segments.flat_map(|(start, segment)| {
-        segment.codes.runs().map(move |(cell, run)| (cell, start + run.start..start + run.end))
+        segment.codes.runs().map(move |(cell, run)| (cell, SlotRange::of_rows(start, run)))
     });
     // A batch is whole runs, with their vectors.
-    let (mut batch, mut vectors) = (Vec::<(u32, Range<u32>)>::new(), Vec::new());
+    let (mut batch, mut vectors) = (Vec::<(u32, SlotRange)>::new(), Vec::new());
     layout.for_each_vector(first, |slot, _, stored| {
         if batch.last().is_none_or(|(_, run)| run.end == slot) {
             batch.extend(runs.next());
         }
         vectors.extend(stored);
         let is_full = vectors.len() >= BATCH_BYTES || vectors.len() >= BATCH_POINTS * stored.len();
-        if batch[batch.len() - 1].1.end != slot + 1 || !is_full && slot + 1 < layout.slots() {
+        if batch[batch.len() - 1].1.end != slot + 1 || !is_full && slot + 1 < layout.all().end {
             return Ok(());
         }
         let from =
-            |run: &Range<u32>| &vectors[(run.start - batch[0].1.start) as usize * stored.len()..];
+            |run: &SlotRange| &vectors[(run.start - batch[0].1.start) as usize * stored.len()..];
         let lists = batch
             .par_iter()
             .map_init(Scratch::default, |scratch, run| neighbours(scratch, run, from(&run.1)));
@@ -98,15 +97,15 @@ pub(crate) fn link(
         }
         batch.clear();
         vectors.clear();
-        phase.reached((slot + 1 - first) as usize, (layout.slots() - first) as usize)
+        phase.reached((slot + 1 - first) as usize, (layout.all().end - first) as usize)
     })
 }
 
 /// The fewest cells that hold most of a point's nearest, as tried on some of the new points. Data
 /// with little cluster structure needs many times more than the rest.
-fn cells_to_scan(layout: &Layout, filter: SlotFilter, first: u32, candidates: usize) -> usize {
-    let (codebook, new) = (&layout.model.codebook, layout.slots() - first);
-    let probe = |Scratch { seeder, table, pool, .. }: &mut Scratch, slot: u32| {
+fn cells_to_scan(layout: &Layout, filter: SlotFilter, first: Slot, candidates: usize) -> usize {
+    let (codebook, new) = (&layout.model.codebook, layout.all().end - first);
+    let probe = |Scratch { seeder, table, pool, .. }: &mut Scratch, slot: Slot| {
         let (mut projected, mut point) = (Vec::new(), vec![0.0; codebook.order().len()]);
         codebook.decode(layout.code(slot), &mut projected);
         codebook
@@ -117,18 +116,15 @@ fn cells_to_scan(layout: &Layout, filter: SlotFilter, first: u32, candidates: us
         let nearest = CELL_STEPS.map(|cells| {
             seeder.set_query(layout, &point, table);
             seeder.seed(filter, cells, candidates, table, pool);
-            pool.entries()
-                .iter()
-                .take(candidates / 2)
-                .map(|entry| entry.label())
-                .collect::<Vec<_>>()
+            pool.entries().iter().take(candidates / 2).map(|entry| entry.slot()).collect::<Vec<_>>()
         });
         let truth = &nearest[CELL_STEPS.len() - 1];
-        let found = |nearest: &Vec<u32>| truth.iter().filter(|slot| nearest.contains(slot)).count();
+        let found =
+            |nearest: &Vec<Slot>| truth.iter().filter(|slot| nearest.contains(slot)).count();
         nearest.each_ref().map(|nearest| found(nearest) as f32 / truth.len().max(1) as f32)
     };
     let slots =
-        (first..layout.slots()).into_par_iter().step_by(new.div_ceil(PROBES).max(16) as usize);
+        SlotRange::of_rows(first, 0..new).par_iter().step_by(new.div_ceil(PROBES).max(16) as usize);
     let recalls: Vec<_> = slots.map_init(Scratch::default, probe).collect();
     let recall =
         |step: usize| recalls.iter().map(|of| of[step]).sum::<f32>() / recalls.len() as f32;

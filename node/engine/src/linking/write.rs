@@ -1,7 +1,5 @@
 //! Sorts edges on disk, and streams out the graph that they make, one bucket of slots at a time.
 
-use std::ops::Range;
-
 use dvs_shared::{Codecs, Result};
 use rayon::prelude::*;
 
@@ -11,6 +9,7 @@ use crate::graph::{ListCodec, Pruner};
 use crate::io::{FileId, Folder, PAGE_BYTES, RecordWriter, Spill};
 use crate::job::Phase;
 use crate::quantize::Sketcher;
+use crate::slot::{Slot, SlotRange};
 use crate::yielding::yield_point;
 
 /// Each slot's list is what `inherit` puts there plus its `edges`, pruned if that is too many.
@@ -19,18 +18,18 @@ pub(crate) fn write_graph(
     (layout, sketcher): (&Layout, &Sketcher),
     edges: &Edges,
     phase: Phase,
-    mut inherit: impl FnMut(Range<u32>, &mut [Vec<u32>]) -> Result<()>,
+    mut inherit: impl FnMut(SlotRange, &mut [Vec<Slot>]) -> Result<()>,
 ) -> Result<()> {
     let (slots, degree) = (layout.slots(), layout.model.degree);
     let mut file = RecordWriter::create(folder, id, PAGE_BYTES)?;
-    let (mut codec, mut lists) = (None, Vec::<Vec<u32>>::new());
+    let (mut codec, mut lists) = (None, Vec::<Vec<Slot>>::new());
     for bucket in edges.buckets() {
-        phase.reached(bucket.start as usize, slots as usize)?;
+        phase.reached(bucket.start.0 as usize, slots as usize)?;
         lists.iter_mut().for_each(Vec::clear);
         lists.resize(bucket.len(), Vec::new());
-        inherit(bucket.clone(), &mut lists)?;
-        edges.read(bucket.clone(), &mut lists)?;
-        let numbered = lists.par_iter_mut().zip(bucket.clone()).with_min_len(64);
+        inherit(bucket, &mut lists)?;
+        edges.read(bucket, &mut lists)?;
+        let numbered = lists.par_iter_mut().zip(bucket.par_iter()).with_min_len(64);
         numbered.for_each_init(Pruner::default, |pruner, (list, slot)| {
             yield_point();
             list.sort_unstable();
@@ -43,7 +42,7 @@ pub(crate) fn write_graph(
             }
         });
         let codec = codec.get_or_insert_with(|| choose(layout, &lists));
-        let records = lists.par_iter().zip(bucket).map(|(list, slot)| {
+        let records = lists.par_iter().zip(bucket.par_iter()).map(|(list, slot)| {
             yield_point();
             codec.encode(slot, list, slots)
         });
@@ -53,18 +52,20 @@ pub(crate) fn write_graph(
 }
 
 /// The smaller codec for the lists of the first slots.
-fn choose(layout: &Layout, lists: &[Vec<u32>]) -> ListCodec {
+fn choose(layout: &Layout, lists: &[Vec<Slot>]) -> ListCodec {
     if layout.model.codecs == Codecs::Paper {
         return ListCodec::EliasFano;
     }
-    let sample = || (0..).zip(lists.iter().map(Vec::as_slice)).inspect(|_| yield_point());
+    let sample = || (0..).map(Slot).zip(lists.iter().map(Vec::as_slice)).inspect(|_| yield_point());
     let size_bytes = |codec: &ListCodec| {
         let sizes =
             sample().map(|(slot, list)| codec.encode(slot, list, layout.slots()).len() as u64);
         sizes.sum::<u64>() * u64::from(layout.slots()) / lists.len() as u64
             + codec.tables().len() as u64
     };
-    let gaps = ListCodec::Gaps(GapCodec::train(sample()));
+    let gaps = ListCodec::Gaps(GapCodec::train(
+        sample().map(|(slot, list)| (slot.0, bytemuck::cast_slice(list))),
+    ));
     std::cmp::min_by_key(ListCodec::EliasFano, gaps, size_bytes)
 }
 
@@ -97,34 +98,38 @@ impl Edges {
         ((BUCKET_EDGES / degree.max(16)) as u64).max(slots.div_ceil(4096))
     }
 
-    pub fn add_list(&mut self, from: u32, to: impl IntoIterator<Item = u32>) -> Result<()> {
+    pub fn add_list(&mut self, from: Slot, to: impl IntoIterator<Item = Slot>) -> Result<()> {
         self.entry.clear();
-        self.entry.extend([from, 0].into_iter().chain(to));
+        self.entry.extend([from.0, 0].into_iter().chain(to.into_iter().map(|slot| slot.0)));
         self.entry[1] = self.entry.len() as u32 - 2;
-        self.spill.push((from / self.bucket_slots) as usize, bytemuck::cast_slice(&self.entry))
+        self.spill.push((from.0 / self.bucket_slots) as usize, bytemuck::cast_slice(&self.entry))
     }
 
     /// Offers one edge. A hub takes only so many, which bounds the memory of its bucket.
-    pub fn offer(&mut self, from: u32, to: u32) -> Result<()> {
-        self.spill
-            .push((from / self.bucket_slots) as usize, bytemuck::bytes_of(&[from | SINGLE, to]))
+    pub fn offer(&mut self, from: Slot, to: Slot) -> Result<()> {
+        self.spill.push(
+            (from.0 / self.bucket_slots) as usize,
+            bytemuck::bytes_of(&[from.0 | SINGLE, to.0]),
+        )
     }
 
-    fn buckets(&self) -> impl Iterator<Item = Range<u32>> + use<> {
+    fn buckets(&self) -> impl Iterator<Item = SlotRange> + use<> {
         let (size, slots) = (self.bucket_slots, self.slots);
-        (0..slots).step_by(size as usize).map(move |start| start..slots.min(start + size))
+        (0..slots)
+            .step_by(size as usize)
+            .map(move |start| SlotRange::of_rows(Slot(start), 0..size.min(slots - start)))
     }
 
     /// Appends the edges of one of [`Edges::buckets`] to its `lists`.
-    fn read(&self, bucket: Range<u32>, lists: &mut [Vec<u32>]) -> Result<()> {
-        self.spill.read((bucket.start / self.bucket_slots) as usize, |block| {
+    fn read(&self, bucket: SlotRange, lists: &mut [Vec<Slot>]) -> Result<()> {
+        self.spill.read((bucket.start.0 / self.bucket_slots) as usize, |block| {
             let mut words = block.as_chunks().0.iter().map(|word| u32::from_ne_bytes(*word));
             while let (Some(from), Some(second)) = (words.next(), words.next()) {
-                let list = &mut lists[((from & !SINGLE) - bucket.start) as usize];
+                let list = &mut lists[(Slot(from & !SINGLE) - bucket.start) as usize];
                 if from & SINGLE == 0 {
-                    list.extend(words.by_ref().take(second as usize));
+                    list.extend(words.by_ref().take(second as usize).map(Slot));
                 } else if list.len() < self.most_singles {
-                    list.push(second);
+                    list.push(Slot(second));
                 }
             }
             Ok(())
@@ -146,13 +151,13 @@ mod tests {
         let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
         for slots in [1_000_000_000, MAX_SHARD_POINTS as u32] {
             let mut edges = Edges::new(&folder, slots, 32);
-            edges.add_list(slots - 1, [0, slots - 2]).unwrap();
-            edges.offer(slots - 1, slots - 3).unwrap();
+            edges.add_list(Slot(slots - 1), [0, slots - 2].map(Slot)).unwrap();
+            edges.offer(Slot(slots - 1), Slot(slots - 3)).unwrap();
             let last = edges.buckets().last().unwrap();
-            assert!(edges.buckets().count() <= 4096 && last.end == slots);
+            assert!(edges.buckets().count() <= 4096 && last.end == Slot(slots));
             let mut lists = vec![Vec::new(); last.len()];
             edges.read(last, &mut lists).unwrap();
-            assert_eq!(lists.pop().unwrap(), [0, slots - 2, slots - 3]);
+            assert_eq!(lists.pop().unwrap(), [0, slots - 2, slots - 3].map(Slot));
         }
     }
 }

@@ -7,7 +7,7 @@ use dvs_shared::{Change, Entry, PointId, Result, Seq};
 
 use super::view::View;
 use crate::buffer::ROW_OVERHEAD_BYTES;
-use crate::generation::Slot;
+use crate::slot::Slot;
 
 /// What an entry and a deleted id count against the buffer's limit. Neither takes much RAM, but
 /// both lengthen the log, and so the next start.
@@ -82,7 +82,7 @@ impl Timeline {
             view.weight_bytes += weight_bytes(&change);
             for_each_id(&change, |id| {
                 if let Some(slot) = slots.0.get(&id) {
-                    Arc::make_mut(&mut view.deleted).insert(slot.0);
+                    Arc::make_mut(&mut view.deleted).insert(*slot);
                 }
             });
             match change {

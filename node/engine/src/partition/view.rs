@@ -6,11 +6,11 @@ use crc_fast::CrcAlgorithm;
 use dvs_shared::{
     Digest, Error, Filter, Point, PointId, Position, Result, Scroll, ScrollPage, Space,
 };
-use roaring::RoaringBitmap;
 
 use crate::buffer::Buffer;
 use crate::filter::Filters;
-use crate::generation::{Generation, Slot};
+use crate::generation::Generation;
+use crate::slot::{Slot, SlotSet};
 
 /// A scroll's page ends once it holds this much.
 const PAGE_BYTES: usize = 4 << 20;
@@ -28,7 +28,7 @@ pub struct View {
     pub(super) position: Position,
     pub(super) generation: Option<Arc<Generation>>,
     /// The generation's slots whose points were deleted or replaced since.
-    pub(super) deleted: Arc<RoaringBitmap>,
+    pub(super) deleted: Arc<SlotSet>,
     pub(super) buffer: Buffer,
     /// What the entries since the generation count against the buffer's limit.
     pub(super) weight_bytes: u64,
@@ -77,10 +77,7 @@ impl View {
     }
 
     /// Deleted slots are among them.
-    pub(super) fn matching_slots(
-        &self,
-        filter: Option<&Filter>,
-    ) -> Result<Option<Arc<RoaringBitmap>>> {
+    pub(super) fn matching_slots(&self, filter: Option<&Filter>) -> Result<Option<Arc<SlotSet>>> {
         let both = self.generation.as_ref().zip(filter);
         both.map(|(generation, filter)| self.filters.matching(generation, filter)).transpose()
     }
@@ -97,7 +94,7 @@ impl View {
             None => vec![None; ids.len()],
         };
         let place = |(&id, slot): (&PointId, Option<Slot>)| {
-            let indexed = slot.filter(|slot| !self.deleted.contains(slot.0));
+            let indexed = slot.filter(|slot| !self.deleted.contains(*slot));
             indexed
                 .map(|slot| Place::Index(id, slot))
                 .or_else(|| self.buffer.get(id).map(Place::Buffer))
@@ -143,7 +140,7 @@ impl View {
         if let Some(few) =
             allowed.as_ref().filter(|few| few.len() * SPARSE_ONE_IN < generation.points())
         {
-            let slots: Vec<Slot> = (&**few - &*self.deleted).iter().map(Slot).collect();
+            let slots: Vec<Slot> = (&**few - &*self.deleted).iter().collect();
             for slots in slots.chunks(PAYLOAD_BATCH) {
                 let found = generation.read(slots, false)?.into_iter().zip(slots);
                 let wanted = found.filter(|(point, _)| Some(point.id) >= scroll.first);
@@ -153,8 +150,7 @@ impl View {
         }
         for next in generation.ids_from(scroll.first) {
             let (id, slot) = next?;
-            if !self.deleted.contains(slot.0) && allowed.as_ref().is_none_or(|a| a.contains(slot.0))
-            {
+            if !self.deleted.contains(slot) && allowed.as_ref().is_none_or(|a| a.contains(slot)) {
                 places.push(Place::Index(id, slot));
                 if places.len() == limit {
                     break;

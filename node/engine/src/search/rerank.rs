@@ -12,6 +12,7 @@ use crate::io::{PAGE_BYTES, Span};
 use crate::pool::Entry;
 use crate::segment::Decoding;
 use crate::simd;
+use crate::slot::Slot;
 
 /// The paper's rule stops once a smaller share of a batch than this enters the top K.
 const MIN_BENEFIT: f32 = 0.01;
@@ -23,7 +24,7 @@ const PRIOR_WEIGHT: f32 = 8.0;
 const DECODES_A_READ: f32 = 8.0;
 
 struct Candidate {
-    slot: u32,
+    slot: Slot,
     /// In the units of the answer. It is the exact distance once `is_exact`.
     estimate: f32,
     spread: f32,
@@ -36,12 +37,12 @@ struct Candidate {
 /// Pages of the segment that starts at slot `segment`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Place {
-    segment: u32,
+    segment: Slot,
     span: Span,
 }
 
 impl Place {
-    fn of(cx: &Context, slot: u32) -> Self {
+    fn of(cx: &Context, slot: Slot) -> Self {
         let (first, segment) = cx.generation.layout.locate(slot);
         Self { segment: first, span: segment.vectors.span(slot - first) }
     }
@@ -91,7 +92,7 @@ impl Reranker {
         };
         self.wanted.clear();
         self.wanted
-            .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.label()), 1.0, 0)));
+            .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.slot()), 1.0, 0)));
         self.start_reads(cx, 0.0)
     }
 
@@ -99,11 +100,11 @@ impl Reranker {
     pub fn begin(&mut self, cx: &Context, entries: &[Entry], length: f32) {
         let (layout, model) = (&cx.generation.layout, &cx.generation.layout.model);
         for entry in entries {
-            let (first, segment) = layout.locate(entry.label());
-            simd::prefetch(segment.codes.fit_bytes(entry.label() - first));
+            let (first, segment) = layout.locate(entry.slot());
+            simd::prefetch(segment.codes.fit_bytes(entry.slot() - first));
         }
         self.candidates.extend(entries.iter().map(|entry| {
-            let slot = entry.label();
+            let slot = entry.slot();
             let (first, segment) = layout.locate(slot);
             let (fit, own_length) =
                 (segment.codes.fit(slot - first, model), segment.codes.length(slot - first));
@@ -281,10 +282,10 @@ impl Reranker {
             }
             let own = &pages[(span.first.0 - read.span.first.0) as usize * PAGE_BYTES..]
                 [..span.size_bytes()];
-            let slot = candidate.slot - first;
-            let record = segment.vectors.extract(slot, own, &mut self.joined)?;
+            let row = candidate.slot - first;
+            let record = segment.vectors.extract(row, own, &mut self.joined)?;
             let (id, stored) =
-                segment.decode(&cx.generation.layout.model, slot, record, decoding)?;
+                segment.decode(&cx.generation.layout.model, row, record, decoding)?;
             let distance = query.distance(stored);
             let error = ((distance - candidate.estimate) / candidate.spread).clamp(-8.0, 8.0);
             if error.is_finite() {

@@ -1,56 +1,54 @@
 //! The first step of a search: fill the pool from the codes of the nearest cells.
 
-use std::ops::Range;
-
 use dvs_shared::Metric;
-use roaring::RoaringBitmap;
 
 use crate::cells::{CELL_POINTS, Router};
 use crate::generation::{Layout, Scope};
 use crate::pool::{Collector, Mark, Pool, Scoring};
 use crate::quantize::{Distances, Table};
 use crate::simd::{self, Scanner};
+use crate::slot::{Slot, SlotRange, SlotSet};
 
 /// The slots that may enter the pool, and how they score.
 #[derive(Clone, Copy)]
 pub(crate) struct SlotFilter<'a> {
     layout: &'a Layout,
-    excluded: [Option<&'a RoaringBitmap>; 2],
-    allowed: Option<&'a RoaringBitmap>,
+    excluded: [Option<&'a SlotSet>; 2],
+    allowed: Option<&'a SlotSet>,
 }
 
 type SlotScanner<'a> = Scanner<'a, Collector<'a, SlotFilter<'a>>>;
 
 impl<'a> SlotFilter<'a> {
-    pub fn new(layout: &'a Layout, scope: &'a Scope, dead: Option<&'a RoaringBitmap>) -> Self {
+    pub fn new(layout: &'a Layout, scope: &'a Scope, dead: Option<&'a SlotSet>) -> Self {
         let excluded =
             [Some(&*scope.deleted), dead].map(|slots| slots.filter(|slots| !slots.is_empty()));
         Self { layout, excluded, allowed: scope.allowed.as_deref() }
     }
 
     #[inline]
-    pub(super) fn push<'s>(self, scanner: &mut SlotScanner<'s>, slot: u32)
+    pub(super) fn push<'s>(self, scanner: &mut SlotScanner<'s>, slot: Slot)
     where
         'a: 's,
     {
         if self.allowed.is_none_or(|allowed| allowed.contains(slot)) {
             let (first, segment) = self.layout.locate(slot);
-            scanner.push(segment.codes.rows(), slot - first, slot);
+            scanner.push(segment.codes.rows(), slot - first, slot.0);
         }
     }
 
     /// Pushes slots that lie in one segment.
     #[inline]
-    pub(super) fn push_run<'s>(self, scanner: &mut SlotScanner<'s>, slots: Range<u32>)
+    pub(super) fn push_run<'s>(self, scanner: &mut SlotScanner<'s>, slots: SlotRange)
     where
         'a: 's,
     {
         let (first, segment) = self.layout.locate(slots.start);
         let codes = segment.codes.rows();
         match self.allowed {
-            None => scanner.push_run(codes, slots.start - first..slots.end - first, first),
+            None => scanner.push_run(codes, slots.rows_from(first), first.0),
             Some(allowed) => {
-                allowed.range(slots).for_each(|slot| scanner.push(codes, slot - first, slot))
+                allowed.range(slots).for_each(|slot| scanner.push(codes, slot - first, slot.0))
             }
         }
     }
@@ -58,7 +56,7 @@ impl<'a> SlotFilter<'a> {
     fn prefetch(self, cell: u32) {
         for run in self.layout.runs(cell).iter().filter(|_| self.allowed.is_none()) {
             let (first, segment) = self.layout.locate(run.start);
-            let codes = segment.codes.rows().run(run.start - first..run.end - first);
+            let codes = segment.codes.rows().run(run.rows_from(first));
             // The CPU's own prefetcher takes over from there.
             simd::prefetch(&codes[..codes.len().min(4096)]);
         }
@@ -67,7 +65,8 @@ impl<'a> SlotFilter<'a> {
 
 impl Scoring for SlotFilter<'_> {
     #[inline]
-    fn score(self, slot: u32, distance: f32) -> Option<f32> {
+    fn score(self, label: u32, distance: f32) -> Option<f32> {
+        let slot = Slot(label);
         let excluded = self.excluded.iter().flatten().any(|slots| slots.contains(slot));
         (!excluded).then(|| self.layout.score(slot, distance))
     }
@@ -156,10 +155,7 @@ impl Seeder {
                     let mut next = near.clone().skip(1);
                     for cell in near.clone() {
                         next.next().into_iter().for_each(|cell| filter.prefetch(cell));
-                        layout
-                            .runs(cell)
-                            .iter()
-                            .for_each(|run| filter.push_run(scanner, run.clone()));
+                        layout.runs(cell).iter().for_each(|run| filter.push_run(scanner, *run));
                     }
                 });
                 codes_scored += scored;
@@ -173,7 +169,7 @@ impl Seeder {
         pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
             codes_scored += pool.scan(table, filter, Mark::Scanned, |scanner| {
                 for (first, segment) in layout.segments() {
-                    filter.push_run(scanner, first..first + segment.slots());
+                    filter.push_run(scanner, segment.slots_from(first));
                 }
             });
         });

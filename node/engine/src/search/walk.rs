@@ -11,6 +11,7 @@ use super::context::{BATCH, Context, MAX_WIDTH};
 use crate::io::{RecordFile, Span};
 use crate::pool::{Mark, Pool};
 use crate::quantize::Table;
+use crate::slot::Slot;
 
 /// Free expansions still cost CPU, so they reach only this many times as far as the paid ones.
 const FREE_REACH: usize = 4;
@@ -27,7 +28,7 @@ pub(super) struct Walk {
     started: usize,
     /// Expansions since the top K + B last changed.
     quiet: usize,
-    neighbours: Vec<u32>,
+    neighbours: Vec<Slot>,
 }
 
 impl Walk {
@@ -57,7 +58,7 @@ impl Walk {
                 continue;
             }
             entry.mark(Mark::Requested);
-            let span = file.span(entry.label());
+            let span = file.span(entry.slot().0);
             if self.reads.iter().any(|read| read.span == span) {
                 continue;
             }
@@ -88,26 +89,26 @@ impl Walk {
             graph.file.check(span, page)?;
             cx.generation.cache.put(span.first, page);
         }
-        let slots = RecordFile::records_in(page);
+        let records = RecordFile::records_in(page);
         self.neighbours.clear();
         let free = cx.effort.expanded(pool.entries()) * FREE_REACH;
         for (rank, entry) in pool.entries_mut().iter_mut().enumerate() {
-            let slot = entry.label();
-            if slots.contains(&slot)
+            let slot = entry.slot();
+            if records.contains(&slot.0)
                 && !entry.is(Mark::Expanded)
                 && (rank < free || entry.is(Mark::Requested))
             {
                 entry.mark(Mark::Expanded);
                 graph.decode(
                     slot,
-                    graph.file.extract(slot, page, &mut Vec::new())?,
+                    graph.file.extract(slot.0, page, &mut Vec::new())?,
                     &mut self.neighbours,
                 )?;
                 self.quiet += 1;
             }
         }
         let boundary =
-            |pool: &Pool| pool.entries().get(cx.effort.k + BATCH - 1).map(|entry| entry.label());
+            |pool: &Pool| pool.entries().get(cx.effort.k + BATCH - 1).map(|entry| entry.slot());
         let before = boundary(pool);
         cx.cost.codes_scored += pool.scan(table, filter, Mark::Linked, |scanner| {
             self.neighbours.iter().for_each(|&slot| filter.push(scanner, slot));

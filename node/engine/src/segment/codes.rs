@@ -127,19 +127,19 @@ impl Codes {
     }
 
     #[inline]
-    pub fn fit_bytes(&self, slot: u32) -> &[u8] {
-        &self.body[self.slots * self.code_bytes + 2 * slot as usize..][..2]
+    pub fn fit_bytes(&self, row: u32) -> &[u8] {
+        &self.body[self.slots * self.code_bytes + 2 * row as usize..][..2]
     }
 
     #[inline]
-    pub fn fit(&self, slot: u32, model: &Model) -> Fit {
-        let bytes = self.fit_bytes(slot);
+    pub fn fit(&self, row: u32, model: &Model) -> Fit {
+        let bytes = self.fit_bytes(row);
         Fit::unpack([bytes[0], bytes[1]], model)
     }
 
     #[inline]
-    pub fn length(&self, slot: u32) -> f32 {
-        let stored = self.body[self.lengths.clone()].as_chunks().0.get(slot as usize);
+    pub fn length(&self, row: u32) -> f32 {
+        let stored = self.body[self.lengths.clone()].as_chunks().0.get(row as usize);
         unpack_length(stored.map_or(self.length_range[0], |bytes| u16::from_le_bytes(*bytes)))
     }
 
@@ -147,7 +147,7 @@ impl Codes {
         self.length_range.map(unpack_length)
     }
 
-    /// Each cell that has slots here, in order, with those slots.
+    /// Each cell that has slots here, in order, with their rows.
     pub fn runs(&self) -> impl Iterator<Item = (u32, Range<u32>)> {
         let (mut fields, mut cell, mut end) = (Fields(&self.body[self.runs.clone()]), 0, 0);
         std::iter::from_fn(move || {

@@ -1,5 +1,5 @@
 //! A segment: the codes, vectors and payloads of a run of slots, sorted by cell. It never changes,
-//! and generations share it. Slots here count from the segment's start.
+//! and generations share it. A row is a slot's distance from the segment's first.
 
 mod codes;
 mod payloads;
@@ -7,14 +7,15 @@ mod write;
 
 use dvs_shared::{PointId, Result};
 
-pub(crate) use codes::Codes;
-pub(crate) use payloads::Payloads;
-pub(crate) use write::SegmentsWriter;
-
 use crate::codec::bytes::Fields;
 use crate::io::{Access, FileId, Folder, RecordFile};
 use crate::model::Model;
+use crate::slot::{Slot, SlotRange};
 use crate::vectors::{self, VectorDecoder};
+
+pub(crate) use codes::Codes;
+pub(crate) use payloads::Payloads;
+pub(crate) use write::SegmentsWriter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SegmentFiles {
@@ -58,6 +59,12 @@ impl Segment {
         self.files.slots
     }
 
+    /// Its slots, in a generation where it starts at `first`.
+    #[inline]
+    pub fn slots_from(&self, first: Slot) -> SlotRange {
+        SlotRange::of_rows(first, 0..self.slots())
+    }
+
     /// Tells this segment from every other in the folder.
     pub fn key(&self) -> FileId {
         self.files.vectors
@@ -68,26 +75,26 @@ impl Segment {
         self.codes.ram_bytes() + self.vectors.ram_bytes() + self.decoder.ram_bytes() + payloads
     }
 
-    /// The id and the stored vector in a slot's record.
+    /// The id and the stored vector in a row's record.
     #[inline]
     pub fn decode<'a>(
         &self,
         model: &Model,
-        slot: u32,
+        row: u32,
         record: &[u8],
         decoding: &'a mut Decoding,
     ) -> Result<(PointId, &'a [u8])> {
-        let (mut fields, code) = (Fields(record), self.codes.rows().code(slot));
+        let (mut fields, code) = (Fields(record), self.codes.rows().code(row));
         decoding.stored.resize(model.space.vector_bytes(), 0);
         let id = fields.id().filter(|_| {
             self.decoder
-                .decode(model, (slot, code), fields.0, &mut decoding.scratch, &mut decoding.stored)
+                .decode(model, (row, code), fields.0, &mut decoding.scratch, &mut decoding.stored)
                 .is_some()
         });
-        Ok((id.ok_or_else(|| self.vectors.malformed(slot))?, &decoding.stored))
+        Ok((id.ok_or_else(|| self.vectors.malformed(row))?, &decoding.stored))
     }
 
-    /// Streams the payloads of the slots that have one, dead slots included.
+    /// Streams the payloads of the rows that have one, dead ones included.
     pub fn for_each_payload(&self, each: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
         self.payloads.as_ref().map_or(Ok(()), |payloads| payloads.for_each(each))
     }

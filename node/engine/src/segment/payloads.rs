@@ -56,8 +56,8 @@ impl Payloads {
 
     pub(super) fn for_each(&self, mut each: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
         let mut unpacker = Unpacker { payloads: self, zstd: None };
-        self.file.for_each(0..self.file.records(), |slot, record| {
-            unpacker.unpack(slot, record)?.map_or(Ok(()), |payload| each(slot, &payload))
+        self.file.for_each(0..self.file.records(), |row, record| {
+            unpacker.unpack(row, record)?.map_or(Ok(()), |payload| each(row, &payload))
         })
     }
 }
@@ -68,8 +68,8 @@ pub(crate) struct PayloadReader<'a> {
 }
 
 impl PayloadReader<'_> {
-    pub fn get(&mut self, slot: u32) -> Result<Option<Vec<u8>>> {
-        self.unpacker.unpack(slot, self.records.get(slot)?)
+    pub fn get(&mut self, row: u32) -> Result<Option<Vec<u8>>> {
+        self.unpacker.unpack(row, self.records.get(row)?)
     }
 }
 
@@ -79,11 +79,11 @@ struct Unpacker<'a> {
 }
 
 impl Unpacker<'_> {
-    fn unpack(&mut self, slot: u32, record: &[u8]) -> Result<Option<Vec<u8>>> {
+    fn unpack(&mut self, row: u32, record: &[u8]) -> Result<Option<Vec<u8>>> {
         if record.is_empty() {
             return Ok(None);
         }
-        let (mut fields, malformed) = (Fields(record), || self.payloads.file.malformed(slot));
+        let (mut fields, malformed) = (Fields(record), || self.payloads.file.malformed(row));
         let size =
             fields.varint().filter(|&size| size <= MAX_PAYLOAD_BYTES).ok_or_else(malformed)?;
         if size == 0 {

@@ -1,4 +1,5 @@
-//! Takes points in any order, each with the slot that it is to have, and writes them as segments.
+//! Takes points in any order, and writes them as segments. Each comes with its row, which counts
+//! from the first new slot.
 //!
 //! The points wait on disk in buckets of consecutive slots. Each segment then reads its buckets
 //! twice: once to choose its codecs, and once to encode.
@@ -88,12 +89,12 @@ impl<'a> SegmentsWriter<'a> {
         (u128::from(total_bytes) * Spill::BUCKET_RAM_BYTES as u128).isqrt().max(4 << 20) as u64
     }
 
-    pub fn put(&mut self, slot: u32, point: PointRef) -> Result<()> {
+    pub fn put(&mut self, row: u32, point: PointRef) -> Result<()> {
         self.entry.clear();
-        self.entry.put_varint(slot.into());
+        self.entry.put_varint(row.into());
         point.write(&mut self.entry);
         self.payload_bytes += point.payload.map_or(0, <[u8]>::len) as u64;
-        self.spill.push((slot / self.bucket_slots) as usize, &self.entry)
+        self.spill.push((row / self.bucket_slots) as usize, &self.entry)
     }
 
     /// Every slot must have been put. `runs` are the cells of the slots, in order: `(cell, slots)`.
@@ -112,17 +113,17 @@ impl<'a> SegmentsWriter<'a> {
         let starts = (0..self.slots).step_by(self.segment_slots as usize);
         let ranges =
             starts.map(|start| start..self.slots.min(start.saturating_add(self.segment_slots)));
-        ranges.map(|slots| self.write_segment(output, &membership, slots, phase)).collect()
+        ranges.map(|rows| self.write_segment(output, &membership, rows, phase)).collect()
     }
 
-    /// Calls `each` with the first slot and the points of each bucket in `slots`.
+    /// Calls `each` with the first row and the points of each bucket in `rows`.
     fn for_each_bucket(
         &self,
-        slots: Range<u32>,
+        rows: Range<u32>,
         mut each: impl FnMut(u32, &[PointRef]) -> Result<()>,
     ) -> Result<()> {
         let mut bytes = Vec::new();
-        for first in slots.step_by(self.bucket_slots as usize) {
+        for first in rows.step_by(self.bucket_slots as usize) {
             bytes.clear();
             self.spill.read((first / self.bucket_slots) as usize, |block| {
                 bytes.extend(block);
@@ -130,8 +131,8 @@ impl<'a> SegmentsWriter<'a> {
             })?;
             let mut points = vec![None; self.bucket_slots.min(self.slots - first) as usize];
             let mut fields = Fields(&bytes);
-            while let Some(slot) = fields.varint::<u32>() {
-                points[(slot - first) as usize] = PointRef::read(&mut fields, self.model.space);
+            while let Some(row) = fields.varint::<u32>() {
+                points[(row - first) as usize] = PointRef::read(&mut fields, self.model.space);
             }
             let points: Option<Vec<PointRef>> = points.into_iter().collect();
             each(first, &points.expect("every slot was put, and the blocks have checksums"))?;
@@ -139,21 +140,21 @@ impl<'a> SegmentsWriter<'a> {
         Ok(())
     }
 
-    fn choose_codecs(&self, slots: Range<u32>) -> Result<(VectorEncoder, Option<PayloadEncoder>)> {
+    fn choose_codecs(&self, rows: Range<u32>) -> Result<(VectorEncoder, Option<PayloadEncoder>)> {
         let (model, space) = (self.model, self.model.space);
-        let vector_step = (slots.len() * space.vector_bytes()).div_ceil(SAMPLE_BYTES);
-        let payload_bytes = self.payload_bytes as f64 * slots.len() as f64 / f64::from(self.slots);
+        let vector_step = (rows.len() * space.vector_bytes()).div_ceil(SAMPLE_BYTES);
+        let payload_bytes = self.payload_bytes as f64 * rows.len() as f64 / f64::from(self.slots);
         let payload_step = payload_bytes as usize / SAMPLE_BYTES + 1;
         let (mut forms, mut vectors, mut payloads) =
             (Forms::of(space.element), Vec::new(), Vec::new());
         let mut payloads_seen = 0usize;
-        self.for_each_bucket(slots.clone(), |first, points| {
-            for (slot, point) in (first - slots.start..).zip(points) {
+        self.for_each_bucket(rows.clone(), |first, points| {
+            for (row, point) in (first - rows.start..).zip(points) {
                 if !forms.is_settled() {
                     forms.restrict(&space.widen(point.vector));
                 }
-                if (slot as usize).is_multiple_of(vector_step) {
-                    vectors.push((slot, point.vector.to_vec()));
+                if (row as usize).is_multiple_of(vector_step) {
+                    vectors.push((row, point.vector.to_vec()));
                 }
                 if let Some(payload) = point.payload {
                     if payloads_seen.is_multiple_of(payload_step) {
@@ -171,9 +172,9 @@ impl<'a> SegmentsWriter<'a> {
         let sample: Vec<VectorRow> = vectors
             .iter()
             .zip(&codes)
-            .map(|((slot, stored), code)| VectorRow { slot: *slot, code, stored })
+            .map(|((row, stored), code)| VectorRow { number: *row, code, stored })
             .collect();
-        let encoder = VectorEncoder::choose(model, slots.len() as u32, forms, &sample);
+        let encoder = VectorEncoder::choose(model, rows.len() as u32, forms, &sample);
         Ok((encoder, (payloads_seen > 0).then(|| PayloadEncoder::train(&payloads))))
     }
 
@@ -181,26 +182,26 @@ impl<'a> SegmentsWriter<'a> {
         &self,
         output: &mut Output,
         membership: &Membership,
-        slots: Range<u32>,
+        rows: Range<u32>,
         phase: Phase,
     ) -> Result<SegmentFiles> {
         let (folder, model) = (output.folder, self.model);
-        let (encoder, payload_encoder) = self.choose_codecs(slots.clone())?;
+        let (encoder, payload_encoder) = self.choose_codecs(rows.clone())?;
         let files = SegmentFiles {
-            slots: slots.len() as u32,
+            slots: rows.len() as u32,
             codes: output.allocate(FileKind::Codes),
             vectors: output.allocate(FileKind::Vectors),
             payloads: payload_encoder.is_some().then(|| output.allocate(FileKind::Payloads)),
         };
-        let mut codes = CodesWriter::new(slots.len(), model.codebook.code_bytes());
+        let mut codes = CodesWriter::new(rows.len(), model.codebook.code_bytes());
         let mut vectors = RecordWriter::create(folder, files.vectors, MAX_PADDING_BYTES)?;
         let payload_file =
             files.payloads.map(|id| RecordWriter::create(folder, id, 0)).transpose()?;
         let mut payloads = payload_file.zip(payload_encoder);
-        self.for_each_bucket(slots.clone(), |first, points| {
+        self.for_each_bucket(rows.clone(), |first, points| {
             phase.reached(first as usize, self.slots as usize)?;
             let pieces = points.par_chunks(PIECE).enumerate().map(|(i, points)| {
-                self.encode(&encoder, membership, (slots.start, first + (i * PIECE) as u32), points)
+                self.encode(&encoder, membership, (rows.start, first + (i * PIECE) as u32), points)
             });
             for point in pieces.collect::<Vec<_>>().into_iter().flatten() {
                 codes.push(model, point.cell, &point.code, point.fit, point.length);
@@ -222,7 +223,7 @@ impl<'a> SegmentsWriter<'a> {
         Ok(files)
     }
 
-    /// Encodes the points from slot `first` on, of the segment that begins at `start`.
+    /// Encodes the points from row `first` on, of the segment that begins at `start`.
     fn encode(
         &self,
         encoder: &VectorEncoder,
@@ -233,8 +234,8 @@ impl<'a> SegmentsWriter<'a> {
         let model = self.model;
         let (mut projected, mut decoded, mut centre) = (Vec::new(), Vec::new(), Vec::new());
         let (mut scratch, mut centre_of) = (vectors::Scratch::default(), None);
-        let encode = |(slot, point): (u32, &PointRef)| {
-            let cell = membership.ends[membership.ends.partition_point(|run| run.1 <= slot)].0;
+        let encode = |(row, point): (u32, &PointRef)| {
+            let cell = membership.ends[membership.ends.partition_point(|run| run.1 <= row)].0;
             if centre_of.replace(cell) != Some(cell) {
                 model.codebook.decode(membership.cells.centres().code(cell), &mut centre);
             }
@@ -244,7 +245,7 @@ impl<'a> SegmentsWriter<'a> {
             record.put_id(point.id);
             encoder.encode(
                 model,
-                VectorRow { slot: slot - start, code: &code, stored: point.vector },
+                VectorRow { number: row - start, code: &code, stored: point.vector },
                 &mut scratch,
                 &mut record,
             );

@@ -3,14 +3,11 @@
 //! It also joins the small segments that merges leave. Their points are put in locality order
 //! together, which wins back the pages that a search loses to scattered neighbours.
 
-use std::ops::Range;
-
 use dvs_shared::Result;
 use rayon::prelude::*;
-use roaring::RoaringBitmap;
 
 use crate::cells::sort_by_locality;
-use crate::generation::{Generation, Layout, Slot};
+use crate::generation::{Generation, Layout};
 use crate::graph::Coded;
 use crate::ids::IdWriter;
 use crate::io::{FileKind, Folder, Output};
@@ -18,6 +15,7 @@ use crate::job::JobContext;
 use crate::linking::{Edges, write_graph};
 use crate::quantize::Sketcher;
 use crate::segment::SegmentsWriter;
+use crate::slot::{Slot, SlotRange, SlotSet};
 
 /// A segment is collected once this share of its slots is dead.
 const GARBAGE_RATIO: f64 = 0.15;
@@ -34,13 +32,11 @@ pub(crate) fn has_garbage(generation: &Generation, thorough: bool, job: &JobCont
 }
 
 /// The slots of the segments to rewrite, ascending.
-fn victims(generation: &Generation, thorough: bool, job: &JobContext) -> Vec<Range<u32>> {
+fn victims(generation: &Generation, thorough: bool, job: &JobContext) -> Vec<SlotRange> {
     let full = job.full_segment_slots(generation.layout.model.space);
-    let live = |slots: &Range<u32>| {
-        slots.len() as u64 - generation.ids.dead.range_cardinality(slots.clone())
-    };
-    let garbage = |slots: &Range<u32>| 1.0 - live(slots) as f64 / slots.len() as f64;
-    let all = generation.layout.segments().map(|(first, segment)| first..first + segment.slots());
+    let live = |slots: &SlotRange| slots.len() as u64 - generation.ids.dead.range_len(*slots);
+    let garbage = |slots: &SlotRange| 1.0 - live(slots) as f64 / slots.len() as f64;
+    let all = generation.layout.segments().map(|(first, segment)| segment.slots_from(first));
     let (mut chosen, mut small): (Vec<_>, Vec<_>) =
         all.partition(|slots| garbage(slots) > if thorough { 0.0 } else { GARBAGE_RATIO });
     chosen.sort_by(|a, b| garbage(b).total_cmp(&garbage(a)));
@@ -74,14 +70,14 @@ fn victims(generation: &Generation, thorough: bool, job: &JobContext) -> Vec<Ran
 /// What becomes of the slots of one old segment.
 enum Destination {
     /// They follow one another from this slot on.
-    Kept(u32),
+    Kept(Slot),
     /// Each live one goes to its own slot.
-    Moved(Vec<u32>),
+    Moved(Vec<Slot>),
 }
 
 /// Old slots to new: first the segments that are kept, then the points that are copied.
 struct Renumbering {
-    segments: Vec<(Range<u32>, Destination)>,
+    segments: Vec<(SlotRange, Destination)>,
     kept_slots: u32,
     slots: u32,
     /// `(cell, points)` of the copied points, in their new order.
@@ -89,53 +85,52 @@ struct Renumbering {
 }
 
 impl Renumbering {
-    fn new(old: &Generation, victims: &[Range<u32>], sketcher: &Sketcher) -> Self {
+    fn new(old: &Generation, victims: &[SlotRange], sketcher: &Sketcher) -> Self {
         let (mut segments, mut kept_slots, mut moved) = (Vec::new(), 0, Vec::new());
         for (first, segment) in old.layout.segments() {
-            let slots = first..first + segment.slots();
+            let slots = segment.slots_from(first);
             if victims.contains(&slots) {
                 let all = segment
                     .codes
                     .runs()
-                    .flat_map(|(cell, run)| run.map(move |slot| [cell, first + slot]));
-                moved.extend(all.filter(|[_, slot]| !old.ids.dead.contains(*slot)));
-                segments.push((slots, Destination::Moved(vec![0; segment.slots() as usize])));
+                    .flat_map(|(cell, run)| run.map(move |row| (cell, first + row)));
+                moved.extend(all.filter(|(_, slot)| !old.ids.dead.contains(*slot)));
+                segments.push((slots, Destination::Moved(vec![Slot(0); segment.slots() as usize])));
             } else {
-                segments.push((slots, Destination::Kept(kept_slots)));
+                segments.push((slots, Destination::Kept(Slot(kept_slots))));
                 kept_slots += segment.slots();
             }
         }
         moved.par_sort_unstable();
-        moved.par_chunk_by_mut(|a, b| a[0] == b[0]).for_each(|members| {
-            let mut slots: Vec<u32> = members.iter().map(|member| member[1]).collect();
+        moved.par_chunk_by_mut(|a, b| a.0 == b.0).for_each(|members| {
+            let mut slots: Vec<Slot> = members.iter().map(|member| member.1).collect();
             sort_by_locality(sketcher, &mut slots, |slot| old.layout.code(slot));
-            members.iter_mut().zip(slots).for_each(|(member, slot)| member[1] = slot);
+            members.iter_mut().zip(slots).for_each(|(member, slot)| member.1 = slot);
         });
-        for (&[_, slot], new) in moved.iter().zip(kept_slots..) {
+        for (&(_, slot), new) in moved.iter().zip(kept_slots..) {
             let index = segments.partition_point(|segment| segment.0.end <= slot);
             if let (slots, Destination::Moved(to)) = &mut segments[index] {
-                to[(slot - slots.start) as usize] = new;
+                to[(slot - slots.start) as usize] = Slot(new);
             }
         }
-        let runs = moved
-            .chunk_by(|a, b| a[0] == b[0])
-            .map(|members| (members[0][0], members.len() as u32));
+        let runs =
+            moved.chunk_by(|a, b| a.0 == b.0).map(|members| (members[0].0, members.len() as u32));
         Self { segments, kept_slots, slots: kept_slots + moved.len() as u32, runs: runs.collect() }
     }
 
     /// The new number of a slot that is live, or in a segment that is kept.
     #[inline]
-    fn of(&self, slot: u32) -> u32 {
+    fn of(&self, slot: Slot) -> Slot {
         match &self.segments[self.segments.partition_point(|segment| segment.0.end <= slot)] {
-            (slots, Destination::Kept(first)) => first + (slot - slots.start),
+            (slots, Destination::Kept(first)) => *first + (slot - slots.start),
             (slots, Destination::Moved(to)) => to[(slot - slots.start) as usize],
         }
     }
 
     /// The old slots, and the first new one, of each segment that is kept.
-    fn kept(&self) -> impl Iterator<Item = (Range<u32>, u32)> {
+    fn kept(&self) -> impl Iterator<Item = (SlotRange, Slot)> {
         self.segments.iter().filter_map(|(slots, destination)| match destination {
-            Destination::Kept(first) => Some((slots.clone(), *first)),
+            Destination::Kept(first) => Some((*slots, *first)),
             Destination::Moved(_) => None,
         })
     }
@@ -167,14 +162,13 @@ pub(crate) fn collect(
             SegmentsWriter::new(folder, model, moved, point_bytes * u64::from(moved), job);
         for (done, &(first, segment)) in copied.iter().enumerate() {
             job.phase("copying live points", 0.0, 0.3).reached(done, copied.len())?;
-            old.for_each_in(first, segment, &RoaringBitmap::new(), |slot, point| {
-                writer.put(new.of(slot.0) - new.kept_slots, point)
+            old.for_each_in(first, segment, &SlotSet::new(), |slot, point| {
+                writer.put(new.of(slot) - Slot(new.kept_slots), point)
             })?;
-            old.graph.for_each(first..first + segment.slots(), |slot, list| {
-                match list.is_empty() {
-                    true => Ok(()),
-                    false => edges
-                        .add_list(new.of(slot), list.iter().map(|&neighbour| new.of(neighbour))),
+            old.graph.for_each(segment.slots_from(first), |slot, list| match list.is_empty() {
+                true => Ok(()),
+                false => {
+                    edges.add_list(new.of(slot), list.iter().map(|&neighbour| new.of(neighbour)))
                 }
             })?;
         }
@@ -203,12 +197,15 @@ pub(crate) fn collect(
         |bucket, lists| {
             new.kept().try_for_each(|(slots, first)| {
                 let to_old =
-                    |slot: u32| slots.start + slot.saturating_sub(first).min(slots.len() as u32);
-                old.graph.for_each(to_old(bucket.start)..to_old(bucket.end), |slot, list| {
-                    lists[(new.of(slot) - bucket.start) as usize]
-                        .extend(list.iter().map(|&neighbour| new.of(neighbour)));
-                    Ok(())
-                })
+                    |slot: Slot| slots.start + (slot.max(first) - first).min(slots.len() as u32);
+                old.graph.for_each(
+                    SlotRange { start: to_old(bucket.start), end: to_old(bucket.end) },
+                    |slot, list| {
+                        lists[(new.of(slot) - bucket.start) as usize]
+                            .extend(list.iter().map(|&neighbour| new.of(neighbour)));
+                        Ok(())
+                    },
+                )
             })
         },
     )?;
@@ -216,7 +213,7 @@ pub(crate) fn collect(
     files.ids = output.allocate(FileKind::Ids);
     let mut ids = IdWriter::create(folder, files.ids, new.slots)?;
     old.ids_from(None)
-        .try_for_each(|entry| entry.and_then(|(id, slot)| ids.push(id, Slot(new.of(slot.0)))))?;
+        .try_for_each(|entry| entry.and_then(|(id, slot)| ids.push(id, new.of(slot))))?;
     ids.finish(
         &new.kept()
             .flat_map(|(slots, _)| old.ids.dead.range(slots))

@@ -1,14 +1,12 @@
 //! Merge: new points become a segment, deleted ones leave the graph and the id map.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use dvs_shared::{Point, Result};
 use rayon::prelude::*;
-use roaring::RoaringBitmap;
 
 use crate::cells::{CELL_POINTS, Cells, Points, sort_by_locality};
-use crate::generation::{Generation, Layout, Scope, Slot};
+use crate::generation::{Generation, Layout, Scope};
 use crate::graph::Pruner;
 use crate::ids::IdWriter;
 use crate::io::{FileId, FileKind, Folder, Output};
@@ -19,7 +17,7 @@ use crate::quantize::{Sketcher, Table};
 use crate::search::Seeder;
 use crate::segment::SegmentsWriter;
 use crate::simd::CodeRows;
-use crate::slot::checked_slots;
+use crate::slot::{Slot, SlotRange, SlotSet, checked_slots};
 use crate::yielding::yield_point;
 
 /// `old` without the slots in `deleted`, and with `added`. Their ids are distinct, and any that
@@ -27,7 +25,7 @@ use crate::yielding::yield_point;
 pub(crate) fn merge(
     folder: &Folder,
     old: &Generation,
-    deleted: &RoaringBitmap,
+    deleted: &SlotSet,
     added: &[Point],
     job: &JobContext,
 ) -> Result<Option<Generation>> {
@@ -50,7 +48,7 @@ pub(crate) fn merge(
     if !added.is_empty() {
         let size_bytes = in_order().map(|(point, _)| point.size_bytes()).sum();
         let mut writer = SegmentsWriter::new(folder, model, added.len() as u32, size_bytes, job);
-        in_order().try_for_each(|(point, slot)| writer.put(slot, point))?;
+        in_order().try_for_each(|(point, row)| writer.put(row, point))?;
         files.segments.extend(writer.finish(
             &mut output,
             &cells,
@@ -62,9 +60,10 @@ pub(crate) fn merge(
     let layout =
         Layout::open(folder, model.clone(), cells, kept.clone(), &files.segments[kept.len()..])?;
 
+    let first_new = old.layout.all().end;
     let mut edges = Edges::new(folder, slots, model.degree);
     let scope = Scope { deleted: dead.clone(), allowed: None };
-    link(&layout, &sketcher, &scope, old.slots(), &mut edges, job.phase("linking", 0.15, 0.5))?;
+    link(&layout, &sketcher, &scope, first_new, &mut edges, job.phase("linking", 0.15, 0.5))?;
     let repairs = Repairs::gather(old, &sketcher, deleted, &dead, job.memory_bytes / 4)?;
     files.graph = output.allocate(FileKind::Graph);
     write_graph(
@@ -73,18 +72,21 @@ pub(crate) fn merge(
         &edges,
         job.phase("writing the graph", 0.5, 1.0),
         |bucket, lists| {
-            old.graph.for_each(bucket.start..bucket.end.min(old.slots()), |slot, list| {
-                lists[(slot - bucket.start) as usize]
-                    .extend(list.iter().filter(|_| !deleted.contains(slot)));
-                Ok(())
-            })?;
+            old.graph.for_each(
+                SlotRange { end: bucket.end.min(first_new), ..bucket },
+                |slot, list| {
+                    lists[(slot - bucket.start) as usize]
+                        .extend(list.iter().filter(|_| !deleted.contains(slot)));
+                    Ok(())
+                },
+            )?;
             repairs.apply(bucket, lists);
             Ok(())
         },
     )?;
 
     files.ids = output.allocate(FileKind::Ids);
-    let new_ids = in_order().map(|(point, slot)| (point.id, Slot(old.slots() + slot)));
+    let new_ids = in_order().map(|(point, row)| (point.id, first_new + row));
     write_ids((folder, files.ids), old, new_ids.collect(), slots, &dead)?;
     Generation::from_output(output, files, layout).map(Some)
 }
@@ -94,7 +96,7 @@ fn write_ids(
     old: &Generation,
     mut added: Vec<(dvs_shared::PointId, Slot)>,
     slots: u32,
-    dead: &RoaringBitmap,
+    dead: &SlotSet,
 ) -> Result<()> {
     added.sort_unstable();
     let (mut writer, mut added) =
@@ -104,7 +106,7 @@ fn write_ids(
         while let Some((id, slot)) = added.next_if(|next| next.0 < id) {
             writer.push(id, slot)?;
         }
-        if !dead.contains(slot.0) {
+        if !dead.contains(slot) {
             writer.push(id, slot)?;
         }
     }
@@ -159,7 +161,7 @@ fn place(layout: &Layout, sketcher: &Sketcher, added: &[Point], phase: Phase) ->
     let (mut groups, mut new_cells, mut centres) = (Vec::new(), Vec::new(), Vec::new());
     for group in by_cell.chunk_by(|a, b| a.0 == b.0) {
         let (cell, mut rows) = (group[0].0, group.iter().map(|point| point.1).collect::<Vec<_>>());
-        let members: usize = layout.runs(cell).iter().map(ExactSizeIterator::len).sum();
+        let members: usize = layout.runs(cell).iter().map(|run| run.len()).sum();
         if members + rows.len() <= MAX_CELL_POINTS || rows.len() < MIN_NEW_CELL_POINTS {
             groups.push((cell, rows));
             continue;
@@ -183,7 +185,7 @@ fn place(layout: &Layout, sketcher: &Sketcher, added: &[Point], phase: Phase) ->
 }
 
 const SUBSTITUTES: usize = 7;
-const NO_SUBSTITUTE: u32 = u32::MAX;
+const NO_SUBSTITUTE: Slot = Slot(u32::MAX);
 
 /// Deleted slots this close together are fetched in one run of pages.
 const NEAR_SLOTS: u32 = 1024;
@@ -193,9 +195,9 @@ const NEAR_SLOTS: u32 = 1024;
 struct Repairs<'a> {
     layout: &'a Layout,
     sketcher: &'a Sketcher,
-    deleted: &'a RoaringBitmap,
+    deleted: &'a SlotSet,
     /// Deleted slots, ascending, each with its closest live neighbours.
-    substitutes: Vec<(u32, [u32; SUBSTITUTES])>,
+    substitutes: Vec<(Slot, [Slot; SUBSTITUTES])>,
 }
 
 impl<'a> Repairs<'a> {
@@ -204,61 +206,67 @@ impl<'a> Repairs<'a> {
     pub fn gather(
         old: &'a Generation,
         sketcher: &'a Sketcher,
-        deleted: &'a RoaringBitmap,
-        dead: &RoaringBitmap,
+        deleted: &'a SlotSet,
+        dead: &SlotSet,
         memory_bytes: u64,
     ) -> Result<Self> {
         let most = usize::try_from(memory_bytes).unwrap_or(usize::MAX) / (4 * SUBSTITUTES + 8);
-        let slots: Vec<u32> = deleted.iter().take(most).collect();
+        let slots: Vec<Slot> = deleted.iter().take(most).collect();
         let (mut substitutes, mut pruner, mut live) =
             (Vec::with_capacity(slots.len()), Pruner::default(), Vec::new());
-        for run in slots.chunk_by(|a, b| b - a < NEAR_SLOTS) {
-            old.graph.for_each(run[0]..run[run.len() - 1] + 1, |slot, list| {
-                if deleted.contains(slot) {
-                    live.clear();
-                    live.extend(list.iter().filter(|&&neighbour| !dead.contains(neighbour)));
-                    pruner.keep_nearest(sketcher, &old.layout, slot, &mut live, SUBSTITUTES);
-                    substitutes.push((
-                        slot,
-                        std::array::from_fn(|i| live.get(i).copied().unwrap_or(NO_SUBSTITUTE)),
-                    ));
-                }
-                Ok(())
-            })?;
+        for run in slots.chunk_by(|&a, &b| b - a < NEAR_SLOTS) {
+            old.graph.for_each(
+                SlotRange { start: run[0], end: run[run.len() - 1] + 1 },
+                |slot, list| {
+                    if deleted.contains(slot) {
+                        live.clear();
+                        live.extend(list.iter().filter(|&&neighbour| !dead.contains(neighbour)));
+                        pruner.keep_nearest(sketcher, &old.layout, slot, &mut live, SUBSTITUTES);
+                        substitutes.push((
+                            slot,
+                            std::array::from_fn(|i| live.get(i).copied().unwrap_or(NO_SUBSTITUTE)),
+                        ));
+                    }
+                    Ok(())
+                },
+            )?;
         }
         Ok(Self { layout: &old.layout, sketcher, deleted, substitutes })
     }
 
     /// Takes the deleted slots out of the lists of `slots`.
-    pub fn apply(&self, slots: Range<u32>, lists: &mut [Vec<u32>]) {
+    pub fn apply(&self, slots: SlotRange, lists: &mut [Vec<Slot>]) {
         if self.deleted.is_empty() {
             return;
         }
-        let numbered = lists.par_iter_mut().zip(slots).with_min_len(256);
-        numbered.for_each_init(<(Pruner, Vec<u32>)>::default, |(pruner, offered), (list, slot)| {
-            yield_point();
-            let mut lost = 0;
-            offered.clear();
-            list.retain(|neighbour| {
-                let is_deleted = self.deleted.contains(*neighbour);
-                if is_deleted {
-                    lost += 1;
-                    let found = self
-                        .substitutes
-                        .binary_search_by_key(neighbour, |substitutes| substitutes.0);
-                    offered.extend(found.iter().flat_map(|&at| self.substitutes[at].1));
+        let numbered = lists.par_iter_mut().zip(slots.par_iter()).with_min_len(256);
+        numbered.for_each_init(
+            <(Pruner<Slot>, Vec<Slot>)>::default,
+            |(pruner, offered), (list, slot)| {
+                yield_point();
+                let mut lost = 0;
+                offered.clear();
+                list.retain(|neighbour| {
+                    let is_deleted = self.deleted.contains(*neighbour);
+                    if is_deleted {
+                        lost += 1;
+                        let found = self
+                            .substitutes
+                            .binary_search_by_key(neighbour, |substitutes| substitutes.0);
+                        offered.extend(found.iter().flat_map(|&at| self.substitutes[at].1));
+                    }
+                    !is_deleted
+                });
+                offered.sort_unstable();
+                offered.dedup();
+                offered.retain(|substitute| {
+                    *substitute != NO_SUBSTITUTE && list.binary_search(substitute).is_err()
+                });
+                if !offered.is_empty() {
+                    pruner.keep_nearest(self.sketcher, self.layout, slot, offered, lost);
+                    list.append(offered);
                 }
-                !is_deleted
-            });
-            offered.sort_unstable();
-            offered.dedup();
-            offered.retain(|substitute| {
-                *substitute != NO_SUBSTITUTE && list.binary_search(substitute).is_err()
-            });
-            if !offered.is_empty() {
-                pruner.keep_nearest(self.sketcher, self.layout, slot, offered, lost);
-                list.append(offered);
-            }
-        });
+            },
+        );
     }
 }

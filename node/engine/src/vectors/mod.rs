@@ -66,7 +66,7 @@ impl VectorEncoder {
         yield_point();
         match self {
             Self::Plain => out.extend(row.stored),
-            Self::Paper(codec) => codec.encode(row.slot, row.stored, out),
+            Self::Paper(codec) => codec.encode(row.number, row.stored, out),
             Self::Predicted(codec) => codec.encode(model, row, scratch, out),
         }
     }
@@ -111,14 +111,14 @@ impl VectorDecoder {
     pub fn decode(
         &self,
         model: &Model,
-        (slot, code): (u32, &[u8]),
+        (row, code): (u32, &[u8]),
         coded: &[u8],
         scratch: &mut Scratch,
         stored: &mut [u8],
     ) -> Option<()> {
         match self {
             Self::Plain => (coded.len() == stored.len()).then(|| stored.copy_from_slice(coded)),
-            Self::Paper(codec) => codec.decode(slot, coded, stored),
+            Self::Paper(codec) => codec.decode(row, coded, stored),
             Self::Predicted(codec) => codec.decode(model, code, coded, scratch, stored),
         }
     }

@@ -52,7 +52,7 @@ impl PaperCodec {
         let chunk_vectors = chunk_vectors(vector_bytes);
         let mut bases = vec![Vec::new(); slots.div_ceil(chunk_vectors) as usize];
         let mut counts = [0; 256];
-        for rows in sample.chunk_by(|a, b| a.slot / chunk_vectors == b.slot / chunk_vectors) {
+        for rows in sample.chunk_by(|a, b| a.number / chunk_vectors == b.number / chunk_vectors) {
             let commonest = |at: usize| {
                 yield_point();
                 let counts = histogram(rows.iter().map(|row| row.stored[at]));
@@ -66,7 +66,7 @@ impl PaperCodec {
             };
             let (mut chosen, deltas) = (under(&[]), under(&base));
             if entropy_bits(&deltas) < entropy_bits(&chosen) {
-                (chosen, bases[(rows[0].slot / chunk_vectors) as usize]) = (deltas, base);
+                (chosen, bases[(rows[0].number / chunk_vectors) as usize]) = (deltas, base);
             }
             counts.iter_mut().zip(chosen).for_each(|(count, more)| *count += more);
         }
@@ -93,17 +93,17 @@ impl PaperCodec {
         self.bases.iter().map(Vec::len).sum::<usize>() + (2 << LONGEST_CODE)
     }
 
-    pub fn encode(&self, slot: u32, stored: &[u8], out: &mut Vec<u8>) {
+    pub fn encode(&self, row: u32, stored: &[u8], out: &mut Vec<u8>) {
         let mut bits = BitWriter::new(out);
-        let base = &self.bases[(slot / self.chunk_vectors) as usize];
+        let base = &self.bases[(row / self.chunk_vectors) as usize];
         xor(stored, base).for_each(|byte| self.code.encode(byte, &mut bits));
         bits.finish();
     }
 
-    pub fn decode(&self, slot: u32, coded: &[u8], stored: &mut [u8]) -> Option<()> {
+    pub fn decode(&self, row: u32, coded: &[u8], stored: &mut [u8]) -> Option<()> {
         let mut bits = BitReader::new(coded);
         stored.fill_with(|| self.code.decode(&mut bits));
-        let base = self.bases.get((slot / self.chunk_vectors) as usize)?;
+        let base = self.bases.get((row / self.chunk_vectors) as usize)?;
         stored.iter_mut().zip(base).for_each(|(byte, base)| *byte ^= base);
         (bits.bytes_read()? == coded.len()).then_some(())
     }

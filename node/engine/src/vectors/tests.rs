@@ -52,7 +52,7 @@ proptest! {
         let model = Model::train(&sample, code_bytes, 8, Codecs::Auto);
         // No codec may rely on a code being the right one.
         let codes: Vec<u8> = (0..200 * code_bytes).map(|_| random.random()).collect();
-        let row = |(i, code): (usize, _)| VectorRow { slot: i as u32, code, stored: &vectors[i] };
+        let row = |(i, code): (usize, _)| VectorRow { number: i as u32, code, stored: &vectors[i] };
         let rows: Vec<VectorRow> = codes.chunks(code_bytes).enumerate().map(row).collect();
         let paper = VectorEncoder::Paper(PaperCodec::train(space.vector_bytes(), 200, &rows[..90]));
         let predicted = VectorEncoder::Predicted(PredictedEncoder::train(&model, form, &rows[..90]));
@@ -64,7 +64,7 @@ proptest! {
                 let mut coded = Vec::new();
                 encoder.encode(&model, row, &mut scratch, &mut coded);
                 let mut decode = |coded: &[u8], stored: &mut [u8]| {
-                    decoder.decode(&model, (row.slot, row.code), coded, &mut scratch, stored)
+                    decoder.decode(&model, (row.number, row.code), coded, &mut scratch, stored)
                 };
                 prop_assert!(decode(&coded, &mut stored).is_some());
                 prop_assert_eq!(&stored, row.stored, "{}", decoder.name());

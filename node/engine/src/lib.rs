@@ -37,10 +37,10 @@ mod yielding;
 
 pub use build::{Estimate, estimate};
 pub use dvs_shared::{
-    Answer, Codecs, ComponentBytes, Digest, Element, Error, ErrorKind, Filter, Hit, IndexOptions,
-    Metric, PartitionInfo, PayloadIndex, PayloadPath, PayloadType, Point, PointId, Position,
-    Progress, Result, Scroll, ScrollPage, Search, SearchCost, SearchParams, SnapshotFile, Space,
-    Upkeep,
+    Answer, Codecs, ComponentBytes, Datatype, Digest, Distance, Element, Error, ErrorKind, Fields,
+    Filter, Hit, IndexOptions, Metric, PartitionInfo, PayloadIndex, PayloadPath, PayloadType,
+    Point, PointId, Position, Progress, Record, Result, Scroll, ScrollPage, Search, SearchCost,
+    SearchParams, SearchRequest, SearchResponse, SnapshotFile, Space, Upkeep, VectorConfig,
 };
 #[doc(hidden)]
 pub use io::{Access, Disk, File, FileSystem};

@@ -26,7 +26,8 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use dvs_shared::{
-    Epoch, Error, IndexOptions, PayloadIndex, Point, PointId, Position, Result, Space, Upkeep,
+    Epoch, Error, IndexOptions, PayloadIndex, Point, PointId, Position, Record, Result, Space,
+    Upkeep, VectorConfig,
 };
 use parking_lot::Mutex;
 
@@ -107,6 +108,18 @@ impl Partition {
             Ok((manifest, Log::create(&folder, space.vector_bytes(), name)?))
         })?;
         Self::start(folder, manifests, log, settings)
+    }
+
+    /// As [`Partition::create`], with settings of a type that can grow.
+    pub fn create_with(
+        path: impl AsRef<Path>,
+        config: VectorConfig,
+        settings: Settings,
+    ) -> Result<Self> {
+        let VectorConfig { dimension, datatype, distance, degree, code_bytes, codecs, .. } = config;
+        let space =
+            Space { dimension, element: datatype.try_into()?, metric: distance.try_into()? };
+        Self::create(path, space, IndexOptions { degree, code_bytes, codecs }, settings)
     }
 
     /// Opens the partition in `path`, with every write that was acknowledged before it was closed
@@ -190,6 +203,14 @@ impl Partition {
         self.0.options
     }
 
+    /// [`Partition::space`] and [`Partition::options`], in a type that can grow.
+    pub fn vector_config(&self) -> VectorConfig {
+        let mut config = VectorConfig::from(self.0.space);
+        let IndexOptions { degree, code_bytes, codecs } = self.0.options;
+        (config.degree, config.code_bytes, config.codecs) = (degree, code_bytes, codecs);
+        config
+    }
+
     /// The points as of the last acknowledged write, for reads that must agree with each other.
     pub fn view(&self) -> Arc<View> {
         self.0.published.load().committed.clone()
@@ -198,6 +219,11 @@ impl Partition {
     /// The whole point with this id, if there is one.
     pub fn get(&self, id: impl Into<PointId>) -> Result<Option<Point>> {
         Ok(self.view().get(&[id.into()], true, true)?.pop())
+    }
+
+    /// The whole record with this id, if there is one.
+    pub fn get_record(&self, id: impl Into<PointId>) -> Result<Option<Record>> {
+        Ok(self.get(id)?.map(Record::from))
     }
 
     /// The payload fields to index for filters. The choice is not stored.

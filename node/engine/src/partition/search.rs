@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{Answer, Error, Hit, Result, Search, SearchCost, SearchParams};
+use dvs_shared::{
+    Answer, Error, Fields, Hit, Result, Search, SearchCost, SearchParams, SearchRequest,
+    SearchResponse,
+};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
@@ -38,10 +41,7 @@ impl Partition {
     pub fn search(&self, search: Search) -> Result<Vec<Answer>> {
         let (view, Search { with_payload, with_vector, .. }) = (self.latest_view(), &search);
         let (with_payload, with_vector) = (*with_payload, *with_vector);
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.find(view.clone(), search, Box::new(move |answers| drop(sender.send(answers))));
-        let mut answers =
-            receiver.recv().map_err(|_| Error::unavailable("a search thread failed"))??;
+        let mut answers = self.find_and_wait(view.clone(), search)?;
         if with_payload || with_vector {
             for answer in &mut answers {
                 let ids: Vec<_> = answer.hits.iter().map(|hit| hit.id).collect();
@@ -49,6 +49,25 @@ impl Partition {
             }
         }
         Ok(answers)
+    }
+
+    /// As [`Partition::search`], with a request and a response that can grow. It takes up to
+    /// [`MAX_QUERIES`] queries. A partition is one shard, so none is ever missing.
+    pub fn query(&self, request: SearchRequest) -> Result<SearchResponse> {
+        let SearchRequest { queries, params, filter, fields, .. } = request;
+        let (view, mut response) = (self.latest_view(), SearchResponse::default());
+        let search = Search { filter, ..Search::new(queries, params) };
+        for Answer { hits, cost, .. } in self.find_and_wait(view.clone(), search)? {
+            response.hits.push(hits);
+            response.cost += cost;
+        }
+        if fields != Fields::NONE {
+            let mut ids: Vec<_> = response.hits.iter().flatten().map(|hit| hit.id).collect();
+            ids.sort_unstable();
+            ids.dedup();
+            response.points = view.get(&ids, fields.payload, fields.vector)?;
+        }
+        Ok(response)
     }
 
     /// Whether the search threads can do all of `search`, so that it suits [`Partition::submit`].
@@ -62,6 +81,12 @@ impl Partition {
     #[doc(hidden)]
     pub fn submit(&self, search: Search, done: impl FnOnce(Result<Vec<Answer>>) + Send + 'static) {
         self.find(self.latest_view(), search, Box::new(done));
+    }
+
+    fn find_and_wait(&self, view: Arc<View>, search: Search) -> Result<Vec<Answer>> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.find(view, search, Box::new(move |answers| drop(sender.send(answers))));
+        receiver.recv().map_err(|_| Error::unavailable("a search thread failed"))?
     }
 
     fn find(&self, view: Arc<View>, search: Search, done: Done) {

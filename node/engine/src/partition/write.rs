@@ -7,8 +7,8 @@ use std::collections::HashMap;
 
 use crossbeam_channel::TryRecvError;
 use dvs_shared::{
-    Change, Entry, Epoch, Error, Point, PointId, Position, RequestId, Result, Selection, Seq,
-    Space, Write, check_payload,
+    Change, Entry, Epoch, Error, Point, PointId, Position, Record, RequestId, Result, Selection,
+    Seq, Space, Write, check_payload,
 };
 
 use super::Partition;
@@ -55,6 +55,11 @@ impl Partition {
     pub fn upsert(&self, points: Vec<Point>) -> Result<()> {
         check_upsert(self.space(), &points)?;
         self.write_and_commit(Write::Upsert(points))
+    }
+
+    /// Stores records, with the guarantees of [`Partition::upsert`]. Each must have a vector.
+    pub fn upsert_records(&self, records: Vec<Record>) -> Result<()> {
+        self.upsert(records.into_iter().map(Point::try_from).collect::<Result<_>>()?)
     }
 
     /// Removes points, with the guarantees of [`Partition::upsert`]. An absent id is no error.

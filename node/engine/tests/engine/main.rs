@@ -9,6 +9,7 @@ mod fuzz;
 mod group_commit;
 mod hard_data;
 mod model;
+mod records;
 mod replication;
 mod simulated_disk;
 mod updates;

@@ -46,7 +46,7 @@ pub use search::MAX_QUERIES;
 pub use settings::Settings;
 pub use snapshot::Snapshot;
 pub use view::View;
-pub use write::{MAX_WRITE_BYTES, Proposal};
+pub use write::MAX_WRITE_BYTES;
 use write_queue::WriteQueue;
 pub use write_queue::WriteTicket;
 use writer::{Published, Writer};

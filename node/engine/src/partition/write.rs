@@ -13,7 +13,6 @@ use dvs_shared::{
 
 use super::Partition;
 use super::resolve::{reads_points, resolve};
-use super::timeline::weight_bytes;
 use super::write_queue::{Origin, QueuedWrite, WriteTicket};
 
 /// The most bytes of ids, vectors and payloads in one write.
@@ -26,25 +25,9 @@ const ID_BYTES: usize = 16;
 const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
 
 /// One checked write, as the changes that it comes to.
-#[doc(hidden)]
-pub struct Proposal {
+struct Proposal {
     request: Option<RequestId>,
     changes: Vec<Change>,
-}
-
-impl Proposal {
-    /// Refuses changes that do not suit `space`.
-    pub fn new(space: Space, request: Option<RequestId>, changes: Vec<Change>) -> Result<Self> {
-        changes.iter().try_for_each(|change| check_change(space, change))?;
-        // A write that does nothing is logged too, so that its late retry does nothing either.
-        let changes = if changes.is_empty() { vec![Change::Delete(Vec::new())] } else { changes };
-        Ok(Self { request, changes })
-    }
-
-    /// What `change` counts against the buffer's limit.
-    pub fn weight_bytes(change: &Change) -> u64 {
-        weight_bytes(change)
-    }
 }
 
 impl Partition {
@@ -145,29 +128,23 @@ impl Partition {
     ) -> Result<Proposal> {
         // A retry must succeed as the first attempt did, though its points may be gone by now.
         let retried = match request {
-            Some(request) if reads_points(&write) => self.position_of(request)?.is_some(),
+            Some(request) if reads_points(&write) => {
+                self.write(|writer| Ok(writer.requests.position(request).is_some()))?
+            }
             _ => false,
         };
-        let changes = match retried {
+        let mut changes = match retried {
             true => Vec::new(),
             false => resolve(&self.latest_view(), self.0.buffer_limit_bytes, write)?,
         };
-        match origin {
-            Origin::Library => Ok(Proposal { request, changes }),
-            Origin::Primary(_) => Proposal::new(self.space(), request, changes),
+        if origin != Origin::Library {
+            changes.iter().try_for_each(|change| check_change(self.space(), change))?;
         }
-    }
-
-    /// Where a request was logged, if that was lately.
-    #[doc(hidden)]
-    pub fn position_of(&self, request: RequestId) -> Result<Option<Position>> {
-        self.write(|writer| Ok(writer.requests.position(request)))
-    }
-
-    /// As the primary of `epoch`, logs writes with one sync, and gives the last position of each.
-    #[doc(hidden)]
-    pub fn append(&self, epoch: Epoch, proposals: Vec<Proposal>) -> Result<Vec<Position>> {
-        self.log_proposals(Origin::Primary(epoch), proposals)
+        // A write that does nothing is logged too, so that its late retry does nothing either.
+        if changes.is_empty() {
+            changes.push(Change::Delete(Vec::new()));
+        }
+        Ok(Proposal { request, changes })
     }
 
     /// Logs writes with one sync, and gives the last position of each.

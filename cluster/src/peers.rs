@@ -13,9 +13,9 @@ use crate::ClusterMap;
 pub type NodeClient = NodeServiceClient<NodeLink>;
 
 /// One connection to each node, made when it is first needed.
-pub struct Peers(Way);
+pub struct Peers(Transport);
 
-enum Way {
+enum Transport {
     InProcess(NodeClient),
     /// Each node's name, with the address that its client is for.
     Tcp(Security, Mutex<HashMap<String, (String, NodeClient)>>),
@@ -24,19 +24,19 @@ enum Way {
 impl Peers {
     /// For a cluster whose only node is in this process.
     pub fn in_process(node: NodeLink) -> Self {
-        Self(Way::InProcess(node.into()))
+        Self(Transport::InProcess(node.into()))
     }
 
     /// For a cluster of separate processes.
     pub fn tcp(security: Security) -> Self {
-        Self(Way::Tcp(security, Mutex::default()))
+        Self(Transport::Tcp(security, Mutex::default()))
     }
 
     /// The client of a node, at the address where it was last seen.
     pub fn client(&self, map: &ClusterMap, node: &str) -> Reply<NodeClient> {
         let (security, clients) = match &self.0 {
-            Way::InProcess(client) => return Ok(client.clone()),
-            Way::Tcp(security, clients) => (security, clients),
+            Transport::InProcess(client) => return Ok(client.clone()),
+            Transport::Tcp(security, clients) => (security, clients),
         };
         let Some(address) = map.addresses.get(node) else {
             return Err(Refusal::misdirected(format_args!("node {node} is down")));

@@ -92,8 +92,8 @@ pub(crate) async fn push(
     batch: LoadBatch,
 ) -> Result<()> {
     let mut route = route(router, context, load).await?;
-    // A part that was sent twice would be loaded twice, so its one try gets all the patience.
-    (route.patience, route.absent_patience) = (Duration::ZERO, route.patience);
+    // A part that was sent twice would be loaded twice, so its one try gets all the time.
+    (route.retry_timeout, route.absence_timeout) = (Duration::ZERO, route.retry_timeout);
     let parts: Vec<_> = match batch {
         LoadBatch::KeepAlive => route.shards().map(|shard| (shard, None)).collect(),
         LoadBatch::Points(points) => {

@@ -12,7 +12,7 @@ use futures::future::{join_all, try_join_all};
 use crate::routing::Route;
 
 /// How long a search that allows partial results waits for a shard that refuses.
-const PARTIAL_PATIENCE: Duration = Duration::from_secs(1);
+const PARTIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Each shard that answered, with its answer to each query.
 type ShardAnswers = Vec<(usize, Vec<Answer>)>;
@@ -22,7 +22,7 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
     check(&route, &request)?;
     let SearchRequest { queries, params, filter, fields, allow_partial, .. } = request;
     if allow_partial {
-        (route.patience, route.absent_patience) = (PARTIAL_PATIENCE, PARTIAL_PATIENCE);
+        (route.retry_timeout, route.absence_timeout) = (PARTIAL_TIMEOUT, PARTIAL_TIMEOUT);
     }
     // An exact search is slow on every replica, and cannot be called off.
     route.hedged = !params.exact;

@@ -153,7 +153,7 @@ impl Backend for Etcd {
             let options = WatchOptions::new().with_prefix().with_start_revision(after + 1);
             let mut watches = client.watch_client().max_decoding_message_size(MAX_LISTING_BYTES);
             let stream = watches.watch(self.key(""), Some(options)).await?;
-            Ok(Box::new(Following { stream, turn, prefix: self.prefix.clone() }) as Box<dyn Watch>)
+            Ok(Box::new(EtcdWatch { stream, turn, prefix: self.prefix.clone() }) as Box<dyn Watch>)
         }))
     }
 
@@ -182,14 +182,14 @@ impl Backend for Etcd {
     }
 }
 
-struct Following {
+struct EtcdWatch {
     stream: WatchStream,
     /// A watch on a member that has stopped answering would wait for ever.
     turn: watch::Receiver<usize>,
     prefix: Arc<str>,
 }
 
-impl Watch for Following {
+impl Watch for EtcdWatch {
     fn next(&mut self) -> Pending<'_, Vec<Event>> {
         Box::pin(async {
             loop {

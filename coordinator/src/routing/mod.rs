@@ -1,7 +1,6 @@
 //! Finds the replica for a call, and keeps trying while the shard changes hands.
 
-mod gauge;
-mod hedge;
+mod load_tracker;
 #[cfg(test)]
 mod tests;
 
@@ -13,33 +12,35 @@ use dvs_cluster::{
 };
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
 use dvs_shared::transport::until;
-use dvs_shared::{CollectionConfig, Error, Result, check_name};
-use gauge::Gauges;
+use dvs_shared::{CollectionConfig, Error, ErrorKind, Result, check_name};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use load_tracker::{LATEST_HEDGE, LoadTracker};
 use tarpc::context::Context;
 use tokio::time::{sleep, timeout};
 
 /// How long a call waits for a shard to get a replica that can answer. A failover takes under half.
-const FAILOVER_PATIENCE: Duration = Duration::from_secs(20);
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// How long a call waits for a node that has no lease. It may be cut off from the store alone.
-const ABSENT_PATIENCE: Duration = Duration::from_secs(3);
+const ABSENCE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How often a call that has no answer yet checks that it still waits for the right replica.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(200);
 
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const MIN_BACKOFF: Duration = Duration::from_millis(2);
+const MAX_BACKOFF: Duration = Duration::from_millis(200);
 
 /// What every call needs to reach the nodes.
 pub(crate) struct Router {
     pub catalog: Catalog,
     pub peers: Peers,
-    gauges: Gauges,
+    loads: LoadTracker,
 }
 
 impl Router {
     pub fn new(catalog: Catalog, peers: Peers) -> Self {
-        Self { catalog, peers, gauges: Gauges::default() }
+        Self { catalog, peers, loads: LoadTracker::default() }
     }
 
     /// The route to a collection that clients can see, by name or alias.
@@ -67,8 +68,8 @@ impl Router {
             name: name.into(),
             collection: collection.clone(),
             deadline: context.deadline - (left / 16).min(Duration::from_secs(1)),
-            patience: FAILOVER_PATIENCE,
-            absent_patience: ABSENT_PATIENCE,
+            retry_timeout: FAILOVER_TIMEOUT,
+            absence_timeout: ABSENCE_TIMEOUT,
             hedged: true,
         }
     }
@@ -90,9 +91,9 @@ pub(crate) struct Route<'a> {
     pub collection: Arc<Versioned<CollectionRecord>>,
     pub deadline: Instant,
     /// How long to go on trying after the first refusal.
-    pub patience: Duration,
+    pub retry_timeout: Duration,
     /// How long to wait for the answer of a node that has no lease.
-    pub absent_patience: Duration,
+    pub absence_timeout: Duration,
     /// Whether a slow read is also sent to another replica.
     pub hedged: bool,
 }
@@ -169,7 +170,7 @@ impl Route<'_> {
     where
         F: Future<Output = Reply<T>>,
     {
-        let mut retries = Retries::default();
+        let mut backoff = Backoff::default();
         loop {
             let map = self.router.catalog.map();
             let Some(replica) = choose(&self.collection_in(&map)?.shards[shard]) else {
@@ -180,7 +181,7 @@ impl Route<'_> {
             match self.attempt(&map, shard, replica, still_chosen, &call).await {
                 Ok(answer) => return Ok(Some(answer)),
                 Err(Refusal::Failed(error)) => return Err(self.locate(shard, error)),
-                Err(Refusal::Misdirected(error)) => retries.pause(self, shard, error).await?,
+                Err(Refusal::Misdirected(error)) => backoff.pause(self, shard, error).await?,
             }
         }
     }
@@ -199,9 +200,9 @@ impl Route<'_> {
         F: Future<Output = Reply<T>>,
     {
         let node = self.router.peers.client(map, &replica.node)?;
-        let pointless = async {
+        let obsolete = async {
             let mut absent_for = Duration::ZERO;
-            while absent_for < self.absent_patience {
+            while absent_for < self.absence_timeout {
                 sleep(RECHECK_INTERVAL).await;
                 let map = self.router.catalog.map();
                 if !self.collection_in(&map).is_ok_and(|now| still_wanted(&now.shards[shard])) {
@@ -214,7 +215,7 @@ impl Route<'_> {
         tokio::select! {
             biased;
             reply = call(Attempt { node, context: until(self.deadline), replica: replica.id }) => reply,
-            () = pointless => {
+            () = obsolete => {
                 Err(Refusal::misdirected(format_args!("node {} does not answer", replica.node)))
             }
         }
@@ -222,8 +223,9 @@ impl Route<'_> {
 
     /// Says which shard failed, where there are several and the fault is not the caller's.
     fn locate(&self, shard: usize, error: Error) -> Error {
-        use dvs_shared::ErrorKind::{Invalid, NotFound};
-        if self.shards().len() == 1 || matches!(error.kind(), Invalid | NotFound) {
+        if self.shards().len() == 1
+            || matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NotFound)
+        {
             return error;
         }
         error.at(format_args!("shard {shard}"))
@@ -234,19 +236,143 @@ impl Route<'_> {
     }
 }
 
+/// Reads that any in-sync replica can answer: the least loaded first, and the next if that fails or
+/// is slow.
+impl Route<'_> {
+    /// Calls the in-sync replicas of a shard until one answers. `queries` is the call's weight.
+    pub async fn on_any<T, F>(
+        &self,
+        shard: usize,
+        queries: usize,
+        call: impl Fn(Attempt) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Reply<T>>,
+    {
+        let mut backoff = Backoff::default();
+        loop {
+            let map = self.router.catalog.map();
+            let collection = self.collection_in(&map)?;
+            let record = &collection.shards[shard];
+            let reply = match &record.replicas[..] {
+                [only] => {
+                    self.attempt(&map, shard, only, |now| now.replica(only.id).is_some(), &call)
+                        .await
+                }
+                _ => {
+                    Box::pin(self.race(
+                        &map,
+                        shard,
+                        self.rank(&map, collection, record),
+                        queries,
+                        &call,
+                    ))
+                    .await
+                }
+            };
+            let error = match reply {
+                Ok(answer) => return Ok(answer),
+                Err(Refusal::Failed(error)) => return Err(self.locate(shard, error)),
+                Err(Refusal::Misdirected(error)) => error,
+            };
+            // No failover can help a shard whose every in-sync replica is gone.
+            let now = self.router.catalog.map();
+            let mut in_sync = self.collection_in(&now)?.shards[shard].in_sync();
+            if !in_sync.any(|replica| now.nodes.contains_key(&replica.node)) {
+                return Err(self.unserved(shard, error));
+            }
+            backoff.pause(self, shard, error).await?;
+        }
+    }
+
+    /// The in-sync replicas, best first.
+    fn rank<'m>(
+        &self,
+        map: &ClusterMap,
+        collection: &CollectionRecord,
+        shard: &'m ShardRecord,
+    ) -> Vec<&'m ReplicaRecord> {
+        let mut replicas: Vec<_> = shard.in_sync().collect();
+        replicas.sort_by_cached_key(|replica| {
+            let (suspected, load) = self.router.loads.read(&replica.node);
+            let doubtful = suspected || !map.is_staying(&replica.node) || replica.fault.is_some();
+            (doubtful, collection.is_building(shard, replica), load, rand::random::<u16>())
+        });
+        replicas
+    }
+
+    /// Asks each replica once at most. If all refuse, a refusal that may pass outranks a failure.
+    async fn race<T, F>(
+        &self,
+        map: &ClusterMap,
+        shard: usize,
+        ranked: Vec<&ReplicaRecord>,
+        queries: usize,
+        call: &impl Fn(Attempt) -> F,
+    ) -> Reply<T>
+    where
+        F: Future<Output = Reply<T>>,
+    {
+        let loads = &self.router.loads;
+        let ask = |rank: usize| {
+            let replica = ranked[rank];
+            let in_flight = loads.begin(&replica.node, queries);
+            async move {
+                let in_sync = |now: &ShardRecord| now.in_sync().any(|it| it.id == replica.id);
+                let reply = self.attempt(map, shard, replica, in_sync, call).await;
+                if reply.is_ok() {
+                    in_flight.complete();
+                }
+                (rank, reply)
+            }
+        };
+        let slow = || async {
+            let soonest = loads.slow_after(queries);
+            sleep(soonest).await;
+            if !loads.spend_hedge() {
+                sleep(LATEST_HEDGE - soonest).await;
+            }
+        };
+        let (mut running, mut asked, mut refusal) = (FuturesUnordered::new(), 0, None);
+        loop {
+            if asked < ranked.len() {
+                running.push(ask(asked));
+                asked += 1;
+            }
+            let finished = tokio::select! {
+                biased;
+                finished = running.next() => finished,
+                () = slow(), if self.hedged && asked < ranked.len() => continue,
+            };
+            match finished {
+                Some((rank, Ok(answer))) => {
+                    ranked[..rank].iter().for_each(|loser| loads.suspect(&loser.node));
+                    return Ok(answer);
+                }
+                Some((_, Err(Refusal::Failed(error)))) if error.kind() == ErrorKind::Invalid => {
+                    return Err(error.into());
+                }
+                Some((_, Err(Refusal::Failed(error)))) => drop(refusal.get_or_insert(error.into())),
+                Some((_, Err(passing))) => refusal = Some(passing),
+                None => return Err(refusal.expect("a shard has an in-sync replica")),
+            }
+        }
+    }
+}
+
 /// The pauses between the tries of one call.
 #[derive(Default)]
-struct Retries {
+struct Backoff {
     first_refusal: Option<Instant>,
     pause: Duration,
 }
 
-impl Retries {
+impl Backoff {
     /// Waits before the next try, or gives up with `cause`.
     async fn pause(&mut self, route: &Route<'_>, shard: usize, cause: Error) -> Result<()> {
         let now = Instant::now();
-        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        let end = route.deadline.min(*self.first_refusal.get_or_insert(now) + route.patience);
+        self.pause = (self.pause * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
+        let end = route.deadline.min(*self.first_refusal.get_or_insert(now) + route.retry_timeout);
         if now + self.pause >= end {
             return Err(route.unserved(shard, cause));
         }

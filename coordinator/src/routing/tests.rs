@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 
 use super::*;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 async fn router(nodes: NodeLink) -> (Router, Vec<LeasedKey>) {
     let (catalog, mut registrations) =
@@ -54,10 +54,10 @@ async fn read(replies: &[Option<Reply<u64>>]) -> (Result<u64>, Vec<ReplicaId>) {
         }
     }))
     .await;
-    let route = router.route(&within(PATIENCE), "c").await.unwrap();
+    let route = router.route(&within(TIMEOUT), "c").await.unwrap();
     let call =
         |to: Attempt| async move { flatten(to.node.count(to.context, to.replica, None).await) };
-    let outcome = timeout(PATIENCE, route.on_any(0, 1, call)).await.unwrap();
+    let outcome = timeout(TIMEOUT, route.on_any(0, 1, call)).await.unwrap();
     (outcome, asked.lock().clone())
 }
 
@@ -92,7 +92,7 @@ async fn every_retry_of_a_write_carries_the_same_request_id() {
         async move { Ok(NodeServiceResponse::Write(reply)) }
     }))
     .await;
-    let route = router.route(&within(PATIENCE), "c").await.unwrap();
+    let route = router.route(&within(TIMEOUT), "c").await.unwrap();
     crate::write::write(route, Write::Delete(Selection::Ids(vec![1.into()]))).await.unwrap();
     let seen = seen.lock();
     assert_eq!(*seen, [seen[0]; 3]);

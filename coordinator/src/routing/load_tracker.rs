@@ -20,38 +20,35 @@ const HEDGE_SHARE: f64 = 0.1;
 const MAX_SAVED_HEDGES: f64 = 64.0;
 
 #[derive(Default)]
-pub(super) struct Gauges(Mutex<Readings>);
+pub(super) struct LoadTracker(Mutex<State>);
 
 #[derive(Default)]
-struct Readings {
-    nodes: HashMap<String, NodeGauge>,
+struct State {
+    nodes: HashMap<String, NodeLoad>,
     mean_seconds_per_query: f64,
     spent_hedges: f64,
 }
 
 #[derive(Clone, Copy, Default)]
-struct NodeGauge {
+struct NodeLoad {
     queries_in_flight: usize,
     suspected_at: Option<Instant>,
 }
 
-impl Readings {
-    fn node(&mut self, node: &str) -> &mut NodeGauge {
+impl State {
+    fn node(&mut self, node: &str) -> &mut NodeLoad {
         if !self.nodes.contains_key(node) {
-            self.nodes.insert(node.into(), NodeGauge::default());
+            self.nodes.insert(node.into(), NodeLoad::default());
         }
         self.nodes.get_mut(node).expect("it was just inserted")
     }
 }
 
-impl Gauges {
+impl LoadTracker {
     /// Whether the node is under suspicion, and the queries that it has in hand.
     pub fn read(&self, node: &str) -> (bool, usize) {
-        let gauge = *self.0.lock().node(node);
-        (
-            gauge.suspected_at.is_some_and(|at| at.elapsed() < SUSPICION_TIME),
-            gauge.queries_in_flight,
-        )
+        let load = *self.0.lock().node(node);
+        (load.suspected_at.is_some_and(|at| at.elapsed() < SUSPICION_TIME), load.queries_in_flight)
     }
 
     pub fn suspect(&self, node: &str) {
@@ -59,9 +56,9 @@ impl Gauges {
     }
 
     /// Counts queries against a node until the answer is dropped.
-    pub fn occupy<'a>(&'a self, node: &'a str, queries: usize) -> Occupation<'a> {
+    pub fn begin<'a>(&'a self, node: &'a str, queries: usize) -> InFlight<'a> {
         self.0.lock().node(node).queries_in_flight += queries;
-        Occupation { gauges: self, node, queries, since: Instant::now() }
+        InFlight { loads: self, node, queries, since: Instant::now() }
     }
 
     /// When a read of so many queries counts as slow.
@@ -72,33 +69,33 @@ impl Gauges {
 
     /// Takes one hedge from the budget, if it has one.
     pub fn spend_hedge(&self) -> bool {
-        let mut readings = self.0.lock();
-        let affordable = readings.spent_hedges + 1.0 <= MAX_SAVED_HEDGES;
-        readings.spent_hedges += f64::from(u8::from(affordable));
+        let mut state = self.0.lock();
+        let affordable = state.spent_hedges + 1.0 <= MAX_SAVED_HEDGES;
+        state.spent_hedges += f64::from(u8::from(affordable));
         affordable
     }
 }
 
-pub(super) struct Occupation<'a> {
-    gauges: &'a Gauges,
+pub(super) struct InFlight<'a> {
+    loads: &'a LoadTracker,
     node: &'a str,
     queries: usize,
     since: Instant,
 }
 
-impl Occupation<'_> {
+impl InFlight<'_> {
     /// The node has answered.
     pub fn complete(self) {
         let seconds = self.since.elapsed().as_secs_f64() / self.queries.max(1) as f64;
-        let mut readings = self.gauges.0.lock();
-        readings.mean_seconds_per_query += (seconds - readings.mean_seconds_per_query) / 16.0;
-        readings.spent_hedges = (readings.spent_hedges - HEDGE_SHARE).max(0.0);
+        let mut state = self.loads.0.lock();
+        state.mean_seconds_per_query += (seconds - state.mean_seconds_per_query) / 16.0;
+        state.spent_hedges = (state.spent_hedges - HEDGE_SHARE).max(0.0);
     }
 }
 
-impl Drop for Occupation<'_> {
+impl Drop for InFlight<'_> {
     fn drop(&mut self) {
-        self.gauges.0.lock().node(self.node).queries_in_flight -= self.queries;
+        self.loads.0.lock().node(self.node).queries_in_flight -= self.queries;
     }
 }
 
@@ -108,18 +105,18 @@ mod tests {
 
     #[test]
     fn hedges_are_earned_by_answered_reads() {
-        let gauges = Gauges::default();
-        while gauges.spend_hedge() {}
-        (0..25).for_each(|_| gauges.occupy("a", 1).complete());
-        assert_eq!([(); 3].map(|()| gauges.spend_hedge()), [true, true, false]);
+        let loads = LoadTracker::default();
+        while loads.spend_hedge() {}
+        (0..25).for_each(|_| loads.begin("a", 1).complete());
+        assert_eq!([(); 3].map(|()| loads.spend_hedge()), [true, true, false]);
     }
 
     #[test]
     fn a_dropped_read_no_longer_counts_as_load() {
-        let gauges = Gauges::default();
-        let read = gauges.occupy("a", 8);
-        assert_eq!((gauges.read("a"), gauges.read("b")), ((false, 8), (false, 0)));
+        let loads = LoadTracker::default();
+        let read = loads.begin("a", 8);
+        assert_eq!((loads.read("a"), loads.read("b")), ((false, 8), (false, 0)));
         drop(read);
-        assert_eq!(gauges.read("a"), (false, 0));
+        assert_eq!(loads.read("a"), (false, 0));
     }
 }

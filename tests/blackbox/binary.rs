@@ -2,14 +2,34 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 use std::{env, fs};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
+/// Which `dvs` to run.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "etcd"), allow(dead_code))]
+pub enum Build {
+    Current,
+    /// The last release, which the first use builds from the git history.
+    Released,
+}
+
+static RELEASED: LazyLock<PathBuf> = LazyLock::new(|| {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/released");
+    let Outcome { code, stdout, stderr } = Outcome::of(&mut Command::new(script));
+    assert_eq!(code, Some(0), "scripts/released failed:\n{stderr}");
+    stdout.trim_end().into()
+});
+
 /// The binary, without the `DVS_*` settings of whoever runs the tests.
-pub fn dvs() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_dvs"));
+fn dvs(build: Build) -> Command {
+    let mut command = match build {
+        Build::Current => Command::new(env!("CARGO_BIN_EXE_dvs")),
+        Build::Released => Command::new(&*RELEASED),
+    };
     for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"DVS_"))
     {
         command.env_remove(name);
@@ -19,16 +39,29 @@ pub fn dvs() -> Command {
 }
 
 /// A working directory that goes when the test ends.
-pub struct Scratch(TempDir);
+pub struct Scratch {
+    folder: TempDir,
+    build: Build,
+}
 
 impl Scratch {
     /// It is under `target/`, because `/tmp` may be in memory and refuse direct I/O.
     pub fn new() -> Self {
-        Self(TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+        Self {
+            folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(),
+            build: Build::Current,
+        }
+    }
+
+    /// Runs this build from now on.
+    #[cfg(feature = "etcd")]
+    pub fn using(&mut self, build: Build) -> &Self {
+        self.build = build;
+        self
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
@@ -41,7 +74,7 @@ impl Scratch {
 
     /// The names in the folder, hidden ones too, in order.
     pub fn names(&self) -> Vec<String> {
-        let entries = fs::read_dir(self.0.path()).unwrap();
+        let entries = fs::read_dir(self.folder.path()).unwrap();
         let mut names: Vec<_> =
             entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
         names.sort();
@@ -50,8 +83,8 @@ impl Scratch {
 
     /// `dvs` in this folder, with the words of `line` as its arguments.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = dvs();
-        command.current_dir(self.0.path()).args(line.split_whitespace());
+        let mut command = dvs(self.build);
+        command.current_dir(self.folder.path()).args(line.split_whitespace());
         command
     }
 

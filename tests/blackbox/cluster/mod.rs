@@ -10,3 +10,4 @@ mod rig;
 mod store;
 mod stored;
 mod traffic;
+mod upgrade;

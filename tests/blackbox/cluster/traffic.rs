@@ -12,6 +12,7 @@ use dvs_shared::{
 };
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use tokio::sync::RwLock;
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
@@ -59,14 +60,14 @@ pub fn exact(seed: u64, k: u32) -> SearchRequest {
 /// Writers and a searcher on [`NAME`]. A call that fails, or an answer that misses an acknowledged
 /// write, fails the test.
 pub struct Traffic {
-    client: Client,
     shared: Arc<Shared>,
     writers: Vec<JoinHandle<Written>>,
     searcher: JoinHandle<()>,
 }
 
-#[derive(Default)]
 struct Shared {
+    /// Each call holds it for reading.
+    client: RwLock<Client>,
     stop: AtomicBool,
     writes: [AtomicU64; WRITERS as usize],
 }
@@ -80,13 +81,23 @@ struct Written {
 
 impl Traffic {
     pub async fn start(client: &Client) -> Self {
-        let shared = Arc::new(Shared::default());
-        let writer = |number| tokio::spawn(write(client.clone(), shared.clone(), number));
+        let shared = Arc::new(Shared {
+            client: client.clone().into(),
+            stop: false.into(),
+            writes: Default::default(),
+        });
+        let writer = |number| tokio::spawn(write(shared.clone(), number));
         let writers = (0..WRITERS).map(writer).collect();
-        let searcher = tokio::spawn(search(client.clone(), shared.clone()));
-        let traffic = Self { client: client.clone(), shared, writers, searcher };
+        let searcher = tokio::spawn(search(shared.clone()));
+        let traffic = Self { shared, writers, searcher };
         traffic.flows().await;
         traffic
+    }
+
+    /// Sends all further calls through `client`. When this returns, no earlier call is in flight.
+    pub async fn move_to(&self, client: &Client) {
+        *self.shared.client.write().await = client.clone();
+        self.flows().await;
     }
 
     /// Waits until each writer has made several further writes.
@@ -117,16 +128,18 @@ impl Traffic {
             longest_wait = longest_wait.max(written.longest_wait);
         }
         let ids = (FIRST_WRITTEN..FIRST_WRITTEN + WRITERS * IDS_PER_WRITER).map(PointId::from);
-        assert_eq!(self.client.get(NAME, ids.collect(), Fields::ALL).await.unwrap(), expected);
-        self.client.verify(NAME).await.unwrap();
+        let client = self.shared.client.read().await;
+        assert_eq!(client.get(NAME, ids.collect(), Fields::ALL).await.unwrap(), expected);
+        client.verify(NAME).await.unwrap();
         longest_wait
     }
 }
 
-async fn write(client: Client, shared: Arc<Shared>, number: u64) -> Written {
+async fn write(shared: Arc<Shared>, number: u64) -> Written {
     let (mut written, mut random) = (Written::default(), StdRng::seed_from_u64(number));
     while !shared.stop.load(Ordering::Relaxed) {
         let id = FIRST_WRITTEN + number * IDS_PER_WRITER + random.random_range(0..IDS_PER_WRITER);
+        let client = shared.client.read().await;
         let (began, seed) = (Instant::now(), random.random());
         let deleted = written.model.remove(&id).filter(|_| random.random_ratio(1, 3));
         if deleted.is_some() {
@@ -138,6 +151,7 @@ async fn write(client: Client, shared: Arc<Shared>, number: u64) -> Written {
         written.longest_wait = written.longest_wait.max(began.elapsed());
         let nearest =
             client.search(NAME, exact(deleted.unwrap_or(seed), 1)).await.unwrap().hits[0][0];
+        drop(client);
         let found = nearest.id == id.into() && nearest.distance == 0.0;
         assert_eq!(found, deleted.is_none(), "a search missed an acknowledged write to {id}");
         shared.writes[number as usize].fetch_add(1, Ordering::Relaxed);
@@ -146,11 +160,11 @@ async fn write(client: Client, shared: Arc<Shared>, number: u64) -> Written {
     written
 }
 
-async fn search(client: Client, shared: Arc<Shared>) {
+async fn search(shared: Arc<Shared>) {
     for seed in (0..).take_while(|_| !shared.stop.load(Ordering::Relaxed)) {
         let mut request = SearchRequest::new(vec![vector(seed)], SearchParams::top(10));
         request.fields = Fields::ALL;
-        let found = client.search(NAME, request).await.unwrap();
+        let found = shared.client.read().await.search(NAME, request).await.unwrap();
         assert_eq!((found.hits[0].len(), found.points.len()), (10, 10));
         sleep(PAUSE).await;
     }

@@ -1,6 +1,6 @@
 //! A whole cluster in one process: the embedded store, one node and one coordinator.
 
-use dvs_cluster::{Catalog, Layout, NodeRecord, Peers, Store};
+use dvs_cluster::{Catalog, Layout, Peers, Store};
 use dvs_coordinator::{Coordinator, DEFAULT_GRACE};
 use dvs_node::{Node, NodeSettings, ShardSettings};
 use dvs_shared::Result;
@@ -18,10 +18,8 @@ impl Standalone {
     /// that need it.
     pub async fn start(layout: Layout, shards: ShardSettings) -> Result<Self> {
         let catalog = Catalog::open(Store::embedded(layout.clone(), NODE_NAME)?).await?;
-        let record =
-            NodeRecord { address: ADDRESS.into(), zone: None, folder_id: 0, stopping: false };
         let settings = NodeSettings::new(NODE_NAME, layout, shards);
-        let node = Node::start(catalog.clone(), settings, record).await?;
+        let node = Node::start(catalog.clone(), settings, ADDRESS).await?;
         node.opened().await;
         let peers = Peers::in_process(node.link());
         Ok(Self { node, coordinator: Coordinator::start(catalog, peers, ADDRESS, DEFAULT_GRACE) })

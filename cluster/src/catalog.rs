@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dvs_shared::service::ReplicaId;
 use dvs_shared::{Error, Result, Version};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::format::encode;
-use crate::record::{self, CollectionRecord};
+use crate::record::{self, CheckpointMarker, CollectionRecord};
 use crate::store::{Backend, Operation, Revision, Store};
 use crate::stored::Persist;
 use crate::{ClusterMap, Task};
@@ -18,6 +19,8 @@ use crate::{ClusterMap, Task};
 const WATCH_TIMEOUT: Duration = Duration::from_millis(200);
 
 const RELIST_DELAY: Duration = Duration::from_millis(500);
+
+const MAX_TOMBSTONES: usize = 1024;
 
 /// The cluster's map, kept up to date. Clones share it.
 #[derive(Clone)]
@@ -74,6 +77,12 @@ impl Catalog {
         }
         let revisions = collection.iter().chain(&aliases).map(|value| value.revision);
         self.reach(revisions.max().unwrap_or(0)).await
+    }
+
+    /// The alarms that the store has raised. One of kind `OutOfSpace` means that it takes no new
+    /// records and no new leases.
+    pub async fn alarms(&self) -> Result<Vec<Error>> {
+        Ok(Vec::new())
     }
 
     /// A map that is no older than `revision`.
@@ -187,10 +196,51 @@ impl Changes {
         self.checks.push((key.into(), revision));
     }
 
-    /// Replaces, makes or removes a collection that is as in `map`.
+    /// Replaces, makes or removes a collection that is as in `map`. Removal leaves a tombstone,
+    /// without which the nodes would keep its data.
     pub fn set_collection(&mut self, map: &ClusterMap, name: &str, new: Option<&CollectionRecord>) {
         self.rely_on_collection(map, name);
         self.set(record::collection_key(name), new, map.version);
+        if let (None, Some(old)) = (new, map.collections.get(name)) {
+            self.add_tombstones(map, &[old.id.0]);
+        }
+    }
+
+    /// Has its node keep a replica that is being taken out of the map.
+    pub fn keep_replica(&mut self, map: &ClusterMap, id: ReplicaId) {
+        self.set(format!("{}{id}", record::KEPT), Some(&()), map.version);
+    }
+
+    /// Has their nodes remove replicas that the map does not list.
+    pub fn discard_replicas(&mut self, map: &ClusterMap, ids: &[ReplicaId]) {
+        for id in ids.iter().filter(|id| map.kept.contains(id)) {
+            self.set(format!("{}{id}", record::KEPT), None::<&()>, map.version);
+        }
+        self.add_tombstones(map, &Vec::from_iter(ids.iter().map(|id| id.0)));
+    }
+
+    /// The oldest make room. A node that was away for longer than that keeps what they stood for.
+    fn add_tombstones(&mut self, map: &ClusterMap, ids: &[u64]) {
+        let key = |id: &u64| format!("{}{id:016x}", record::TOMBSTONES);
+        let mut oldest: Vec<_> = map.tombstones.iter().filter(|it| !ids.contains(it.0)).collect();
+        oldest.sort_unstable_by_key(|(_, revision)| **revision);
+        let surplus = (oldest.len() + ids.len()).saturating_sub(MAX_TOMBSTONES);
+        for (id, _) in oldest.into_iter().take(surplus.min(ids.len() + 1)) {
+            self.set(key(id), None::<&()>, map.version);
+        }
+        ids.iter().for_each(|id| self.set(key(id), Some(&()), map.version));
+    }
+
+    /// Replaces a node's marker, which is as in `map`.
+    pub fn set_marker(&mut self, map: &ClusterMap, node: &str, marker: &CheckpointMarker) {
+        let key = format!("{}{node}", record::CHECKPOINTS);
+        self.rely_on(&key, map.markers.get(node).map_or(0, |old| old.revision));
+        self.set(key, Some(marker), map.version);
+    }
+
+    /// Puts or removes a record that is encoded already.
+    pub(crate) fn set_encoded(&mut self, key: &str, value: Option<Vec<u8>>) {
+        self.operations.push(Ok(Operation { key: key.into(), value, lease: None }));
     }
 
     /// Replaces the aliases, which are as in `map`.

@@ -250,11 +250,11 @@ pub fn write_durably(path: &Path, bytes: &[u8]) -> Result<()> {
     })
 }
 
-fn write_sealed(path: &Path, content: &impl Persist) -> Result<()> {
+pub(crate) fn write_sealed(path: &Path, content: &impl Persist) -> Result<()> {
     write_durably(path, &seal(content)?)
 }
 
-fn read_sealed<T: Persist>(path: &Path) -> Result<T> {
+pub(crate) fn read_sealed<T: Persist>(path: &Path) -> Result<T> {
     unseal(path.display(), &fs::read(path).map_err(|cause| Error::io(path, cause))?)
 }
 

@@ -29,6 +29,12 @@ impl Layout {
         (Self::Single { folder: folder.into(), name: name.into() }, name.into())
     }
 
+    /// The folder that everything is under. That of a new collection may not exist yet.
+    pub fn root(&self) -> &Path {
+        let (Self::Single { folder: root, .. } | Self::Many(root) | Self::Node(root)) = self;
+        root
+    }
+
     /// The folder that holds the whole of a collection, unless it is spread over a cluster.
     pub fn collection_folder(&self, name: &str) -> Option<PathBuf> {
         match self {

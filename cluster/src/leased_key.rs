@@ -45,14 +45,16 @@ pub struct LeasedKey {
 }
 
 impl LeasedKey {
-    /// Registers a node. It takes over at once from an earlier process on the same data folder,
-    /// which must be dead since the folder is locked.
+    /// Registers a node. It takes over at once only from an earlier process that held the same
+    /// lock, and so is dead.
     pub fn of_node(catalog: &Catalog, name: &str, node: &NodeRecord) -> Self {
-        let (key, folder_id) = (format!("{}{name}", record::NODES), node.folder_id);
-        Self::start(catalog, key, encode_leased(node), move |held| {
-            let ours = decode::<NodeRecord>("", held).is_ok_and(|it| it.folder_id == folder_id);
+        let (key, node) = (format!("{}{name}", record::NODES), node.clone());
+        Self::start(catalog, key, encode_leased(&node), move |held| {
+            let ours = decode::<NodeRecord>("", held).is_ok_and(|held| node.succeeds(&held));
             if !ours {
-                tracing::warn!("another node has this name; waiting for its lease to end");
+                tracing::warn!(
+                    "another process has this node's name; waiting for its lease to end"
+                );
             }
             ours
         })

@@ -1,6 +1,8 @@
 //! Membership, the shard map and placement, in etcd or in an embedded store.
 
 mod catalog;
+mod checkpoint;
+mod descriptor;
 mod folder;
 mod format;
 mod layout;
@@ -11,12 +13,15 @@ mod peers;
 mod pinned;
 mod placement;
 mod record;
+mod recovery;
 mod store;
 mod stored;
 mod task;
 mod upgrade;
 
 pub use catalog::{Catalog, Changes};
+pub use checkpoint::{Checkpoint, CheckpointFile};
+pub use descriptor::Descriptor;
 pub use folder::{
     check_vacant, lock_folder, missing_collection, remove_unfinished, settings_bytes, write_durably,
 };
@@ -27,9 +32,10 @@ pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};
 pub use placement::{Liveness, Planner};
 pub use record::{
-    CollectionRecord, CoordinatorRecord, Intent, NodeRecord, Rebuild, Release, ReplicaRecord,
-    ShardRecord,
+    CheckpointMarker, CollectionRecord, CoordinatorRecord, Intent, LOST_WRITES, NodeRecord,
+    Rebuild, Release, ReplicaRecord, ShardRecord,
 };
+pub use recovery::{Inventory, Recovery};
 #[cfg(feature = "etcd")]
 pub use store::EtcdSettings;
 pub use store::{Revision, Store};

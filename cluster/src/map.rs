@@ -5,10 +5,13 @@ use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::Arc;
 
+use dvs_shared::service::ReplicaId;
 use dvs_shared::{Error, Result, Version};
 
 use crate::format::{decode, decode_envelope};
-use crate::record::{self, CollectionRecord, CoordinatorRecord, NodeRecord, Release};
+use crate::record::{
+    self, CheckpointMarker, CollectionRecord, CoordinatorRecord, NodeRecord, Release,
+};
 use crate::store::{Revision, Value};
 use crate::stored::Persist;
 
@@ -56,6 +59,17 @@ pub struct ClusterMap {
     pub controller: Option<String>,
     /// The coordinators that hold a lease, by key. One of release 0.1.0 shows only while elected.
     pub coordinators: BTreeMap<String, CoordinatorRecord>,
+    /// The ids of the latest collections and replicas to be dropped, each with when that was.
+    pub tombstones: BTreeMap<u64, Revision>,
+    /// The replicas that are out of use, but must stay on their nodes.
+    pub kept: BTreeSet<ReplicaId>,
+    /// By node.
+    pub markers: BTreeMap<String, Versioned<CheckpointMarker>>,
+    /// How often the store was written again from the nodes. Revisions from before such a time
+    /// cannot be compared with later ones.
+    pub recoveries: u64,
+    /// The lasting records as they are stored, apart from the markers.
+    pub(crate) values: BTreeMap<String, Arc<Value>>,
     /// Keys whose records cannot be read. They must not be mistaken for absent ones.
     pub unreadable: BTreeMap<String, Error>,
 }
@@ -75,6 +89,11 @@ impl Default for ClusterMap {
             draining: BTreeSet::new(),
             controller: None,
             coordinators: BTreeMap::new(),
+            tombstones: BTreeMap::new(),
+            kept: BTreeSet::new(),
+            markers: BTreeMap::new(),
+            recoveries: 0,
+            values: BTreeMap::new(),
             unreadable: BTreeMap::new(),
         }
     }
@@ -101,9 +120,24 @@ impl ClusterMap {
             _ => {
                 self.check_readable(name)?;
                 self.check_key(record::ALIASES)?;
+                self.check_recovered()?;
                 Err(Error::not_found(format_args!("collection {name:?} does not exist")))
             }
         }
+    }
+
+    /// Refuses to go by this map if it is known to lack records.
+    pub fn check_recovered(&self) -> Result<()> {
+        let waiting =
+            self.nodes.iter().find_map(|(name, it)| Some((name, it.needs_recovery.as_ref()?)));
+        let cause = match waiting {
+            Some((node, cause)) => format!("node {node} says that {cause}"),
+            None if self.cluster_id.is_none() && self.revision > 0 => {
+                "etcd holds no cluster".into()
+            }
+            None => return Ok(()),
+        };
+        Err(Error::unavailable(format_args!("{cause}: run `dvs cluster recover`")))
     }
 
     /// Whether a node holds a lease, is not about to stop, and knows the cluster's version.
@@ -124,6 +158,10 @@ impl ClusterMap {
     /// Takes in a key's new value, or its removal.
     pub(crate) fn apply(&mut self, key: &str, value: Option<&Value>) {
         self.unreadable.remove(key);
+        match value.filter(|it| it.lease.is_none() && record::is_lasting(key)) {
+            Some(value) => drop(self.values.insert(key.into(), Arc::new(value.clone()))),
+            None => drop(self.values.remove(key)),
+        }
         if let Err(error) = self.read(key, value) {
             tracing::error!(%error, "cannot read a record of the cluster");
             self.unreadable.insert(key.into(), error);
@@ -158,6 +196,22 @@ impl ClusterMap {
         } else if let Some(name) = key.strip_prefix(record::DRAINING) {
             self.draining.remove(name);
             self.draining.extend(value.map(|_| name.to_owned()));
+        } else if let Some(id) = key.strip_prefix(record::TOMBSTONES) {
+            let ReplicaId(id) = id.parse()?;
+            self.tombstones.remove(&id);
+            self.tombstones.extend(value.map(|value| (id, value.revision)));
+        } else if let Some(id) = key.strip_prefix(record::KEPT) {
+            let id = id.parse()?;
+            self.kept.remove(&id);
+            self.kept.extend(value.map(|_| id));
+        } else if let Some(name) = key.strip_prefix(record::CHECKPOINTS) {
+            self.markers.remove(name);
+            if let Some(marker) = versioned::<CheckpointMarker>(key, value)? {
+                self.addresses.entry(name.into()).or_insert_with(|| marker.address.clone());
+                self.markers.insert(name.into(), marker);
+            }
+        } else if key == record::RECOVERIES {
+            self.recoveries = versioned(key, value)?.map_or(0, |count| count.record);
         } else if key == record::ALIASES {
             self.aliases = versioned(key, value)?.unwrap_or_default();
         } else if key.starts_with(record::COORDINATORS) {

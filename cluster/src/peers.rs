@@ -16,15 +16,15 @@ pub type NodeClient = NodeServiceClient<NodeLink>;
 pub struct Peers(Transport);
 
 enum Transport {
-    InProcess(NodeClient),
-    /// Each node's name, with the address that its client is for.
-    Tcp(Security, Mutex<HashMap<String, (String, NodeClient)>>),
+    InProcess(NodeLink),
+    /// Each node's name, with the address that its link is for.
+    Tcp(Security, Mutex<HashMap<String, (String, NodeLink)>>),
 }
 
 impl Peers {
     /// For a cluster whose only node is in this process.
     pub fn in_process(node: NodeLink) -> Self {
-        Self(Transport::InProcess(node.into()))
+        Self(Transport::InProcess(node))
     }
 
     /// For a cluster of separate processes.
@@ -32,21 +32,36 @@ impl Peers {
         Self(Transport::Tcp(security, Mutex::default()))
     }
 
+    /// Other connections to the same nodes, for calls that must not queue behind these.
+    #[must_use]
+    pub fn separate(&self) -> Self {
+        match &self.0 {
+            Transport::InProcess(link) => Self::in_process(link.clone()),
+            Transport::Tcp(security, _) => Self::tcp(security.clone()),
+        }
+    }
+
     /// The client of a node, at the address where it was last seen.
     pub fn client(&self, map: &ClusterMap, node: &str) -> Reply<NodeClient> {
-        let (security, clients) = match &self.0 {
-            Transport::InProcess(client) => return Ok(client.clone()),
-            Transport::Tcp(security, clients) => (security, clients),
+        let (security, links) = match &self.0 {
+            Transport::InProcess(link) => return Ok(link.clone().into()),
+            Transport::Tcp(security, links) => (security, links),
         };
         let Some(address) = map.addresses.get(node) else {
             return Err(Refusal::misdirected(format_args!("node {node} is down")));
         };
-        let mut clients = clients.lock();
-        if let Some((_, client)) = clients.get(node).filter(|(known, _)| known == address) {
-            return Ok(client.clone());
+        let mut links = links.lock();
+        if let Some((_, link)) = links.get(node).filter(|(known, _)| known == address) {
+            return Ok(link.clone().into());
         }
-        let client = NodeClient::from(Link::tcp(address, Role::Node, security.clone()));
-        clients.insert(node.into(), (address.clone(), client.clone()));
-        Ok(client)
+        let link = Link::tcp(address, Role::Node, security.clone());
+        links.insert(node.into(), (address.clone(), link.clone()));
+        Ok(link.into())
+    }
+
+    /// Whether the node's port refused the latest connection. That hints that its process is gone.
+    pub fn is_refused(&self, node: &str) -> bool {
+        let Transport::Tcp(_, links) = &self.0 else { return false };
+        links.lock().get(node).is_some_and(|(_, link)| link.is_refused())
     }
 }

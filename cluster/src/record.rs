@@ -6,6 +6,10 @@
 //! | `collections/NAME` | [`CollectionRecord`] | no |
 //! | `aliases` | each alias with its collection | no |
 //! | `draining/NODE` | `null` | no |
+//! | `tombstones/ID` | `null`: the collection or replica with this id was dropped on purpose | no |
+//! | `kept/ID` | `null`: this replica is out of use, but must stay on its node | no |
+//! | `checkpoints/NODE` | [`CheckpointMarker`] | no |
+//! | `recoveries` | how often the store was written again from the nodes | no |
 //! | `nodes/NODE` | [`NodeRecord`] | yes |
 //! | `coordinators/ID` | a coordinator's address, under a random id | yes |
 //! | `controller` | the elected coordinator's address | yes |
@@ -22,11 +26,24 @@ pub(crate) const COLLECTIONS: &str = "collections/";
 pub(crate) const ALIASES: &str = "aliases";
 pub(crate) const DRAINING: &str = "draining/";
 pub(crate) const NODES: &str = "nodes/";
+pub(crate) const TOMBSTONES: &str = "tombstones/";
+pub(crate) const KEPT: &str = "kept/";
+pub(crate) const CHECKPOINTS: &str = "checkpoints/";
+pub(crate) const RECOVERIES: &str = "recoveries";
 pub(crate) const COORDINATORS: &str = "coordinators/";
 pub(crate) const CONTROLLER: &str = "controller";
 
+/// The [`ReplicaRecord::fault`] of a copy that lacks writes which it, or its shard, acknowledged.
+pub const LOST_WRITES: &str = "it has lost writes that it once held";
+
 pub(crate) fn collection_key(name: &str) -> String {
     format!("{COLLECTIONS}{name}")
+}
+
+/// Whether a key's record is one that a recovery has to bring back.
+pub(crate) fn is_lasting(key: &str) -> bool {
+    [CLUSTER, ALIASES, RECOVERIES].contains(&key)
+        || [COLLECTIONS, DRAINING, TOMBSTONES, KEPT].iter().any(|prefix| key.starts_with(prefix))
 }
 
 /// The release of dvs that a process runs, and the cluster versions that it can work in.
@@ -62,7 +79,7 @@ pub struct CoordinatorRecord {
 }
 
 /// A live node.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NodeRecord {
     /// Where other processes reach it.
     pub address: String,
@@ -72,6 +89,36 @@ pub struct NodeRecord {
     pub folder_id: u64,
     /// It is handing over its work before it exits.
     pub stopping: bool,
+    /// Names the lock on its data folder. Two processes with the same one cannot both be running,
+    /// whereas a copy of the folder has another.
+    pub lock_id: Option<u64>,
+    /// Why it does not follow the store. Until that is mended, nobody changes the map.
+    pub needs_recovery: Option<String>,
+}
+
+impl NodeRecord {
+    /// Whether `other` is of this process, or of one that must have ended before it began.
+    pub fn succeeds(&self, other: &Self) -> bool {
+        // Release 0.1.0 names no lock, but two processes cannot both be at one address.
+        let same_place = match other.lock_id {
+            Some(_) => other.lock_id == self.lock_id,
+            None => other.address == self.address,
+        };
+        other.folder_id == self.folder_id && same_place
+    }
+}
+
+/// Names the last checkpoint that a node wrote.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CheckpointMarker {
+    /// See [`NodeRecord::folder_id`].
+    pub folder_id: u64,
+    /// Counts the folder's checkpoints.
+    pub number: u64,
+    /// Random, to tell it from one with the same number that a copy of the folder wrote.
+    pub token: u64,
+    /// Where the node was, for as long as it cannot register.
+    pub address: String,
 }
 
 /// A collection with its whole shard map, so that one compare-and-swap covers any change to it.
@@ -90,6 +137,11 @@ pub struct CollectionRecord {
 }
 
 impl CollectionRecord {
+    /// The replicas of all its shards.
+    pub fn replicas(&self) -> impl Iterator<Item = &ReplicaRecord> {
+        self.shards.iter().flat_map(|shard| &shard.replicas)
+    }
+
     /// The number of the rebuild that is running.
     pub fn running_rebuild(&self) -> Option<u64> {
         let running = self.rebuild.as_ref().filter(|it| it.state == RebuildState::Running);
@@ -189,12 +241,12 @@ impl ShardRecord {
             && self.copies(Some(id)) >= min_in_sync
     }
 
-    /// Takes a replica out of the in-sync set, if the set can spare it. It may go on answering
-    /// reads until its lease ends, so the primary waits that long before it commits again.
+    /// Takes a replica out of the in-sync set, if the set can spare it. Unless it has stopped, it
+    /// may answer reads until its lease ends, so the primary waits that long before it commits again.
     pub fn evict(&mut self, id: ReplicaId, min_in_sync: u32) {
         if self.can_spare(id, min_in_sync) {
+            self.evictions += u64::from(self.replica(id).is_some_and(|it| !it.stopped));
             self.set_in_sync(id, false);
-            self.evictions += 1;
         }
     }
 
@@ -232,11 +284,31 @@ pub struct ReplicaRecord {
     pub fault: Option<String>,
     /// The rebuild that its index comes from.
     pub build: u64,
+    /// It has given up its read lease, and answers no read until it has cleared this.
+    pub stopped: bool,
 }
 
 impl ReplicaRecord {
     pub(crate) fn new(id: ReplicaId, node: &str, build: u64) -> Self {
-        Self { id, node: node.into(), in_sync: false, intent: Intent::Keep, fault: None, build }
+        Self {
+            id,
+            node: node.into(),
+            in_sync: false,
+            intent: Intent::Keep,
+            fault: None,
+            build,
+            stopped: false,
+        }
+    }
+
+    /// The same copy, as the one that its shard goes on from.
+    pub fn sole_copy(old: &Self) -> Self {
+        Self { in_sync: true, ..Self::new(old.id, &old.node, old.build) }
+    }
+
+    /// Whether it lacks acknowledged writes, and so must not serve even if it is the last.
+    pub fn lacks_writes(&self) -> bool {
+        self.fault.as_deref() == Some(LOST_WRITES)
     }
 }
 

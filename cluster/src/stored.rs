@@ -25,7 +25,9 @@ use dvs_shared::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::record::{CollectionRecord, Intent, NodeRecord, Rebuild, ReplicaRecord, ShardRecord};
+use crate::record::{
+    CheckpointMarker, CollectionRecord, Intent, NodeRecord, Rebuild, ReplicaRecord, ShardRecord,
+};
 
 /// A type that has a stored form.
 pub(crate) trait Persist: Sized {
@@ -84,6 +86,8 @@ macro_rules! stored_struct {
     }};
 }
 
+pub(crate) use stored_struct;
+
 /// Declares the stored spelling of each variant of an enum that carries no data.
 macro_rules! stored_enum {
     ($stored:ident for $live:ident { $($variant:ident = $spelling:literal,)* }) => {
@@ -139,6 +143,16 @@ stored_struct!(StoredNode for NodeRecord {
     zone: Option<String>,
     folder_id: u64,
     stopping: bool,
+} added {
+    V2 lock_id: Option<u64>,
+    V2 needs_recovery: Option<String>,
+});
+
+stored_struct!(StoredMarker for CheckpointMarker {
+    folder_id: u64,
+    number: u64,
+    token: u64,
+    address: String,
 } added {});
 
 stored_struct!(StoredCollection for CollectionRecord {
@@ -166,7 +180,9 @@ stored_struct!(StoredReplica for ReplicaRecord {
     intent: Intent,
     fault: Option<String>,
     build: u64,
-} added {});
+} added {
+    V2 stopped: bool,
+});
 
 stored_struct!(StoredRebuild for Rebuild {
     number: u64,
@@ -223,7 +239,7 @@ stored_enum!(StoredErrorKind for ErrorKind {
     Overloaded = "Overloaded",
 });
 
-stored_as!((), bool, u32, u64, usize, String, BTreeMap<String, String>);
+stored_as!((), bool, u32, u64, i64, usize, String, BTreeMap<String, String>);
 
 stored_as! {
     CollectionId => u64, |id| id.0, |id| Ok(Self(id));

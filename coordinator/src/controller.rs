@@ -39,7 +39,8 @@ impl Controller {
         let (mut maps, mut last) = (self.catalog.subscribe(), self.catalog.map());
         loop {
             let (map, term) = (maps.borrow_and_update().clone(), *terms.borrow_and_update());
-            match term {
+            // A map that lacks records would make it give up replicas that are in use.
+            match term.filter(|_| map.check_recovered().is_ok()) {
                 Some(term) => {
                     log_changes(&last, &map);
                     self.act(&map, &term).await;

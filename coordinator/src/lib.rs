@@ -7,12 +7,16 @@ mod drain;
 pub mod http;
 mod load;
 mod maintenance;
+mod problems;
 mod read;
 mod rebuild;
+mod recovery;
 mod reports;
 mod routing;
+mod salvage;
 mod search;
 mod service;
+mod snapshot;
 mod status;
 mod write;
 

@@ -90,8 +90,10 @@ pub(crate) async fn push(
     context: &Context,
     load: &LoadId,
     batch: LoadBatch,
+    number: Option<u64>,
 ) -> Result<()> {
     let mut route = route(router, context, load).await?;
+    route.peers = &router.bulk_peers;
     // A part that was sent twice would be loaded twice, so its one try gets all the time.
     (route.retry_timeout, route.absence_timeout) = (Duration::ZERO, route.retry_timeout);
     let parts: Vec<_> = match batch {
@@ -111,7 +113,7 @@ pub(crate) async fn push(
         let batch = parking_lot::Mutex::new(batch);
         let push = route.on_primary(shard, |to| {
             let batch = batch.lock().take();
-            async move { flatten(to.node.push_load(to.context, to.replica, batch).await) }
+            async move { flatten(to.node.push_load(to.context, to.replica, batch, number).await) }
         });
         push.await
     });

@@ -1,13 +1,12 @@
-//! Calls that look after a collection's replicas: figures, compaction, checks and snapshots.
+//! Calls that look after a collection's replicas: figures, compaction and checks.
 
-use dvs_shared::service::{Reply, SnapshotId};
+use dvs_shared::service::Reply;
 use dvs_shared::transport::flatten;
-use dvs_shared::{CollectionInfo, Error, Piece, Result, Verified};
+use dvs_shared::{CollectionInfo, Result, Verified};
 use futures::future::try_join_all;
-use tarpc::context::Context;
 use tokio::sync::Semaphore;
 
-use crate::routing::{Attempt, Route, Router};
+use crate::routing::{Attempt, Route};
 
 /// The most replicas that one call keeps busy.
 const MAX_REPLICAS_AT_ONCE: usize = 16;
@@ -64,29 +63,4 @@ pub(crate) async fn verify(route: Route<'_>) -> Result<Verified> {
         points += compared.await?;
     }
     Ok(Verified { points, shards: route.config().shards, replicas })
-}
-
-pub(crate) async fn open_snapshot(route: Route<'_>, shard: u32) -> Result<(SnapshotId, u64)> {
-    let shards = route.config().shards;
-    if shard >= shards {
-        return Err(Error::invalid(format_args!("there is no shard {shard} among {shards}")));
-    }
-    let opened = route.on_primary(shard as usize, |to| async move {
-        Ok((to.replica, flatten(to.node.open_snapshot(to.context, to.replica).await)?))
-    });
-    let (replica, (number, size_bytes)) = opened.await?;
-    let map = route.router.catalog.map();
-    let holder = route.collection_in(&map)?.shards[shard as usize].replica(replica);
-    let node = holder.ok_or_else(|| Error::unavailable("the shard has just moved"))?.node.clone();
-    Ok((SnapshotId { node, replica, number }, size_bytes))
-}
-
-pub(crate) async fn read_snapshot(
-    router: &Router,
-    context: Context,
-    SnapshotId { node, replica, number }: SnapshotId,
-    piece: u64,
-) -> Result<Option<Piece>> {
-    let node = router.peers.client(&router.catalog.map(), &node)?;
-    Ok(flatten(node.read_snapshot(context, replica, number, piece).await)?)
 }

@@ -1,10 +1,10 @@
-//! Asks nodes about their replicas.
+//! Asks nodes about themselves and their replicas.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use dvs_cluster::{ClusterMap, CollectionRecord};
-use dvs_shared::service::{ReplicaId, ReplicaReport};
+use dvs_shared::service::{NodeHealth, ReplicaId, ReplicaReport};
 use dvs_shared::transport::{flatten, within};
 use futures::future::join_all;
 
@@ -16,12 +16,33 @@ const REPORT_TIME: Duration = Duration::from_secs(2);
 const ACTION_TIME: Duration = Duration::from_secs(10);
 
 /// What the nodes that answered say of their replicas.
-pub(crate) struct Reports(HashMap<ReplicaId, ReplicaReport>);
+pub(crate) struct Reports {
+    replicas: HashMap<ReplicaId, ReplicaReport>,
+    /// By name. Only [`Reports::of_all`] asks for it, and nodes of release 0.1.0 do not tell.
+    pub nodes: BTreeMap<String, NodeHealth>,
+}
 
 impl Reports {
     /// From these nodes, as things stand.
     pub async fn now(router: &Router, map: &ClusterMap, nodes: BTreeSet<&str>) -> Self {
         Self::gather(router, map, nodes, 0, REPORT_TIME).await
+    }
+
+    /// From every live node, with its health.
+    pub async fn of_all(router: &Router, map: &ClusterMap) -> Self {
+        let health = |node: &String| {
+            let (node, client) = (node.clone(), router.peers.client(map, node));
+            async { Some((node, flatten(client.ok()?.health(within(REPORT_TIME)).await).ok()?)) }
+        };
+        let replicas = Self::now(router, map, map.nodes.keys().map(String::as_str).collect());
+        let (reports, nodes) = tokio::join!(replicas, join_all(map.nodes.keys().map(health)));
+        Self { nodes: nodes.into_iter().flatten().collect(), ..reports }
+    }
+
+    /// From every live node, once it has acted on `map`.
+    pub async fn once_followed(router: &Router, map: &ClusterMap) -> Self {
+        let nodes = map.nodes.keys().map(String::as_str).collect();
+        Self::gather(router, map, nodes, map.revision, ACTION_TIME).await
     }
 
     /// From the nodes of a collection, once they have acted on `map`.
@@ -45,10 +66,11 @@ impl Reports {
             });
         }
         let reports = join_all(calls).await.into_iter().flatten().flatten();
-        Self(reports.map(|report| (report.replica, report)).collect())
+        let replicas = reports.map(|report| (report.replica, report)).collect();
+        Self { replicas, nodes: BTreeMap::new() }
     }
 
     pub fn of(&self, replica: ReplicaId) -> Option<&ReplicaReport> {
-        self.0.get(&replica)
+        self.replicas.get(&replica)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use dvs_shared::service::{CoordinatorService, LoadBatch, LoadId, SnapshotId};
+use dvs_shared::service::{CoordinatorService, FileInfo, LoadBatch, LoadId, Salvage, SnapshotId};
 use dvs_shared::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
     Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
@@ -12,7 +12,10 @@ use dvs_shared::{
 use tarpc::context::Context;
 
 use crate::routing::Router;
-use crate::{collections, drain, load, maintenance, read, rebuild, search, status, write};
+use crate::{
+    collections, drain, load, maintenance, read, rebuild, recovery, salvage, search, snapshot,
+    status, write,
+};
 
 #[derive(Clone)]
 pub(crate) struct Service(pub Arc<Router>);
@@ -54,8 +57,14 @@ impl CoordinatorService for Service {
         load::begin(&self.0, &cx, name, config, source).await
     }
 
-    async fn push_load(self, cx: Context, load: LoadId, batch: LoadBatch) -> Result<()> {
-        load::push(&self.0, &cx, &load, batch).await
+    async fn push_load(
+        self,
+        cx: Context,
+        load: LoadId,
+        batch: LoadBatch,
+        number: Option<u64>,
+    ) -> Result<()> {
+        load::push(&self.0, &cx, &load, batch, number).await
     }
 
     async fn finish_load(self, cx: Context, load: LoadId) -> Result<Option<Progress>> {
@@ -147,16 +156,11 @@ impl CoordinatorService for Service {
         name: String,
         shard: u32,
     ) -> Result<(SnapshotId, u64)> {
-        maintenance::open_snapshot(self.0.route(&cx, &name).await?, shard).await
+        snapshot::open_snapshot(self.0.route(&cx, &name).await?, shard).await
     }
 
-    async fn read_snapshot(
-        self,
-        cx: Context,
-        snapshot: SnapshotId,
-        piece: u64,
-    ) -> Result<Option<Piece>> {
-        maintenance::read_snapshot(&self.0, cx, snapshot, piece).await
+    async fn read_snapshot(self, cx: Context, id: SnapshotId, piece: u64) -> Result<Option<Piece>> {
+        snapshot::read_snapshot(&self.0, cx, id, piece).await
     }
 
     async fn status(self, _: Context) -> Result<ClusterStatus> {
@@ -170,5 +174,45 @@ impl CoordinatorService for Service {
     async fn upgrade(self, _: Context) -> Result<(u16, u16)> {
         let (before, after) = dvs_cluster::upgrade(&self.0.catalog).await?;
         Ok((before.0, after.0))
+    }
+
+    async fn recover(self, _: Context, dry_run: bool) -> Result<Vec<String>> {
+        recovery::recover(&self.0, dry_run).await
+    }
+
+    async fn promote(self, cx: Context, name: String, shard: u32) -> Result<String> {
+        recovery::promote(self.0.route(&cx, &name).await?, shard).await
+    }
+
+    async fn discard(self, _: Context, copies: Vec<String>) -> Result<()> {
+        recovery::discard(&self.0, &copies).await
+    }
+
+    async fn open_files(
+        self,
+        cx: Context,
+        name: String,
+        shard: u32,
+    ) -> Result<(SnapshotId, Vec<FileInfo>)> {
+        snapshot::open_files(self.0.route(&cx, &name).await?, shard).await
+    }
+
+    async fn read_file(self, cx: Context, id: SnapshotId, file: u32, offset: u64) -> Result<Piece> {
+        snapshot::read_file(&self.0, cx, id, file, offset).await
+    }
+
+    async fn close_snapshot(self, cx: Context, id: SnapshotId) -> Result<()> {
+        snapshot::close(&self.0, cx, id).await
+    }
+
+    async fn salvage(
+        self,
+        cx: Context,
+        name: String,
+        shard: u32,
+        from: Option<PointId>,
+        limit: u32,
+    ) -> Result<Salvage> {
+        salvage::salvage(self.0.route(&cx, &name).await?, shard, from, limit).await
     }
 }

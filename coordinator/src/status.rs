@@ -1,10 +1,8 @@
 //! The cluster's status: the map, with what each node says of its replicas.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use dvs_cluster::{
-    ClusterMap, CollectionRecord, Intent, Liveness, Planner, ReplicaRecord, ShardRecord,
-};
+use dvs_cluster::{ClusterMap, Intent, Liveness, Planner, ShardRecord};
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::{
     ClusterStatus, CollectionStatus, CoordinatorStatus, Error, NodeStatus, ReplicaStatus,
@@ -12,26 +10,22 @@ use dvs_shared::{
 };
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use tokio::time::timeout;
 
+use crate::problems::problems;
 use crate::rebuild;
 use crate::reports::Reports;
-use crate::routing::Router;
+use crate::routing::{Router, STORE_TIME};
 
 pub(crate) async fn status(router: &Router) -> ClusterStatus {
-    let map = router.latest_map().await;
-    let reports = Reports::now(router, &map, map.nodes.keys().map(String::as_str).collect()).await;
-    let serves = |replica: &ReplicaRecord| {
-        let open = reports.of(replica.id).is_some_and(|report| report.log.is_some());
-        replica.in_sync && replica.fault.is_none() && open
-    };
-    let whole = |collection: &CollectionRecord, shard: &ShardRecord| {
-        let nodes: BTreeSet<_> =
-            shard.replicas.iter().filter(|it| serves(it)).map(|it| &it.node).collect();
-        serves(shard.primary()) && nodes.len() >= collection.config.replicas as usize
-    };
-    let mut published = map.collections.values().filter(|collection| !collection.loading);
-    let healthy = map.unreadable.is_empty()
-        && published.all(|it| it.shards.iter().all(|shard| whole(it, shard)));
+    let (fresh, alarms) =
+        tokio::join!(router.refresh_map(), timeout(STORE_TIME, router.catalog.alarms()));
+    let alarms = alarms.ok().and_then(Result::ok).unwrap_or_default();
+    let store = fresh.err().into_iter().chain(alarms).map(|error| error.to_string()).collect();
+    let map = router.catalog.map();
+    let reports = Reports::of_all(router, &map).await;
+    let problems = problems(&map, &reports, store);
+    let healthy = problems.is_empty();
     let collections = map.collections.iter().map(|(name, collection)| {
         let mut status = CollectionStatus::default();
         status.name = name.clone();
@@ -48,7 +42,15 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
     status.controller = map.controller.clone();
     status.version = Some(map.version.0);
     status.coordinators = coordinators(&map);
+    status.problems = problems;
     status.nodes = nodes(&map);
+    for node in &mut status.nodes {
+        if let Some(health) = reports.nodes.get(&node.name) {
+            node.disk_total_bytes = Some(health.disk_total_bytes);
+            node.disk_free_bytes = Some(health.disk_free_bytes);
+            node.orphans = health.orphans.clone();
+        }
+    }
     status.collections = collections.collect();
     status
 }

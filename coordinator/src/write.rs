@@ -10,7 +10,8 @@ use futures::future::join_all;
 use crate::routing::Route;
 
 #[tracing::instrument(level = "debug", skip_all, fields(collection = route.name))]
-pub(crate) async fn write(route: Route<'_>, write: Write) -> Result<()> {
+pub(crate) async fn write(mut route: Route<'_>, write: Write) -> Result<()> {
+    route.peers = &route.router.write_peers;
     let parts: Vec<_> = match write {
         Write::Upsert(points) => {
             check_points(&route.config().space, points.iter())?;

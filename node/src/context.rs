@@ -1,5 +1,6 @@
 //! What all the replicas of one node share.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use dvs_cluster::{Catalog, Layout, Peers};
@@ -7,6 +8,8 @@ use dvs_shared::{Error, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{Semaphore, watch};
 
+use crate::disk::DiskMonitor;
+use crate::membership::Membership;
 use crate::settings::NodeSettings;
 use crate::supervisor::Supervisor;
 use crate::transfer::{FileRing, Throttle};
@@ -23,9 +26,13 @@ pub(crate) struct NodeContext {
     pub catalog: Catalog,
     pub supervisor: Supervisor,
     pub peers: Peers,
-    /// Connections of their own, so that no heartbeat queues behind a file.
+    /// Connections of their own, so that no heartbeat or entry queues behind a larger message.
+    pub heartbeat_peers: Peers,
     pub copy_peers: Peers,
     pub files: FileRing,
+    pub disk: Arc<DiskMonitor>,
+    /// A node that is not in a cluster has none.
+    pub membership: Option<Arc<Membership>>,
     pub throttle: Throttle,
     /// One bulk load builds at a time, since each is allowed the whole memory budget.
     pub build_permit: Semaphore,
@@ -36,7 +43,11 @@ pub(crate) struct NodeContext {
 }
 
 impl NodeContext {
-    pub async fn start(settings: NodeSettings, catalog: Catalog) -> Result<Self> {
+    pub async fn start(
+        settings: NodeSettings,
+        catalog: Catalog,
+        membership: Option<Membership>,
+    ) -> Result<Self> {
         let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
         // If this is refused, the old limit stands and `check_open_files` keeps to it.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
@@ -45,8 +56,11 @@ impl NodeContext {
             catalog,
             supervisor: Supervisor::start().await?,
             peers: Peers::tcp(settings.security.clone()),
+            heartbeat_peers: Peers::tcp(settings.security.clone()),
             copy_peers: Peers::tcp(settings.security.clone()),
             files: FileRing::default(),
+            disk: DiskMonitor::start(settings.layout.root(), membership.is_some())?,
+            membership: membership.map(Arc::new),
             throttle: Throttle::new(settings.copy_bytes_per_second),
             build_permit: Semaphore::new(1),
             stopping: AtomicBool::new(false),

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `service` | the RPC server: finds a call's replica |
 //! | `reconciler` | keeps the set of replicas equal to the cluster's map, and proposes their changes |
+//! | `membership` | decides whether that map is to be believed, by the checkpoint in the data folder |
 //! | `replica` | one copy of a shard: its life, its role, and which calls it may answer |
 //! | `replication` | a primary's and a backup's side of keeping the logs equal |
 //! | `shard` | the actors around one open partition |
@@ -13,6 +14,8 @@
 mod blocking;
 mod context;
 mod data_folder;
+mod disk;
+mod membership;
 mod node;
 mod reconciler;
 mod replica;

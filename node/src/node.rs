@@ -2,80 +2,127 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dvs_cluster::{Catalog, ClusterMap, LeasedKey, NodeRecord, ShardRecord};
-use dvs_shared::Result;
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
+use dvs_shared::{Error, ErrorKind, Result, Version};
 use tarpc::server::Serve;
 use tokio::time::timeout;
 
 use crate::context::NodeContext;
-use crate::reconciler::{Reconciler, follow_map, propose_changes};
+use crate::data_folder::DataFolder;
+use crate::membership::{Membership, Standing};
+use crate::reconciler::{Reconciler, follow_map, keep_data_folder, propose_changes};
 use crate::scrub::scrub;
 use crate::service::Service;
 use crate::settings::NodeSettings;
 
-/// How long a node that is told to stop tries to hand its work over.
+/// How long a node that is told to stop tries to hand its work over, and then to write its last
+/// checkpoint.
 const HANDOVER_TIME: Duration = Duration::from_secs(15);
+const LAST_CHECKPOINT_TIME: Duration = Duration::from_secs(1);
+
+/// A registration that outlasts this, three leases, belongs to a process that is alive.
+const MAX_WAIT_FOR_NAME: Duration = Duration::from_secs(12);
 
 /// Hosts the replicas that the cluster's map gives it.
-pub struct Node {
-    reconciler: Arc<Reconciler>,
-    record: NodeRecord,
-    registration: LeasedKey,
-}
+pub struct Node(Arc<Reconciler>);
 
 impl Node {
-    /// Registers as `record`, and starts to open the node's replicas.
-    pub async fn start(
+    /// Starts the only node of a store that is in this process.
+    pub async fn start(catalog: Catalog, settings: NodeSettings, address: &str) -> Result<Self> {
+        let record = NodeRecord { address: address.into(), ..NodeRecord::default() };
+        Self::run(catalog, settings, record, None).await
+    }
+
+    /// Starts a node of a cluster, which others reach at `address`.
+    pub async fn join(
+        catalog: Catalog,
+        settings: NodeSettings,
+        folder: DataFolder,
+        address: String,
+        zone: Option<String>,
+    ) -> Result<Self> {
+        let (folder_id, lock_id) = (folder.id(), Some(folder.lock_id()));
+        let record = NodeRecord { address, zone, folder_id, lock_id, ..NodeRecord::default() };
+        let membership = Membership::open(folder, &record, &catalog.map())?;
+        Self::run(catalog, settings, record, Some(membership)).await
+    }
+
+    async fn run(
         catalog: Catalog,
         settings: NodeSettings,
         record: NodeRecord,
+        membership: Option<Membership>,
     ) -> Result<Self> {
-        let registration = LeasedKey::of_node(&catalog, &settings.name, &record);
-        // Until the name is ours, the replicas under it may be another process's.
-        let _ = registration.term().wait_for(Option::is_some).await;
-        let reconciler = Arc::new(Reconciler::new(NodeContext::start(settings, catalog).await?));
-        reconciler.reconcile();
-        let (supervisor, [a, b, c]) =
-            (&reconciler.context.supervisor, [(); 3].map(|()| reconciler.clone()));
-        supervisor.add_loop("reconciler", move || follow_map(a.clone()));
-        supervisor.add_loop("proposer", move || propose_changes(b.clone()));
-        supervisor.add_loop("scrubber", move || scrub(c.clone()));
-        Ok(Self { reconciler, record, registration })
+        let registration = register(&catalog, &settings.name, &record).await?;
+        let context = NodeContext::start(settings, catalog, membership).await?;
+        let node = Self(Arc::new(Reconciler::new(context, registration, record)));
+        node.0.reconcile();
+        node.add_loop("reconciler", follow_map);
+        node.add_loop("proposer", propose_changes);
+        node.add_loop("checkpointer", keep_data_folder);
+        node.add_loop("scrubber", scrub);
+        Ok(node)
+    }
+
+    fn add_loop<F>(&self, name: &str, work: fn(Arc<Reconciler>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let reconciler = self.0.clone();
+        self.0.context.supervisor.add_loop(name, move || work(reconciler.clone()));
     }
 
     /// Waits until each replica is open, or has failed to open.
     pub async fn opened(&self) {
-        self.reconciler.at_rest().await;
+        self.0.at_rest().await;
     }
 
     /// Its service, for a listener to offer or a coordinator in this process to call.
     pub fn link(&self) -> NodeLink {
-        let service = Service(self.reconciler.clone());
+        let service = Service(self.0.clone());
         NodeLink::in_process(move |context, call| service.clone().serve().serve(context, call))
     }
 
     /// A way to read the figures of its open replicas.
     pub fn metrics(&self) -> impl Fn() -> Vec<ReplicaMetrics> + Send + Sync + use<> {
-        let reconciler = self.reconciler.clone();
+        let reconciler = self.0.clone();
         move || reconciler.replicas().iter().filter_map(|replica| replica.metrics()).collect()
+    }
+
+    /// A way to ask whether it is ready, or why not.
+    pub fn readiness(&self) -> impl Fn() -> Result<(), String> + Send + Sync + use<> {
+        let reconciler = self.0.clone();
+        move || reconciler.check_ready().map_err(Into::into)
     }
 
     /// Waits until no replica has a merge or a GC due.
     pub async fn settle(&self) -> Result<()> {
-        for shard in self.reconciler.replicas().iter().filter_map(|replica| replica.shard()) {
+        for shard in self.0.replicas().iter().filter_map(|replica| replica.shard()) {
             shard.maintenance.settle().await?;
         }
         Ok(())
     }
 
+    /// Is ready, with the reason, once the node must stop at once.
+    pub async fn failure(&self) -> Error {
+        let _ = self.0.standing.subscribe().wait_for(|it| *it == Standing::Superseded).await;
+        Error::conflict(format_args!(
+            "another process has run as node {:?} on a copy of this data folder; keep only one",
+            self.0.context.settings.name
+        ))
+    }
+
     /// Lets other replicas take over, as far as they can, so that stopping stalls nobody.
     pub async fn hand_over(&self) {
-        self.registration.announce(&NodeRecord { stopping: true, ..self.record.clone() });
-        let context = &self.reconciler.context;
+        self.0.announce_stop();
+        if *self.0.standing.borrow() != Standing::Follows {
+            return;
+        }
+        let context = &self.0.context;
         let (name, mut maps) = (&context.settings.name, context.catalog.subscribe());
         let all_relieved = |map: &Arc<ClusterMap>| {
             map.collections.values().filter(|collection| !collection.loading).all(|collection| {
@@ -97,13 +144,49 @@ impl Node {
 
     /// Gives up the lease, and closes every replica.
     pub async fn stop(self) {
-        tokio::join!(self.registration.leave(), self.reconciler.close());
+        // A copy of the folder that was taken while it served is then known to be older.
+        let _ = timeout(LAST_CHECKPOINT_TIME, self.0.save_checkpoint()).await;
+        tokio::join!(self.0.registration.leave(), self.0.close());
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.reconciler.context.supervisor.stop();
+        self.0.context.supervisor.stop();
+    }
+}
+
+/// Waits until the name is this process's, since until then the replicas under it may be another's.
+async fn register(catalog: &Catalog, name: &str, record: &NodeRecord) -> Result<LeasedKey> {
+    let (registration, since) = (LeasedKey::of_node(catalog, name, record), Instant::now());
+    let mut terms = registration.term();
+    loop {
+        let held = async { terms.wait_for(Option::is_some).await.is_ok() };
+        if timeout(Duration::from_secs(1), held).await.is_ok() {
+            // The map must not show the process before this one.
+            let _ = catalog.fresh().await;
+            return Ok(registration);
+        }
+        let (Ok(map), Ok(alarms)) = tokio::join!(catalog.fresh(), catalog.alarms()) else {
+            continue;
+        };
+        match map.nodes.get(name).filter(|holder| !record.succeeds(holder)) {
+            Some(holder)
+                if holder.folder_id == record.folder_id && since.elapsed() > MAX_WAIT_FOR_NAME =>
+            {
+                return Err(Error::conflict(format_args!(
+                    "node {name:?} is running at {} on a copy of this data folder: give a new node \
+                     an empty folder",
+                    holder.address
+                )));
+            }
+            // A full store grants no lease, to this process or to a rival.
+            None if alarms.iter().any(|alarm| alarm.kind() == ErrorKind::OutOfSpace) => {
+                tracing::warn!("etcd is full; serving without a lease until it has room");
+                return Ok(registration);
+            }
+            _ => {}
+        }
     }
 }
 
@@ -115,6 +198,8 @@ fn is_relieved(node: &str, map: &ClusterMap, shard: &ShardRecord, min_in_sync: u
     shard.in_sync().filter(|replica| replica.node == node).all(|replica| {
         if replica.id == shard.primary {
             !has_successor
+        } else if map.version >= Version::V2 {
+            replica.stopped
         } else {
             !shard.can_spare(replica.id, min_in_sync)
         }

@@ -2,39 +2,98 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use dvs_cluster::{Changes, ClusterMap, remove_unfinished};
-use dvs_shared::service::{Refusal, ReplicaId, Reply};
+use dvs_cluster::{Changes, ClusterMap, LeasedKey, NodeRecord, remove_unfinished};
+use dvs_shared::service::{NodeHealth, Refusal, ReplicaId, Reply};
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::blocking;
 use crate::context::NodeContext;
+use crate::membership::Standing;
 use crate::replica::{self, Replica, Shutdown};
 use crate::replication::HEARTBEAT_INTERVAL;
 
+/// An older copy of the data folder is known for one if it is at least this old.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// With more collections than this to confirm, one listing of the store is cheaper than asking for each.
+const MAX_SINGLE_CONFIRMATIONS: usize = 8;
+
 pub(crate) struct Reconciler {
     pub context: Arc<NodeContext>,
-    cluster_id: Option<u64>,
+    pub registration: LeasedKey,
+    /// What the node says of itself in the store.
+    record: Mutex<NodeRecord>,
+    /// What it made of the last map.
+    pub standing: watch::Sender<Standing>,
     replicas: RwLock<HashMap<ReplicaId, Arc<Replica>>>,
-    /// The map that every replica has adopted, until the node closes. Holding the lock keeps it so.
+    /// The last map that was examined, until the node closes. Holding the lock keeps it so.
     adopted: Mutex<Option<Arc<ClusterMap>>>,
     /// One entry for each group of a collection's replicas that is still being removed.
     removing: Mutex<Vec<String>>,
 }
 
 impl Reconciler {
-    pub fn new(context: NodeContext) -> Self {
-        let map = context.catalog.map();
+    /// `registration` holds `record`.
+    pub fn new(context: NodeContext, registration: LeasedKey, record: NodeRecord) -> Self {
         Self {
             context: Arc::new(context),
-            cluster_id: map.cluster_id,
+            registration,
+            record: record.into(),
+            standing: watch::Sender::new(Standing::Follows),
             replicas: RwLock::default(),
-            adopted: Mutex::new(Some(map)),
+            adopted: Mutex::new(Some(Arc::default())),
             removing: Mutex::default(),
         }
+    }
+
+    /// Tells the cluster that the node is about to exit.
+    pub fn announce_stop(&self) {
+        self.record.lock().stopping = true;
+        self.announce();
+    }
+
+    fn announce(&self) {
+        let record = self.record.lock();
+        let needs_recovery = match *self.standing.borrow() {
+            Standing::NeedsRecovery(cause) => Some(cause.to_owned()),
+            _ => None,
+        };
+        // To a coordinator of release 0.1.0 that is the only way to say that it takes no replicas.
+        let stopping = record.stopping || needs_recovery.is_some();
+        self.registration.announce(&NodeRecord { stopping, needs_recovery, ..record.clone() });
+    }
+
+    pub fn health(&self) -> NodeHealth {
+        let NodeContext { disk, membership, engine, .. } = &*self.context;
+        let (usage, checks) = (disk.usage(), [disk.check_responsive(), disk.check_room()]);
+        NodeHealth {
+            disk_total_bytes: usage.total_bytes,
+            disk_free_bytes: usage.free_bytes,
+            disk_reserve_bytes: usage.reserve_bytes,
+            ram_limit_bytes: crate::settings::ram_limit_bytes(engine),
+            problems: checks.into_iter().filter_map(|it| Some(it.err()?.to_string())).collect(),
+            orphans: membership.iter().flat_map(|membership| membership.orphans()).collect(),
+        }
+    }
+
+    /// Says why the node is not ready to take its share of the calls.
+    pub fn check_ready(&self) -> Result<(), &'static str> {
+        let checks = [
+            (*self.standing.borrow() == Standing::Follows, "it does not follow the cluster's map"),
+            (!self.record.lock().stopping, "it is stopping"),
+            (self.context.disk.check_responsive().is_ok(), "its disk hangs"),
+            (!self.replicas().iter().any(|it| it.is_opening()), "it is opening its replicas"),
+            (
+                self.replicas().iter().all(|it| it.is_up_to_date()),
+                "a replica has failed, or is catching up",
+            ),
+        ];
+        checks.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, cause)| Err(cause))
     }
 
     pub fn replica(&self, id: ReplicaId) -> Reply<Arc<Replica>> {
@@ -61,43 +120,50 @@ impl Reconciler {
     ) -> Option<T> {
         let mut adopted = self.adopted.lock();
         let (adopted, map) = (adopted.as_mut()?, self.context.catalog.map());
-        if map.cluster_id != self.cluster_id {
-            // By the map of an emptied store, every replica here would have to go.
-            if std::mem::replace(adopted, map).cluster_id == self.cluster_id {
-                tracing::error!(
-                    "the metadata store no longer holds this cluster; changing nothing"
-                );
-            }
-            return None;
+        if let Some(membership) = &self.context.membership
+            && !Arc::ptr_eq(adopted, &map)
+        {
+            self.set_standing(membership.examine(&map));
         }
         *adopted = map;
+        if *self.standing.borrow() != Standing::Follows {
+            return None;
+        }
         self.adopt(adopted);
         Some(then(adopted))
+    }
+
+    fn set_standing(&self, standing: Standing) {
+        if self.standing.send_replace(standing.clone()) != standing {
+            match standing {
+                Standing::Follows => tracing::info!("following the cluster's map"),
+                Standing::NeedsRecovery(cause) => {
+                    tracing::error!("{cause}; changing nothing until `dvs cluster recover`");
+                }
+                Standing::WaitsFor(node) => {
+                    tracing::warn!(node, "changing nothing, because of a node")
+                }
+                Standing::Superseded => {}
+            }
+            self.announce();
+        }
     }
 
     fn adopt(self: &Arc<Self>, map: &ClusterMap) {
         let node = &self.context.settings.name;
         let mut gone = BTreeMap::<_, Vec<_>>::new();
         for replica in self.replicas() {
-            let listed = map.collections.get(&replica.collection).filter(|collection| {
-                collection
-                    .shards
-                    .get(replica.index)
-                    .is_some_and(|it| it.replica(replica.id).is_some())
-            });
-            match listed {
-                Some(collection) => replica.adopt(collection),
-                None => {
-                    self.replicas.write().remove(&replica.id);
-                    gone.entry(replica.collection.clone()).or_default().push(replica);
-                }
+            let collection = map.collections.get(&replica.collection);
+            let shard = collection.and_then(|collection| collection.shards.get(replica.index));
+            if shard.and_then(|shard| shard.replica(replica.id)).is_some_and(|it| it.node == *node)
+            {
+                replica.adopt(map);
+            } else {
+                self.replicas.write().remove(&replica.id);
+                gone.entry(replica.collection.clone()).or_default().push(replica);
             }
         }
-        for (name, replicas) in gone {
-            let ending =
-                if map.check_readable(&name).is_ok() { Shutdown::Remove } else { Shutdown::Close };
-            self.shut_down(name, replicas, ending);
-        }
+        gone.into_iter().for_each(|(name, replicas)| self.shut_down(map, name, replicas));
         for (name, collection) in &map.collections {
             // A new collection may need the folders of an old one with the same name.
             if self.context.is_standalone() && self.removing.lock().contains(name) {
@@ -106,8 +172,7 @@ impl Reconciler {
             for (index, shard) in collection.shards.iter().enumerate() {
                 for record in shard.replicas.iter().filter(|replica| replica.node == *node) {
                     if !self.replicas.read().contains_key(&record.id) {
-                        let replica =
-                            replica::start(&self.context, name, collection, index, record.id);
+                        let replica = replica::start(&self.context, map, name, index, record.id);
                         self.replicas.write().insert(record.id, replica);
                     }
                 }
@@ -115,9 +180,13 @@ impl Reconciler {
         }
     }
 
-    fn shut_down(self: &Arc<Self>, name: String, replicas: Vec<Arc<Replica>>, ending: Shutdown) {
+    fn shut_down(self: &Arc<Self>, map: &ClusterMap, name: String, replicas: Vec<Arc<Replica>>) {
         self.removing.lock().push(name.clone());
-        let endings: Vec<_> = replicas.iter().map(|replica| replica.end(ending)).collect();
+        let end = |replica: &Arc<Replica>| match replica.descriptor().is_given_up(map) {
+            true => replica.end(Shutdown::Remove),
+            false => replica.end(Shutdown::Close),
+        };
+        let endings: Vec<_> = replicas.iter().map(end).collect();
         let reconciler = self.clone();
         tokio::spawn(async move {
             join_all(endings).await;
@@ -143,6 +212,12 @@ impl Reconciler {
             }
             let _ = changes.changed().await;
         }
+    }
+
+    /// Writes a checkpoint of the map that the node follows.
+    pub async fn save_checkpoint(self: &Arc<Self>) -> dvs_shared::Result<()> {
+        let Some(membership) = &self.context.membership else { return Ok(()) };
+        membership.save(&self.context.catalog, || self.with_newest_map(Arc::clone)).await
     }
 
     pub async fn close(self: &Arc<Self>) {
@@ -220,12 +295,51 @@ fn propose(reconciler: &Reconciler, map: &ClusterMap) -> Vec<Changes> {
 async fn confirm_leases(reconciler: &Arc<Reconciler>) {
     let mut replicas = reconciler.replicas();
     replicas.retain(|replica| replica.lease_runs_short());
-    let confirm = |(name, replicas): (String, Vec<Arc<Replica>>)| async move {
+    let (catalog, groups) = (&reconciler.context.catalog, by_collection(replicas));
+    let confirm = async |name: Option<&str>, replicas: Vec<&Arc<Replica>>| {
         let asked_at = Instant::now();
-        if reconciler.context.catalog.fresh_for(&name).await.is_ok() {
-            reconciler
-                .with_newest_map(|_| replicas.iter().for_each(|replica| replica.confirm(asked_at)));
+        let current = match name {
+            Some(name) => catalog.fresh_for(name).await,
+            None => catalog.fresh().await,
+        };
+        if current.is_ok() {
+            reconciler.with_newest_map(|_| replicas.iter().for_each(|it| it.confirm(asked_at)));
         }
     };
-    join_all(by_collection(replicas).into_iter().map(confirm)).await;
+    if groups.len() > MAX_SINGLE_CONFIRMATIONS {
+        return confirm(None, groups.values().flatten().collect()).await;
+    }
+    let mut confirmations = Vec::new();
+    for (name, replicas) in &groups {
+        confirmations.push(confirm(Some(name), replicas.iter().collect()));
+    }
+    join_all(confirmations).await;
+}
+
+/// Writes a checkpoint whenever the map changes for this node, and removes what it has given up.
+pub(crate) async fn keep_data_folder(reconciler: Arc<Reconciler>) {
+    let Some(membership) = &reconciler.context.membership else { return };
+    let (mut maps, mut saved_at) = (reconciler.context.catalog.subscribe(), None::<Instant>);
+    let mut needs_sweep = false;
+    loop {
+        let (follows, began) = (reconciler.with_newest_map(|_| ()).is_some(), Instant::now());
+        if follows
+            && (membership.has_news()
+                || saved_at.is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL))
+        {
+            (needs_sweep, saved_at) = (true, Some(began));
+            if let Err(error) = reconciler.save_checkpoint().await {
+                tracing::debug!(%error, "cannot write a checkpoint");
+                sleep(HEARTBEAT_INTERVAL * 4).await;
+            }
+        }
+        if follows && needs_sweep && reconciler.removing.lock().is_empty() {
+            let (membership, reconciler) = (membership.clone(), reconciler.clone());
+            let sweep = move || membership.sweep(|| reconciler.with_newest_map(Arc::clone));
+            needs_sweep = blocking::run(sweep).await.is_err();
+        }
+        // A large map that changes all the time must not keep the disk busy.
+        sleep((began.elapsed() * 4).clamp(HEARTBEAT_INTERVAL / 25, HEARTBEAT_INTERVAL * 4)).await;
+        let _ = timeout(HEARTBEAT_INTERVAL * 4, maps.changed()).await;
+    }
 }

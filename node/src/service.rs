@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use dvs_engine::{Partition, View};
 use dvs_shared::service::{
-    Append, Heartbeat, NodeService, Refusal, ReplicaId, ReplicaReport, Reply, ShardBatch, Stamp,
+    Append, FileInfo, Heartbeat, NodeHealth, NodeInventory, NodeService, Refusal, ReplicaId,
+    ReplicaReport, Reply, Salvage, ShardBatch, Stamp,
 };
 use dvs_shared::{
-    Answer, Digest, Epoch, Fields, Filter, LogState, PartitionInfo, Piece, Point, PointId,
+    Answer, Digest, Epoch, Error, Fields, Filter, LogState, PartitionInfo, Piece, Point, PointId,
     Position, Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, Source,
     Write, metrics,
 };
 use tarpc::context::Context;
 
+use crate::blocking;
 use crate::context::check_open_files;
 use crate::reconciler::Reconciler;
 use crate::replication::Backup;
@@ -134,8 +136,14 @@ impl NodeService for Service {
         Ok(replica.load.begin(&record.config, source).await?)
     }
 
-    async fn push_load(self, _: Context, id: ReplicaId, batch: Option<ShardBatch>) -> Reply<()> {
-        Ok(self.0.replica(id)?.load.push(batch).await?)
+    async fn push_load(
+        self,
+        _: Context,
+        id: ReplicaId,
+        batch: Option<ShardBatch>,
+        number: Option<u64>,
+    ) -> Reply<()> {
+        Ok(self.0.replica(id)?.load.push(batch, number).await?)
     }
 
     async fn finish_load(self, _: Context, id: ReplicaId) -> Reply<Option<Progress>> {
@@ -159,7 +167,7 @@ impl NodeService for Service {
 
     async fn append(self, _: Context, id: ReplicaId, append: Append) -> Reply<Position> {
         let replica = self.0.replica(id)?;
-        replica.triage(replica.backup.append(&*replica.following(append.epoch)?, append).await)
+        replica.triage(replica.backup.append(&*replica.accepting(&append)?, append).await)
     }
 
     async fn digest(
@@ -179,5 +187,55 @@ impl NodeService for Service {
             self.0.at_rest().await;
         }
         Ok(self.0.replicas().iter().map(|replica| replica.report()).collect())
+    }
+
+    async fn health(self, _: Context) -> Reply<NodeHealth> {
+        Ok(self.0.health())
+    }
+
+    async fn inventory(self, _: Context) -> Reply<NodeInventory> {
+        let membership = self.0.context.membership.clone();
+        let membership =
+            membership.ok_or_else(|| Error::invalid("this server is not a cluster"))?;
+        Ok(blocking::run(move || membership.inventory()).await?)
+    }
+
+    async fn open_files(self, _: Context, id: ReplicaId) -> Reply<(u64, Vec<FileInfo>)> {
+        self.0.replica(id)?.open_files().await
+    }
+
+    async fn read_file(
+        self,
+        _: Context,
+        id: ReplicaId,
+        snapshot: u64,
+        file: u32,
+        offset: u64,
+    ) -> Reply<Piece> {
+        self.0.replica(id)?.read_file(snapshot, file, offset).await
+    }
+
+    async fn close_snapshot(self, _: Context, id: ReplicaId, snapshot: u64) -> Reply<()> {
+        self.0.replica(id).map(|replica| replica.close_snapshot(snapshot))
+    }
+
+    async fn salvage_ids(
+        self,
+        _: Context,
+        id: ReplicaId,
+        committed: Seq,
+        ids: Vec<PointId>,
+    ) -> Reply<Salvage> {
+        self.0.replica(id)?.salvage_ids(committed, ids).await
+    }
+
+    async fn salvage_page(
+        self,
+        _: Context,
+        id: ReplicaId,
+        from: Option<PointId>,
+        limit: u32,
+    ) -> Reply<Salvage> {
+        self.0.replica(id)?.salvage_page(from, limit).await
     }
 }

@@ -95,3 +95,8 @@ impl ShardSettings {
         Ok(settings)
     }
 }
+
+/// The RAM that a node's open replicas may take together.
+pub(crate) fn ram_limit_bytes(engine: &Settings) -> u64 {
+    engine.memory_budget_bytes()
+}

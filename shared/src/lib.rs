@@ -82,8 +82,8 @@ pub use request::{
 pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
 pub use status::{
-    ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, RebuildState,
-    RebuildStatus, ReplicaStatus, ShardStatus, Verified,
+    ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, OrphanStatus,
+    RebuildState, RebuildStatus, ReplicaStatus, ShardStatus, Verified,
 };
 #[cfg(feature = "rpc")]
 pub use transport::Security;

@@ -56,6 +56,9 @@ pub struct ClusterStatus {
     /// The coordinators that are alive. One of release 0.1.0 shows only while it is the controller.
     #[serde(default)]
     pub coordinators: Vec<CoordinatorStatus>,
+    /// Why it is not healthy, one line for each cause. The words are for people, and may change.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 /// One coordinator in a [`ClusterStatus`].
@@ -87,6 +90,30 @@ pub struct NodeStatus {
     /// The release of dvs that it runs, while it is alive.
     #[serde(default)]
     pub release: Option<String>,
+    /// The size of its disk, if it answered.
+    #[serde(default)]
+    pub disk_total_bytes: Option<u64>,
+    /// The room on its disk, if it answered.
+    #[serde(default)]
+    pub disk_free_bytes: Option<u64>,
+    /// The copies in its data folder that the cluster's map does not list.
+    #[serde(default)]
+    pub orphans: Vec<OrphanStatus>,
+}
+
+/// A copy of a shard that its node keeps although it is not in use, because nothing said to
+/// remove it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OrphanStatus {
+    /// Names the copy, and its folder.
+    pub id: String,
+    /// Its collection's name, if its folder tells.
+    pub collection: Option<String>,
+    /// Its shard's number, if its folder tells.
+    pub shard: Option<u32>,
+    /// Its size on disk.
+    pub size_bytes: u64,
 }
 
 /// One collection in a [`ClusterStatus`].

@@ -1,14 +1,18 @@
-//! `dvs cluster`: shows a cluster's state, empties nodes, and ends an upgrade.
+//! `dvs cluster`: shows a cluster's state, and does what only an operator may decide.
 
 use std::io::{self, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::builder::BoolishValueParser;
 use dvs_shared::{Client, ClusterStatus, CollectionStatus, Progress, RebuildState, ReplicaStatus};
 
-use crate::target::{Access, parse_coordinator};
+use crate::target::{Access, Target, parse_coordinator};
+use crate::terminal::bytes;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How long a recovery waits for the replicas to be whole, once the nodes follow etcd again.
+const RECOVERY_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -39,6 +43,36 @@ enum Action {
         /// Let the node take replicas again
         #[arg(long, help_heading = None)]
         cancel: bool,
+    },
+    /// Write etcd's records again from what the nodes hold, after it was lost or restored
+    Recover {
+        #[command(flatten)]
+        coordinator: Coordinator,
+        /// Print the plan, and change nothing
+        #[arg(long, help_heading = None)]
+        dry_run: bool,
+    },
+    /// Let a shard's best copy serve although it is out of sync, when the last in-sync one is gone
+    Promote {
+        /// The collection
+        #[arg(value_name = "dvs://HOST:PORT/NAME", value_parser = Target::parser())]
+        target: Target,
+        /// The shard's number
+        #[arg(long, value_name = "S")]
+        shard: u32,
+        /// Give up the acknowledged writes that the copy lacks
+        #[arg(long, required = true)]
+        accept_data_loss: bool,
+        #[command(flatten)]
+        access: Access,
+    },
+    /// Remove orphans: copies that a node keeps although the cluster does not use them
+    Discard {
+        #[command(flatten)]
+        coordinator: Coordinator,
+        /// Their ids, as `dvs cluster status` shows them
+        #[arg(value_name = "ID", required = true, help_heading = None)]
+        copies: Vec<String>,
     },
     /// End a rolling upgrade, once every process runs the new release. This cannot be undone
     Upgrade {
@@ -75,6 +109,25 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             let node = client.set_draining(&node, !cancel).await?;
             if no_wait || cancel { Ok(()) } else { await_drain(&client, &node).await }
         }
+        Action::Recover { coordinator, dry_run } => {
+            recover(&coordinator.connect().await?, dry_run).await
+        }
+        Action::Promote { target, shard, access, .. } => {
+            let Target::Remote { address, name } = target else {
+                anyhow::bail!(
+                    "{target} is a folder, which has only one copy: give dvs://HOST:PORT/NAME"
+                );
+            };
+            let client = Client::connect(&address, access.security()?).await?;
+            let node = client.promote_accepting_data_loss(&name, shard).await?;
+            Ok(writeln!(
+                io::stdout(),
+                "shard {shard} goes on from its copy on {node}; its other copies are kept as orphans"
+            )?)
+        }
+        Action::Discard { coordinator, copies } => {
+            Ok(coordinator.connect().await?.discard(copies).await?)
+        }
         Action::Upgrade { coordinator } => {
             let (before, after) = coordinator.connect().await?.upgrade().await?;
             let outcome = if before == after {
@@ -85,6 +138,24 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             Ok(writeln!(io::stdout(), "{outcome}")?)
         }
     }
+}
+
+async fn recover(client: &Client, dry_run: bool) -> anyhow::Result<()> {
+    let steps = client.recover(dry_run).await?;
+    if steps.is_empty() {
+        return Ok(writeln!(io::stdout(), "etcd lacks nothing that the nodes know of")?);
+    }
+    steps.iter().try_for_each(|step| writeln!(io::stdout(), "{step}"))?;
+    if dry_run {
+        return Ok(());
+    }
+    let (mut status, since) = (client.status().await?, Instant::now());
+    while !status.healthy && since.elapsed() < RECOVERY_WAIT {
+        tokio::time::sleep(POLL_INTERVAL).await;
+        status = client.status().await?;
+    }
+    let outcome = if status.healthy { "and healthy" } else { "but not healthy yet:" };
+    Ok(write!(io::stdout(), "the cluster is recovered, {outcome}\n{}", describe_problems(&status))?)
 }
 
 async fn await_drain(client: &Client, name: &str) -> anyhow::Result<()> {
@@ -109,8 +180,9 @@ fn describe(status: &ClusterStatus) -> String {
         (false, _) => "NOT healthy",
     };
     let controller = status.controller.as_deref().unwrap_or("none");
-    let mut rows =
-        vec![["node", "state", "address", "zone", "replicas", "release"].map(String::from)];
+    let mut rows = vec![
+        ["node", "state", "address", "zone", "replicas", "free disk", "release"].map(String::from),
+    ];
     for node in &status.nodes {
         let state = if node.alive { "up" } else { "DOWN" };
         let or_dash = |text: &Option<String>| text.clone().unwrap_or_else(|| "-".into());
@@ -121,13 +193,40 @@ fn describe(status: &ClusterStatus) -> String {
             or_dash(&node.address),
             or_dash(&node.zone),
             node.replicas.to_string(),
+            or_dash(&node.disk_free_bytes.map(bytes)),
             or_dash(&node.release),
         ]);
     }
     let collections: String = status.collections.iter().map(describe_collection).collect();
     let version = status.version.map(|it| format!("; version: {it}")).unwrap_or_default();
     let (nodes, coordinators) = (columns(&rows), describe_coordinators(status));
-    format!("{health}; controller: {controller}{version}\n\n{nodes}{coordinators}{collections}")
+    let (problems, orphans) = (describe_problems(status), describe_orphans(status));
+    format!(
+        "{health}; controller: {controller}{version}\n{problems}\n{nodes}{coordinators}{collections}{orphans}"
+    )
+}
+
+fn describe_problems(status: &ClusterStatus) -> String {
+    let line = |problem: &String| format!("- {}\n", problem.replace(char::is_control, " "));
+    status.problems.iter().map(line).collect()
+}
+
+fn describe_orphans(status: &ClusterStatus) -> String {
+    let mut rows = vec![["id", "node", "collection", "shard", "size"].map(String::from)];
+    for node in &status.nodes {
+        rows.extend(node.orphans.iter().map(|orphan| {
+            let collection = orphan.collection.clone().unwrap_or_else(|| "?".into());
+            let shard = orphan.shard.map_or("?".into(), |shard| shard.to_string());
+            [orphan.id.clone(), node.name.clone(), collection, shard, bytes(orphan.size_bytes)]
+        }));
+    }
+    if rows.len() == 1 {
+        return String::new();
+    }
+    format!(
+        "\norphans, kept until `dvs cluster recover` or `dvs cluster discard`\n{}",
+        columns(&rows)
+    )
 }
 
 fn describe_coordinators(status: &ClusterStatus) -> String {

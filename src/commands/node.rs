@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_cluster::{Layout, NodeRecord};
+use dvs_cluster::Layout;
 use dvs_node::{DataFolder, Node, NodeSettings};
 use dvs_shared::Security;
 use dvs_shared::transport::{Listener, Role};
@@ -67,34 +68,38 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let rpc = Listener::bind(args.listen, Role::Node, security.clone()).await?;
     let http = args.http.map(|address| args.limits.bind(address, &security));
     let http = OptionFuture::from(http).await.transpose()?;
-    let mut folder = DataFolder::open(&args.data, args.name.as_deref())?;
-    let Some(node) =
-        stop.cancel_on_signal(start(&args, &mut folder, rpc.address(), security)).await
+    let folder = DataFolder::open(&args.data, args.name.as_deref())?;
+    let name = folder.name().to_owned();
+    let Some(node) = stop.cancel_on_signal(start(&args, folder, rpc.address(), security)).await
     else {
         return Ok(());
     };
     let node = node?;
 
-    tracing::info!(name = folder.name(), "serving the cluster at {}", rpc.address());
+    tracing::info!(name, "serving the cluster at {}", rpc.address());
     http.iter().for_each(|http| tracing::info!("serving HTTP at {}", http.url()));
     // The ports stay open until the other replicas have taken over.
     let relieved = stop.wait().then(|()| node.hand_over()).shared();
-    tokio::join!(
+    let http = http.map(|http| http.with_readiness(Arc::new(node.readiness())));
+    let serving = futures::future::join(
         rpc.serve(node.link(), relieved.clone()),
         OptionFuture::from(http.map(|http| http.serve(None, server::replicas_of(&node), relieved))),
     );
+    tokio::select! {
+        _ = serving => {}
+        failure = node.failure() => return Err(failure.into()),
+    }
     node.stop().await;
     Ok(())
 }
 
 async fn start(
     args: &Args,
-    folder: &mut DataFolder,
+    folder: DataFolder,
     bound: SocketAddr,
     security: Security,
 ) -> anyhow::Result<Node> {
     let catalog = args.etcd.catalog().await?;
-    folder.join(&catalog.map())?;
     let seconds = |seconds: u32| Duration::from_secs(seconds.into());
     let settings = NodeSettings {
         name: folder.name().into(),
@@ -106,7 +111,5 @@ async fn start(
         scrub_interval: (args.scrub_interval > 0).then(|| seconds(args.scrub_interval)),
     };
     let address = args.advertise.clone().unwrap_or_else(|| bound.to_string());
-    let record =
-        NodeRecord { address, zone: args.zone.clone(), folder_id: folder.id(), stopping: false };
-    Ok(Node::start(catalog, settings, record).await?)
+    Ok(Node::join(catalog, settings, folder, address, args.zone.clone()).await?)
 }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use dvs_shared::CollectionConfig;
+use dvs_shared::{CollectionConfig, Version};
 
 use super::Planner;
 use crate::{Intent, ReplicaRecord, ShardRecord};
@@ -32,7 +32,8 @@ impl Planner<'_> {
         });
         if let Some(successor) = best.map(|replica| replica.id) {
             self.promote(shard, successor);
-            if self.is_gone(&old.node) {
+            // From version 2 on, the next write does that, if there is one before it returns.
+            if self.is_gone(&old.node) && self.map.version < Version::V2 {
                 shard.evict(old.id, min_in_sync);
             }
         }

@@ -31,7 +31,13 @@ impl World {
 
     fn start(&mut self, name: &str, zone: &str) {
         let zone = (!zone.is_empty()).then(|| zone.into());
-        let node = NodeRecord { address: name.into(), zone, folder_id: 0, stopping: false };
+        let node = NodeRecord {
+            address: name.into(),
+            zone,
+            folder_id: 0,
+            stopping: false,
+            ..NodeRecord::default()
+        };
         self.map.nodes.insert(name.into(), node);
         self.liveness.lost.remove(name);
     }

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{
-    Catalog, ClusterMap, CollectionRecord, NodeClient, Peers, ReplicaRecord, ShardRecord, Versioned,
+    Catalog, Changes, ClusterMap, CollectionRecord, Intent, NodeClient, Peers, ReplicaRecord,
+    ShardRecord, Versioned,
 };
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
 use dvs_shared::transport::until;
@@ -31,16 +32,31 @@ const RECHECK_INTERVAL: Duration = Duration::from_millis(200);
 const MIN_BACKOFF: Duration = Duration::from_millis(2);
 const MAX_BACKOFF: Duration = Duration::from_millis(200);
 
+/// How long a call that can do without the metadata store waits for it.
+pub(crate) const STORE_TIME: Duration = Duration::from_secs(1);
+
 /// What every call needs to reach the nodes.
 pub(crate) struct Router {
     pub catalog: Catalog,
+    /// For reads. Writes and file transfers have connections of their own, since they can wait for
+    /// long, and a connection carries only so many calls at once.
     pub peers: Peers,
+    pub write_peers: Peers,
+    pub bulk_peers: Peers,
     loads: LoadTracker,
+    failing_over: tokio::sync::Mutex<()>,
 }
 
 impl Router {
     pub fn new(catalog: Catalog, peers: Peers) -> Self {
-        Self { catalog, peers, loads: LoadTracker::default() }
+        Self {
+            catalog,
+            write_peers: peers.separate(),
+            bulk_peers: peers.separate(),
+            peers,
+            loads: LoadTracker::default(),
+            failing_over: Default::default(),
+        }
     }
 
     /// The route to a collection that clients can see, by name or alias.
@@ -65,6 +81,7 @@ impl Router {
         let left = context.deadline.saturating_duration_since(Instant::now());
         Route {
             router: self,
+            peers: &self.peers,
             name: name.into(),
             collection: collection.clone(),
             deadline: context.deadline - (left / 16).min(Duration::from_secs(1)),
@@ -76,8 +93,13 @@ impl Router {
 
     /// A fresh map if the store answers soon, and otherwise the last one seen.
     pub async fn latest_map(&self) -> Arc<ClusterMap> {
-        let _ = timeout(Duration::from_secs(1), self.catalog.fresh()).await;
+        let _ = self.refresh_map().await;
         self.catalog.map()
+    }
+
+    pub async fn refresh_map(&self) -> Result<()> {
+        let late = |_| Error::unavailable("etcd does not answer");
+        timeout(STORE_TIME, self.catalog.fresh()).await.map_err(late)?.map(drop)
     }
 }
 
@@ -86,6 +108,8 @@ impl Router {
 #[derive(Clone)]
 pub(crate) struct Route<'a> {
     pub router: &'a Router,
+    /// The connections that it takes.
+    pub peers: &'a Peers,
     pub name: String,
     /// As it was when the call began.
     pub collection: Arc<Versioned<CollectionRecord>>,
@@ -144,11 +168,11 @@ impl Route<'_> {
     where
         F: Future<Output = Reply<T>>,
     {
-        let answer = self.on_chosen(shard, |record| Some(record.primary()), call).await?;
+        let answer = self.on_chosen(shard, |_, record| Some(record.primary()), call).await?;
         Ok(answer.expect("a shard always has a primary"))
     }
 
-    /// Calls one replica. Answers `None` if that leaves the in-sync set first.
+    /// Calls one replica. Answers `None` if that leaves the in-sync set first, or its node is down.
     pub async fn on_replica<T, F>(
         &self,
         shard: usize,
@@ -158,13 +182,20 @@ impl Route<'_> {
     where
         F: Future<Output = Reply<T>>,
     {
-        self.on_chosen(shard, |record| record.in_sync().find(|it| it.id == replica), call).await
+        self.on_chosen(
+            shard,
+            |map, record| {
+                record.in_sync().find(|it| it.id == replica && map.nodes.contains_key(&it.node))
+            },
+            call,
+        )
+        .await
     }
 
     async fn on_chosen<T, F>(
         &self,
         shard: usize,
-        choose: impl Fn(&ShardRecord) -> Option<&ReplicaRecord>,
+        choose: impl for<'m> Fn(&ClusterMap, &'m ShardRecord) -> Option<&'m ReplicaRecord>,
         call: impl Fn(Attempt) -> F,
     ) -> Result<Option<T>>
     where
@@ -173,17 +204,50 @@ impl Route<'_> {
         let mut backoff = Backoff::default();
         loop {
             let map = self.router.catalog.map();
-            let Some(replica) = choose(&self.collection_in(&map)?.shards[shard]) else {
+            let Some(replica) = choose(&map, &self.collection_in(&map)?.shards[shard]) else {
                 return Ok(None);
             };
-            let still_chosen =
-                |now: &ShardRecord| choose(now).is_some_and(|it| it.id == replica.id);
+            let still_chosen = |now: &ShardRecord| {
+                choose(&self.router.catalog.map(), now).is_some_and(|it| it.id == replica.id)
+            };
             match self.attempt(&map, shard, replica, still_chosen, &call).await {
                 Ok(answer) => return Ok(Some(answer)),
                 Err(Refusal::Failed(error)) => return Err(self.locate(shard, error)),
-                Err(Refusal::Misdirected(error)) => backoff.pause(self, shard, error).await?,
+                Err(Refusal::Misdirected(error)) => {
+                    if !self.peers.is_refused(&replica.node)
+                        || !self.fail_over(shard, replica).await
+                    {
+                        backoff.pause(self, shard, error).await?;
+                    }
+                }
             }
         }
+    }
+
+    /// Promotes a backup in place of a primary whose port refuses connections, without waiting for
+    /// its node's lease to end. If it is alive after all, the new epoch fences it. Says whether the
+    /// shard has changed since.
+    async fn fail_over(&self, index: usize, old: &ReplicaRecord) -> bool {
+        let map = self.router.catalog.map();
+        let fit = |it: &&ReplicaRecord| {
+            map.is_staying(&it.node)
+                && !self.peers.is_refused(&it.node)
+                && it.intent != Intent::Retire
+                && !it.stopped
+                && !it.lacks_writes()
+        };
+        let Ok(collection) = map.check_recovered().and(self.collection_in(&map)) else {
+            return false;
+        };
+        let shard = &collection.shards[index];
+        let successor = shard.in_sync().filter(fit).min_by_key(|it| it.fault.is_some());
+        let Some(successor) = successor.filter(|_| shard.primary == old.id) else { return false };
+        // The calls that fail together need only one of them to ask.
+        let Ok(_only) = self.router.failing_over.try_lock() else { return false };
+        let (mut next, mut changes) = (collection.clone(), Changes::default());
+        next.shards[index].promote(successor.id);
+        changes.set_collection(&map, &self.name, Some(&next));
+        matches!(timeout(STORE_TIME, self.router.catalog.commit(changes)).await, Ok(Ok(_)))
     }
 
     /// One call, given up when the map shows that its answer is no longer worth waiting for. A
@@ -199,7 +263,7 @@ impl Route<'_> {
     where
         F: Future<Output = Reply<T>>,
     {
-        let node = self.router.peers.client(map, &replica.node)?;
+        let node = self.peers.client(map, &replica.node)?;
         let obsolete = async {
             let mut absent_for = Duration::ZERO;
             while absent_for < self.absence_timeout {

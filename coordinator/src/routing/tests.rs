@@ -16,7 +16,13 @@ async fn router(nodes: NodeLink) -> (Router, Vec<LeasedKey>) {
     let (catalog, mut registrations) =
         (Catalog::open(Store::in_memory()).await.unwrap(), Vec::new());
     for name in ["a", "b"] {
-        let record = NodeRecord { address: name.into(), zone: None, folder_id: 0, stopping: false };
+        let record = NodeRecord {
+            address: name.into(),
+            zone: None,
+            folder_id: 0,
+            stopping: false,
+            ..NodeRecord::default()
+        };
         let registration = LeasedKey::of_node(&catalog, name, &record);
         registration.term().wait_for(Option::is_some).await.unwrap();
         registrations.push(registration);

@@ -3,33 +3,29 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_cluster::{CollectionRecord, Versioned};
-use dvs_shared::service::{Refusal, ReplicaId, Reply};
-use dvs_shared::transport::{MAX_CALL_TIME, flatten, within};
-use dvs_shared::{Error, ErrorKind, Progress, Result};
+use dvs_cluster::ClusterMap;
+use dvs_shared::service::{Refusal, ReplicaId};
+use dvs_shared::{Error, ErrorKind, Result};
 use tokio::time::sleep;
 
 use super::state::{Replica, Shutdown};
 use crate::blocking;
 use crate::context::NodeContext;
 use crate::shard::Shard;
-use crate::transfer::{Receiver, remove_replica};
+use crate::transfer::remove_replica;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 
-/// The time allowed for each call of a copy.
-const COPY_CALL_TIME: Duration = Duration::from_secs(10);
-
-/// Starts the replica `id` of shard `index`, which `record` must list.
+/// Starts the replica `id` of shard `index`, which `map` must list.
 pub(crate) fn start(
     context: &Arc<NodeContext>,
+    map: &ClusterMap,
     collection: &str,
-    record: &Arc<Versioned<CollectionRecord>>,
     index: usize,
     id: ReplicaId,
 ) -> Arc<Replica> {
-    let replica = Arc::new(Replica::new(context, collection, record, index, id));
+    let replica = Arc::new(Replica::new(context, map, collection, index, id));
     tokio::spawn(replica.clone().run());
     replica
 }
@@ -41,7 +37,10 @@ impl Replica {
             let _ = shutdown.changed().await;
         }
         if let Some(shard) = self.open_with_retries().await {
-            self.serve(&shard).await;
+            tokio::select! {
+            () = self.serve(&shard) => {}
+            () = self.repair_when_damaged(&shard) => {}
+            }
             self.snapshots.clear();
             shard.close().await;
         }
@@ -84,45 +83,14 @@ impl Replica {
                     self.context.notify();
                 }
             }
-            self.state.lock().copying = None;
+            self.state.lock().work = None;
             self.unless_ended(sleep(pause)).await?;
             pause = (pause * 2).min(MAX_PAUSE);
         }
     }
 
-    /// Copies the primary's files, unless this replica has files or is supposed to.
-    async fn copy_if_missing(&self) -> Reply<()> {
-        let record = self.record();
-        let (shard, own) = self.place(&record);
-        if own.in_sync || self.folder.exists() {
-            return Ok(());
-        }
-        let (primary, context) = (shard.primary(), &self.context);
-        let source = context.copy_peers.client(&context.catalog.map(), &primary.node)?;
-        let opened = source.open_snapshot(within(COPY_CALL_TIME), primary.id).await;
-        let (snapshot, size_bytes) = flatten(opened)?;
-        let (mut receiver, mut copied_bytes) =
-            (Receiver::new(&context.files, &self.folder, record.config.space).await?, 0);
-        for number in 0.. {
-            let fraction = copied_bytes as f32 / size_bytes.max(1) as f32;
-            let phase = format!("copying from {}", primary.node);
-            self.state.lock().copying = Some(Progress { phase, fraction });
-            let read = source.read_snapshot(within(COPY_CALL_TIME), primary.id, snapshot, number);
-            let Some(piece) = flatten(read.await)? else { break };
-            copied_bytes += piece.size_bytes();
-            context.throttle.admit(piece.size_bytes()).await;
-            receiver.write(piece).await?;
-        }
-        let installed = receiver.install(&context.engine).await;
-        if installed.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged) {
-            // If the damage is the primary's, every copy fails until it finds out and is replaced.
-            let _ = source.verify(within(MAX_CALL_TIME), primary.id).await;
-        }
-        Ok(installed?)
-    }
-
     async fn open(&self) -> Result<Arc<Shard>> {
-        let opened = match self.folder.try_exists() {
+        let opened = match tokio::fs::try_exists(&self.folder).await {
             Ok(false) => Err(Error::damaged(&self.folder, "it is missing")),
             _ => Shard::open(&self.context.supervisor, &self.context.engine, &self.folder).await,
         };
@@ -146,6 +114,12 @@ impl Replica {
                 }
             }
             self.publish(shard);
+            if !self.context.is_standalone() {
+                let (descriptor, folder) = (self.descriptor(), self.folder.clone());
+                if let Err(error) = blocking::run(move || descriptor.write(&folder)).await {
+                    tracing::warn!(%error, "cannot describe a replica in its folder");
+                }
+            }
             let _ = shutdown.changed().await;
         }
     }

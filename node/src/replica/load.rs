@@ -97,7 +97,7 @@ impl BulkLoad {
     }
 
     /// `None` only says that the client is still there.
-    pub async fn push(&self, batch: Option<ShardBatch>) -> Result<()> {
+    pub async fn push(&self, batch: Option<ShardBatch>, _number: Option<u64>) -> Result<()> {
         *self.heard_at.lock() = Instant::now();
         let Some(batch) = batch else { return Ok(()) };
         let mut stage = self.stage.lock().await;

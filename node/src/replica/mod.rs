@@ -1,8 +1,10 @@
 //! One copy of one shard on this node.
 
+mod copy;
 mod lifecycle;
 mod load;
 mod rebuild;
+mod repair;
 mod state;
 
 pub(crate) use lifecycle::start;

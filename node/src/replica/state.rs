@@ -6,11 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{ClusterMap, CollectionRecord, Intent, ReplicaRecord, ShardRecord, Versioned};
+use dvs_cluster::{
+    ClusterMap, CollectionRecord, Descriptor, Intent, LOST_WRITES, ReplicaRecord, ShardRecord,
+    Versioned,
+};
 use dvs_engine::Partition;
 use dvs_shared::metrics::ReplicaMetrics;
-use dvs_shared::service::{Heartbeat, Refusal, ReplicaId, ReplicaReport, Reply, Stamp};
-use dvs_shared::{Epoch, Error, ErrorKind, PartitionInfo, Progress, Result};
+use dvs_shared::service::{Append, Heartbeat, Refusal, ReplicaId, ReplicaReport, Reply, Stamp};
+use dvs_shared::{Change, Epoch, Error, ErrorKind, PartitionInfo, Progress, Result, Version};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -51,8 +54,10 @@ pub(crate) struct Replica {
 }
 
 pub(super) struct State {
-    record: Arc<Versioned<CollectionRecord>>,
-    shard: Option<Arc<Shard>>,
+    pub record: Arc<Versioned<CollectionRecord>>,
+    /// That of the map which the record is from.
+    recoveries: u64,
+    pub shard: Option<Arc<Shard>>,
     leadership: Option<Leadership>,
     /// The highest epoch in the map or in any primary's message.
     epoch: Epoch,
@@ -60,11 +65,16 @@ pub(super) struct State {
     term_began: Instant,
     /// Until when it may answer because the store showed it in the in-sync set.
     confirmed_until: Instant,
-    /// Why its data cannot be trusted.
-    fault: Option<Error>,
+    /// It is from an older copy of the data folder, and the map does not know that yet.
+    outdated: bool,
+    /// The damage that was found in its files.
+    pub fault: Option<Error>,
+    /// The damage that its record tells of has been mended.
+    pub mended: bool,
     /// Why the last try to open or copy it failed.
     pub error: Option<Error>,
-    pub copying: Option<Progress>,
+    /// How far its copy or its repair has come.
+    pub work: Option<Progress>,
     rebuild: Option<RollingRebuild>,
 }
 
@@ -77,12 +87,16 @@ impl State {
 impl Replica {
     pub(super) fn new(
         context: &Arc<NodeContext>,
+        map: &ClusterMap,
         collection: &str,
-        record: &Arc<Versioned<CollectionRecord>>,
         index: usize,
         id: ReplicaId,
     ) -> Self {
+        let record = &map.collections[collection];
         let state = State {
+            recoveries: map.recoveries,
+            outdated: context.membership.as_ref().is_some_and(|it| it.is_outdated(id)),
+            mended: false,
             record: record.clone(),
             shard: None,
             leadership: None,
@@ -91,7 +105,7 @@ impl Replica {
             confirmed_until: Instant::now(),
             fault: None,
             error: None,
-            copying: None,
+            work: None,
             rebuild: None,
         };
         let folder = context.settings.layout.replica_folder(collection, index, id);
@@ -127,15 +141,36 @@ impl Replica {
         expected && state.shard.is_none() && state.error.is_none()
     }
 
+    /// Whether it has caught up with its shard, if it has been given data at all. A copy can take
+    /// hours, and the node's other replicas serve meanwhile.
+    pub fn is_up_to_date(&self) -> bool {
+        let state = self.state.lock();
+        let own = self.place(&state.record).1;
+        let is_being_replaced = own.intent != Intent::Keep || own.fault.is_some();
+        match state.shard {
+            Some(_) => {
+                (own.in_sync || is_being_replaced) && !own.stopped && !self.lacks_writes(&state)
+            }
+            None => !own.in_sync || state.record.loading,
+        }
+    }
+
     pub fn record(&self) -> Arc<Versioned<CollectionRecord>> {
         self.state.lock().record.clone()
+    }
+
+    /// What its folder should say of it.
+    pub fn descriptor(&self) -> Descriptor {
+        let state = self.state.lock();
+        Descriptor::of(&self.collection, &state.record, state.recoveries, self.id)
+            .expect("a replica adopts only records that list it")
     }
 
     pub(super) fn publish(&self, shard: &Arc<Shard>) {
         let mut state = self.state.lock();
         if state.shard.is_none() && self.shutdown.borrow().is_none() {
             state.shard = Some(shard.clone());
-            (state.error, state.fault, state.copying) = (None, None, None);
+            (state.error, state.fault, state.work) = (None, None, None);
             self.update_role(&mut state);
             self.context.notify();
         }
@@ -157,13 +192,23 @@ impl Replica {
     }
 
     /// Whether it is about to take itself out of the in-sync set. Nobody waits for its lease then,
-    /// so it must already have stopped answering.
+    /// so it must already have stopped answering. Damage is no reason: it serves what it can until
+    /// its successor is in sync.
     fn is_withdrawing(&self, record: &CollectionRecord) -> bool {
         let (shard, own) = self.place(record);
-        (own.intent == Intent::Retire
-            || own.fault.is_some()
-            || self.context.stopping.load(Ordering::SeqCst))
+        // Release 0.1.0 cannot tell a backup that has stopped from one that may still answer.
+        let stops = self.is_stopping(record) && self.context.catalog.map().version < Version::V2;
+        (own.intent == Intent::Retire || own.lacks_writes() || stops)
             && shard.can_spare(self.id, record.config.min_in_sync)
+    }
+
+    /// Whether it gives up its read lease, because its node is about to exit.
+    fn is_stopping(&self, record: &CollectionRecord) -> bool {
+        self.context.stopping.load(Ordering::SeqCst) && self.place(record).0.primary != self.id
+    }
+
+    fn lacks_writes(&self, state: &State) -> bool {
+        state.outdated || self.place(&state.record).1.lacks_writes()
     }
 
     /// Whether reads are safe until `when`, as far as leases go.
@@ -180,11 +225,19 @@ impl Replica {
     fn open_shard(&self, state: &State) -> Reply<Arc<Shard>> {
         // Its own failure is the answer only if no other replica has the data.
         let (shard, own) = self.place(&state.record);
+        let is_last = own.in_sync && shard.in_sync().count() == 1;
+        let refuse =
+            |error| if is_last { Refusal::Failed(error) } else { Refusal::Misdirected(error) };
+        if self.lacks_writes(state) {
+            return Err(refuse(self.misdirected("has lost acknowledged writes").into()));
+        }
+        if own.stopped || self.is_stopping(&state.record) {
+            return Err(self.misdirected("is stopping or starting"));
+        }
+        self.context.disk.check_responsive().map_err(refuse)?;
         match (&state.shard, &state.error) {
             (Some(shard), _) => Ok(shard.clone()),
-            (None, Some(error)) if own.in_sync && shard.in_sync().count() == 1 => {
-                Err(Refusal::Failed(error.clone()))
-            }
+            (None, Some(error)) if is_last => Err(Refusal::Failed(error.clone())),
             (None, _) => Err(self.misdirected("is not open")),
         }
     }
@@ -243,16 +296,28 @@ impl Replica {
         state.shard.clone().ok_or_else(|| self.misdirected("is not open"))
     }
 
+    /// As [`Replica::following`], for entries. A full disk refuses points, and so gets the replica
+    /// evicted, unless the primary cannot do without it and has stopped taking them itself.
+    pub fn accepting(&self, append: &Append) -> Reply<Arc<Shard>> {
+        let (shard, record) = (self.following(append.epoch)?, self.record());
+        let (placed, own) = self.place(&record);
+        let needed = own.in_sync && !placed.can_spare(self.id, record.config.min_in_sync);
+        if !needed && append.entries.iter().any(|entry| matches!(entry.change, Change::Upsert(_))) {
+            self.context.disk.check_room()?;
+        }
+        Ok(shard)
+    }
+
     pub fn heartbeat(&self, beat: Heartbeat) -> Reply<Stamp> {
         let mut state = self.state.lock();
         self.accept_epoch(&mut state, beat.epoch)?;
+        self.context.disk.check_responsive()?;
         let last = state.shard.as_ref().map(|shard| shard.partition.log_state().last.seq);
         if last.is_some_and(|last| last < beat.committed) {
-            let error = Error::damaged(&self.folder, "it has lost writes that it once held");
-            self.mark_damaged(&mut state, &error);
-            return Err(Refusal::Failed(error));
+            state.outdated = self.place(&state.record).1.in_sync;
+            return Err(self.misdirected("has lost writes that it once held"));
         }
-        Ok(self.backup.heartbeat(state.shard.clone(), beat))
+        Ok(self.backup.heartbeat(state.shard.clone(), beat, !self.context.disk.has_room()))
     }
 
     /// Refuses a primary of an old epoch. A newer one ends this replica's own term, if it has one.
@@ -297,7 +362,7 @@ impl Replica {
                     self.has_healthy_peer(self.place(&state.record).0)
                 }
                 ErrorKind::Conflict | ErrorKind::Unavailable if state.shard.is_none() => true,
-                ErrorKind::Unavailable => {
+                ErrorKind::Unavailable | ErrorKind::OutOfSpace => {
                     self.successor(&state, self.place(&state.record).0).is_some()
                 }
                 _ => false,
@@ -309,12 +374,12 @@ impl Replica {
     pub(super) fn mark_damaged(&self, state: &mut State, error: &Error) {
         if state.fault.is_none() && !self.context.is_standalone() {
             tracing::error!(collection = self.collection, shard = self.index, %error, "a replica is damaged");
-            state.fault = Some(error.clone());
+            (state.fault, state.mended) = (Some(error.clone()), false);
             self.context.notify();
         }
     }
 
-    fn has_healthy_peer(&self, shard: &ShardRecord) -> bool {
+    pub(super) fn has_healthy_peer(&self, shard: &ShardRecord) -> bool {
         let map = self.context.catalog.map();
         let sound =
             |other: &ReplicaRecord| other.fault.is_none() && map.nodes.contains_key(&other.node);
@@ -327,14 +392,17 @@ impl Replica {
 
     pub fn report(&self) -> ReplicaReport {
         let state = self.state.lock();
-        let (shard, copying) = (state.shard.clone(), state.copying.clone());
+        let (shard, copying) = (state.shard.clone(), state.work.clone());
         let error = state.error.clone().or_else(|| state.fault.clone());
         drop(state);
         let info = shard.as_ref().map(|shard| shard.maintenance.info());
         let work = info.as_ref().and_then(|info| info.progress.clone()).or(copying);
-        let (log, work) =
-            (shard.map(|it| it.partition.log_state()), work.or_else(|| self.load.progress()));
-        ReplicaReport { replica: self.id, log, info, work, error }
+        let (log, work) = (
+            shard.as_ref().map(|it| it.partition.log_state()),
+            work.or_else(|| self.load.progress()),
+        );
+        let rebuild_is_due = shard.is_some_and(|shard| shard.maintenance.awaits_rolling_rebuild());
+        ReplicaReport { replica: self.id, log, info, work, error, rebuild_is_due }
     }
 
     pub fn metrics(&self) -> Option<ReplicaMetrics> {
@@ -351,10 +419,15 @@ impl Replica {
 }
 
 impl Replica {
-    pub fn adopt(&self, record: &Arc<Versioned<CollectionRecord>>) {
+    /// Takes in a map that lists it.
+    pub fn adopt(&self, map: &ClusterMap) {
         self.snapshots.expire();
-        let mut state = self.state.lock();
-        if state.record.revision != record.revision {
+        let (record, mut state) = (&map.collections[&self.collection], self.state.lock());
+        if (state.recoveries, state.record.revision) != (map.recoveries, record.revision) {
+            let own = self.place(record).1;
+            state.recoveries = map.recoveries;
+            state.outdated &= own.in_sync && !own.lacks_writes();
+            state.mended &= own.fault.is_some();
             if self.place(record).0.epoch != self.place(&state.record).0.epoch {
                 state.term_began = Instant::now();
             }
@@ -369,7 +442,8 @@ impl Replica {
         let record = state.record.clone();
         let (placed, _) = self.place(&record);
         state.epoch = state.epoch.max(placed.epoch);
-        let leads = placed.primary == self.id && placed.epoch == state.epoch;
+        let leads =
+            placed.primary == self.id && placed.epoch == state.epoch && !self.lacks_writes(state);
         let shard = state.shard.clone().filter(|_| leads);
         state.leadership.take_if(|it| shard.is_none() || it.elected != placed.epoch);
         let needs_epoch = self.needs_epoch_after(state).is_some();
@@ -403,25 +477,32 @@ impl Replica {
     fn needs_epoch_after(&self, state: &State) -> Option<Epoch> {
         let (placed, used) =
             (self.place(&state.record).0, state.shard.as_ref()?.partition.log_state().epoch);
-        let waiting = placed.primary == self.id && state.leadership.is_none();
+        let waiting =
+            placed.primary == self.id && state.leadership.is_none() && !self.lacks_writes(state);
         (waiting && used >= placed.epoch && !self.context.is_standalone()).then_some(used)
     }
 
-    /// The replica to hand the lead to, if this is a primary whose disk fails. The controller
-    /// cannot see that: the node still holds its lease.
+    /// The replica to hand the lead to, if this is a primary whose disk fails, hangs or is full.
+    /// The controller cannot see that: the node still holds its lease.
     fn successor(&self, state: &State, shard: &ShardRecord) -> Option<ReplicaId> {
-        let fails = state.error.is_some() || state.primary().is_some_and(|it| it.has_log_failed());
+        let log_failure = state.primary().and_then(|primary| primary.log_failure());
+        let fails = state.error.is_some()
+            || log_failure.is_some()
+            || self.context.disk.check_responsive().is_err();
         // The successor will have to evict this replica before it can serve.
         let dispensable = shard.copies(Some(self.id)) >= state.record.config.min_in_sync;
         if shard.primary != self.id || !fails || !dispensable {
             return None;
         }
         let map = self.context.catalog.map();
+        let needs_room = log_failure == Some(ErrorKind::OutOfSpace);
         let fit = |other: &&ReplicaRecord| {
             other.node != self.context.settings.name
                 && other.intent != Intent::Retire
-                && other.fault.is_none()
+                && !other.lacks_writes()
+                && !other.stopped
                 && map.is_staying(&other.node)
+                && state.primary().is_none_or(|it| it.could_hand_over_to(other.id, needs_room))
         };
         // The next in a circle, so that two that fail do not keep the lead between them.
         shard.in_sync().filter(fit).map(|it| it.id).min_by_key(|id| (*id < self.id, *id))
@@ -436,25 +517,52 @@ impl Replica {
             rebuild.propose(next, self.index, self.id);
         }
         let shard = &mut next.shards[self.index];
+        if state.outdated {
+            return self.leave_as_outdated(shard);
+        }
         if let Some(used) = self.needs_epoch_after(&state) {
             shard.epoch = Epoch(used.0 + 1);
         }
         if let Some(primary) = state.primary() {
-            primary.propose(map, state.record.revision, shard, min_in_sync);
+            primary.propose(map, state.record.revision, shard);
         }
-        // The last copy is never written off: it serves what it can, and its disk may come back.
-        if let (Some(fault), true) = (&state.fault, self.has_healthy_peer(shard))
-            && let Some(own) = shard.replica_mut(self.id)
-        {
-            own.fault.get_or_insert_with(|| fault.to_string());
+        if let Some(own) = shard.replica_mut(self.id) {
+            own.stopped = self.is_stopping(&state.record) && map.version >= Version::V2;
+            if let Some(fault) = &state.fault {
+                own.fault.get_or_insert_with(|| fault.to_string());
+            } else if state.mended && !own.lacks_writes() {
+                own.fault = None;
+            }
         }
         if state.term_began.elapsed() >= MIN_TERM
             && let Some(successor) = self.successor(&state, shard)
         {
             shard.promote(successor);
+            // Its log may end with entries that it can no longer send, and must not win the lead back.
+            if state.primary().is_some_and(|primary| primary.log_failure().is_some()) {
+                shard.evict(self.id, min_in_sync);
+            }
         }
         if self.is_withdrawing(&state.record) && shard.can_spare(self.id, min_in_sync) {
             shard.set_in_sync(self.id, false);
+        }
+    }
+
+    /// Leaves the set, whatever its minimum, and catches up from the log. If it is the last, only
+    /// the operator can decide that it serves.
+    fn leave_as_outdated(&self, shard: &mut ShardRecord) {
+        let other = shard.in_sync().find(|it| it.id != self.id && !it.lacks_writes());
+        match (other.map(|other| other.id), shard.replica_mut(self.id)) {
+            (Some(other), _) => {
+                if shard.primary == self.id {
+                    shard.promote(other);
+                }
+                shard.set_in_sync(self.id, false);
+                // The process that ran on the newer folder may still hold a read lease.
+                shard.evictions += 1;
+            }
+            (None, Some(own)) => own.fault = Some(LOST_WRITES.into()),
+            (None, None) => {}
         }
     }
 

@@ -1,6 +1,7 @@
 //! A backup's side of replication. The caller has checked that each message is of the newest epoch.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use dvs_shared::service::{Append, Heartbeat, Stamp};
@@ -31,9 +32,17 @@ impl Backup {
     }
 
     /// A replica that is not open yet answers too, which shows that it is on its way.
-    pub fn heartbeat(&self, shard: Option<Arc<Shard>>, beat: Heartbeat) -> Stamp {
+    pub fn heartbeat(
+        &self,
+        shard: Option<Arc<Shard>>,
+        beat: Heartbeat,
+        disk_is_full: bool,
+    ) -> Stamp {
         if let Some(shard) = shard {
             shard.retain_log(beat.retain);
+            // The primary has matched this log with its own, and would not commit without it.
+            let matched = beat.lease.is_some() && beat.committed > Seq::default();
+            shard.log_is_complete.fetch_or(matched, Ordering::Relaxed);
             if shard.partition.log_state().committed.seq < beat.committed {
                 // The answer must not wait behind a long append. The next beat makes up for a failure.
                 tokio::spawn(async move { shard.commit(beat.committed).await });
@@ -47,7 +56,7 @@ impl Backup {
             let mut until = self.leased_until.lock();
             *until = until.max(self.origin + stamp.elapsed + length.min(READ_LEASE));
         }
-        Stamp { clock: self.clock, elapsed }
+        Stamp { clock: self.clock, elapsed, disk_is_full }
     }
 
     /// Refuses older epochs from now on, and drops the entries after `keep`.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{ClusterMap, CollectionRecord, Revision, ShardRecord, Versioned};
@@ -13,7 +14,7 @@ use tokio::sync::{RwLock, watch};
 use tokio::time::{sleep, timeout};
 
 use super::timing::HEARTBEAT_INTERVAL;
-use super::tracker::Tracker;
+use super::tracker::{BackupState, Tracker};
 use crate::context::NodeContext;
 use crate::shard::Shard;
 
@@ -27,6 +28,8 @@ pub(crate) struct Primary {
     pub(super) tracker: watch::Sender<Tracker>,
     /// Each write holds it for reading until it is in the log.
     write_gate: Arc<RwLock<()>>,
+    /// Lets the proposer be woken once for each eviction.
+    wanted_eviction: AtomicBool,
 }
 
 impl Primary {
@@ -37,13 +40,15 @@ impl Primary {
         index: usize,
     ) -> Self {
         let (placed, log) = (&record.shards[index], shard.partition.log_state());
+        let complete = shard.log_is_complete.load(Ordering::Relaxed);
         let primary = Self {
             context: context.clone(),
             shard,
             // A collection folder has no record of its epoch but its own log.
             epoch: placed.epoch.max(log.epoch),
-            tracker: watch::Sender::new(Tracker::new(placed, log.committed.seq)),
+            tracker: watch::Sender::new(Tracker::new(placed, log.committed.seq, complete)),
             write_gate: Arc::default(),
+            wanted_eviction: AtomicBool::new(false),
         };
         primary.adopt(record, index);
         primary
@@ -59,7 +64,13 @@ impl Primary {
         self.tracker.send_modify(|tracker| {
             outcome = Some(change(tracker));
             tracker.last = tracker.last.max(self.shard.partition.log_state().last.seq);
-            tracker.advance(Instant::now());
+            let now = Instant::now();
+            tracker.advance(now);
+            self.shard.log_is_complete.fetch_or(tracker.log_is_complete, Ordering::Relaxed);
+            let wants_eviction = tracker.wants_eviction(now);
+            if !self.wanted_eviction.swap(wants_eviction, Ordering::Relaxed) && wants_eviction {
+                self.context.notify();
+            }
         });
         outcome.expect("send_modify calls its closure")
     }
@@ -106,17 +117,9 @@ impl Primary {
         retain
     }
 
-    pub fn propose(
-        &self,
-        map: &ClusterMap,
-        revision: Revision,
-        next: &mut ShardRecord,
-        min_in_sync: u32,
-    ) {
+    pub fn propose(&self, map: &ClusterMap, revision: Revision, next: &mut ShardRecord) {
         let is_staying = |node: &str| map.is_staying(node);
-        self.update(|tracker| {
-            tracker.propose(next, revision, min_in_sync, is_staying, Instant::now())
-        });
+        self.update(|tracker| tracker.propose(next, revision, is_staying, Instant::now()));
     }
 
     pub fn is_leased(&self, when: Instant) -> bool {
@@ -127,14 +130,21 @@ impl Primary {
         !self.tracker.borrow().can_commit(Instant::now())
     }
 
-    /// Whether its own log has failed it, so that another replica had better lead.
-    pub fn has_log_failed(&self) -> bool {
-        self.tracker.borrow().log_failed
+    /// How its own log has failed it, so that another replica had better lead.
+    pub fn log_failure(&self) -> Option<ErrorKind> {
+        self.tracker.borrow().log_failure
     }
 
-    pub(super) fn mark_log_failed(&self) {
-        self.update(|tracker| tracker.log_failed = true);
+    pub fn mark_log_failed(&self, error: &Error) {
+        self.update(|tracker| tracker.log_failure = Some(error.kind()));
         self.context.notify();
+    }
+
+    /// Whether a backup answers, and if `needs_room`, has not said that its disk is full.
+    pub fn could_hand_over_to(&self, id: ReplicaId, needs_room: bool) -> bool {
+        self.tracker.borrow().backups.get(&id).is_some_and(|backup| {
+            !(backup.is_failing(Instant::now()) || (needs_room && backup.disk_is_full))
+        })
     }
 
     /// The entries by which the slowest backup trails.
@@ -147,14 +157,12 @@ impl Primary {
 
     /// Waits until it can answer reads by id, and says whether it got that far.
     pub async fn ready(&self) -> bool {
-        self.wait_for(|tracker| tracker.is_ready().then_some(())).await.is_ok()
+        self.wait_for(|tracker| tracker.is_ready(Instant::now()).then_some(())).await.is_ok()
     }
 
     /// Answers once every in-sync replica has the write on disk, and reads by id show it.
     pub async fn write(self: Arc<Self>, request: RequestId, write: Write) -> Reply<()> {
-        if self.lacks_copies() {
-            return Err(Refusal::misdirected("too few replicas are in sync to take a write"));
-        }
+        self.admit(&write)?;
         let (admitted, primary) = (self.write_gate.clone().read_owned().await, self.clone());
         // In a task, because the backups must hear of the entry even if the caller goes away.
         let appended = tokio::spawn(async move {
@@ -166,14 +174,40 @@ impl Primary {
             Ok(position) => position.seq,
             Err(error) if self.tracker.borrow().deposed => return Err(Refusal::Misdirected(error)),
             Err(error) => {
-                // A full disk is no reason to leave: it serves reads, and the successor's may be full too.
-                if error.kind() == ErrorKind::Unavailable {
-                    self.mark_log_failed();
+                if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutOfSpace) {
+                    self.mark_log_failed(&error);
                 }
                 return Err(error.into());
             }
         };
+        // Room may have been made since, and a term must not end over what has passed.
+        if self.log_failure() == Some(ErrorKind::OutOfSpace) {
+            self.update(|tracker| tracker.log_failure = None);
+        }
         self.wait_for(|tracker| (tracker.applied >= seq).then_some(())).await
+    }
+
+    /// Refuses at once a write that could only wait.
+    fn admit(&self, write: &Write) -> Reply<()> {
+        let adds_points = !matches!(write, Write::Delete(_));
+        if adds_points {
+            self.context.disk.check_room().inspect_err(|error| self.mark_log_failed(error))?;
+        }
+        let tracker = self.tracker.borrow();
+        if !tracker.can_commit(Instant::now()) {
+            return Err(Refusal::misdirected("too few replicas are in sync to take a write"));
+        }
+        if let Some(BackupState { node, .. }) = tracker.needed_full_backup().filter(|_| adds_points)
+        {
+            let cause = format_args!("the disk of {node} is full, and the write needs its replica");
+            return Err(Error::new(ErrorKind::OutOfSpace, cause).into());
+        }
+        if let Some(BackupState { node, .. }) = tracker.busy_backup() {
+            let cause =
+                format_args!("the buffer on {node} is full, and is being merged: retry shortly");
+            return Err(Error::overloaded(cause).into());
+        }
+        Ok(())
     }
 
     pub(super) async fn commit_loop(self: Arc<Self>) {
@@ -183,10 +217,10 @@ impl Primary {
             && let Err(error) = self.shard.call(move |partition| partition.fence(epoch)).await
         {
             tracing::warn!(%error, "cannot take office as primary");
-            self.mark_log_failed();
+            self.mark_log_failed(&error);
             sleep(HEARTBEAT_INTERVAL * 4).await;
         }
-        self.update(|tracker| tracker.inherited = Some(self.shard.partition.log_state().last.seq));
+        self.update(|tracker| tracker.inherited = Some(self.shard.partition.log_state().last));
         let mut trackers = self.tracker.subscribe();
         loop {
             let (committed, applied, blocked_until) = {
@@ -196,8 +230,8 @@ impl Primary {
             if committed > applied {
                 match self.shard.commit(committed).await {
                     Ok(()) => self.update(|tracker| tracker.applied = committed),
-                    Err(_) => {
-                        self.mark_log_failed();
+                    Err(error) => {
+                        self.mark_log_failed(&error);
                         sleep(HEARTBEAT_INTERVAL).await;
                     }
                 }
@@ -216,9 +250,10 @@ impl Primary {
 
     /// Checks that the in-sync replicas hold the same points, and answers how many.
     pub async fn compare_replicas(&self) -> Reply<u64> {
+        let answers = |backup: &BackupState| backup.in_sync && !backup.is_failing(Instant::now());
         let gate = self.write_gate.write().await;
         let settled = self.wait_for(|tracker| {
-            let in_sync = tracker.backups.iter().filter(|(_, backup)| backup.in_sync);
+            let in_sync = tracker.backups.iter().filter(|(_, backup)| answers(backup));
             let backups: Vec<_> = in_sync.map(|(id, backup)| (*id, backup.node.clone())).collect();
             (tracker.applied == tracker.last).then_some((tracker.applied, backups))
         });
@@ -230,7 +265,7 @@ impl Primary {
         }));
         let ours = async { Ok(self.shard.call(|partition| partition.view().digest()).await?) };
         let evicted = self.wait_for(|tracker| {
-            let stays = |(id, _): &(_, _)| tracker.backups.get(id).is_some_and(|it| it.in_sync);
+            let stays = |(id, _): &(_, _)| tracker.backups.get(id).is_some_and(answers);
             (!backups.iter().all(stays)).then_some(())
         });
         let mut digests = std::pin::pin!(async {

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::NodeClient;
+use dvs_cluster::{NodeClient, Peers};
 use dvs_shared::service::{Append, Heartbeat, Refusal, ReplicaId, Reply};
 use dvs_shared::transport::{flatten, within};
 use dvs_shared::{ErrorKind, LogState, Position, Seq};
@@ -38,9 +38,8 @@ impl Stream {
         tokio::join!(self.send_heartbeats(), self.replicate());
     }
 
-    fn client(&self) -> Reply<NodeClient> {
-        let context = &self.primary.context;
-        context.peers.client(&context.catalog.map(), &self.node)
+    fn client(&self, peers: &Peers) -> Reply<NodeClient> {
+        peers.client(&self.primary.context.catalog.map(), &self.node)
     }
 
     fn note<T>(&self, change: impl FnOnce(&mut BackupState) -> T) -> Option<T> {
@@ -48,7 +47,7 @@ impl Stream {
     }
 
     async fn send_heartbeats(&self) {
-        let mut stamp = None;
+        let (peers, mut stamp) = (&self.primary.context.heartbeat_peers, None);
         loop {
             let (sent, retain) = (Instant::now(), self.primary.retain_log());
             let (committed, beat) = {
@@ -63,13 +62,17 @@ impl Stream {
                 )
             };
             let call = async {
-                flatten(self.client()?.heartbeat(within(HEARTBEAT_TIME), self.id, beat).await)
+                flatten(self.client(peers)?.heartbeat(within(HEARTBEAT_TIME), self.id, beat).await)
             };
             let (had_stamp, answer) = (stamp.is_some(), call.await);
             stamp = answer.ok();
-            self.note(|backup| match stamp {
-                Some(_) => (backup.answered, backup.silent_since) = (Some(sent), None),
-                None => backup.silent_since = backup.silent_since.or(Some(Instant::now())),
+            self.note(|backup| {
+                backup.refused = stamp.is_none() && peers.is_refused(&self.node);
+                backup.disk_is_full = stamp.is_some_and(|stamp| stamp.disk_is_full);
+                match stamp {
+                    Some(_) => (backup.answered, backup.silent_since) = (Some(sent), None),
+                    None => backup.silent_since = backup.silent_since.or(Some(Instant::now())),
+                }
             });
             sleep(MIN_PAUSE).await;
             if had_stamp || stamp.is_none() {
@@ -91,16 +94,24 @@ impl Stream {
         loop {
             let Err(refusal) = self.stream(inherited).await;
             tracing::debug!(backup = self.node, ?refusal, "replication was interrupted");
-            self.note(|backup| backup.stuck_since = backup.stuck_since.or(Some(Instant::now())));
+            let busy =
+                matches!(&refusal, Refusal::Failed(it) if it.kind() == ErrorKind::Overloaded);
+            self.note(|backup| {
+                backup.busy = busy;
+                backup.refused |= self.primary.context.peers.is_refused(&self.node);
+                backup.stuck_since = backup.stuck_since.or(Some(Instant::now())).filter(|_| !busy);
+            });
             sleep(pause).await;
             pause = (pause * 2).min(HEARTBEAT_INTERVAL);
         }
     }
 
-    async fn stream(&self, inherited: Seq) -> Reply<Infallible> {
-        let (client, shard, epoch) = (self.client()?, &self.primary.shard, self.primary.epoch);
+    async fn stream(&self, inherited: Position) -> Reply<Infallible> {
+        let (client, shard, epoch) =
+            (self.client(&self.primary.context.peers)?, &self.primary.shard, self.primary.epoch);
         // 1. Fence the backup, and find an entry that both logs hold.
         let theirs = flatten(client.align(within(APPEND_TIME), self.id, epoch, None).await)?;
+        self.defer_to_longer_log(inherited, theirs.last)?;
         let mut common = self.common_position(&theirs)?;
         let mut may_have_stale_tail = common != theirs.last;
         let mut guessed = may_have_stale_tail && common != theirs.committed;
@@ -114,7 +125,9 @@ impl Stream {
             };
             if common.seq < last || guessed || !counts {
                 let read = shard.call(move |it| it.read_log(common.seq, BATCH_BYTES)).await;
-                let Some(entries) = read.inspect_err(|_| self.primary.mark_log_failed())? else {
+                let Some(entries) =
+                    read.inspect_err(|error| self.primary.mark_log_failed(error))?
+                else {
                     return Err(self.give_up(TOO_FAR_BEHIND));
                 };
                 let committed = self.primary.tracker.borrow().committed;
@@ -132,7 +145,7 @@ impl Stream {
             }
             // 3. Once it has all that this primary inherited, whatever else it has was never
             //    acknowledged.
-            if may_have_stale_tail && common.seq >= inherited {
+            if may_have_stale_tail && common.seq >= inherited.seq {
                 flatten(client.align(within(APPEND_TIME), self.id, epoch, Some(common.seq)).await)?;
                 may_have_stale_tail = false;
             }
@@ -147,7 +160,7 @@ impl Stream {
         let context = &self.primary.context;
         let staying = context.catalog.map().is_staying(&self.node);
         let joining = self.note(|backup| {
-            (backup.needs, backup.stuck_since) = (reached, None);
+            (backup.needs, backup.stuck_since, backup.busy) = (reached, None, false);
             let known = backup.matched.filter(|_| backup.counts());
             backup.matched = known.max(aligned.then_some(reached));
             aligned && caught_up && staying && backup.start_joining()
@@ -155,6 +168,23 @@ impl Stream {
         if joining == Some(true) {
             context.notify();
         }
+    }
+
+    /// The end of an in-sync backup's log may have been acknowledged, unless the primary knows that
+    /// its own holds all that was. So the longest log leads.
+    fn defer_to_longer_log(&self, inherited: Position, theirs: Position) -> Reply<()> {
+        let longer = theirs > inherited && theirs.epoch < self.primary.epoch;
+        let defers = self.primary.update(|tracker| {
+            let in_sync = tracker.backups.get(&self.id).is_some_and(|backup| backup.in_sync);
+            let defers = longer && in_sync && !tracker.log_is_complete;
+            tracker.longer_log = tracker.longer_log.or(defers.then_some(self.id));
+            defers
+        });
+        if defers {
+            self.primary.context.notify();
+            return Err(Refusal::misdirected("the backup's log is longer than the primary's"));
+        }
+        Ok(())
     }
 
     /// The backup's last entry if the primary has it too. Otherwise its last committed one, which

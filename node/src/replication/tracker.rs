@@ -1,38 +1,44 @@
 //! What a primary knows of its backups, and the decisions that follow from it. It does no I/O, and
 //! is told the time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Intent, ReplicaRecord, Revision, ShardRecord};
-use dvs_shared::Seq;
+use dvs_cluster::{Intent, LOST_WRITES, ReplicaRecord, Revision, ShardRecord};
 use dvs_shared::service::ReplicaId;
+use dvs_shared::{ErrorKind, Position, Seq};
 
 use super::timing::{EVICTION_WAIT, FAILURE_LIMIT, READ_LEASE};
 
 pub(super) struct Tracker {
     pub backups: BTreeMap<ReplicaId, BackupState>,
     /// The end of the primary's own log when it took office, once that is known.
-    pub inherited: Option<Seq>,
+    pub inherited: Option<Position>,
     /// The end of the primary's own log.
     pub last: Seq,
     /// Every replica that counts has the log up to here.
     pub committed: Seq,
     /// The primary's own shard knows that much to be committed.
     pub applied: Seq,
-    /// Every in-sync backup has accepted this epoch, and earlier leases have ended.
-    established: bool,
-    pub lacks_copies: bool,
+    /// The primary's log is known to hold every acknowledged write. One that was just read from
+    /// disk may be an older copy, so until then it cuts nothing from an in-sync backup's log.
+    pub log_is_complete: bool,
+    /// An in-sync backup whose log is longer than the primary's, and that should therefore lead.
+    pub longer_log: Option<ReplicaId>,
+    node: String,
+    min_in_sync: u32,
+    lacks_copies: bool,
     evictions: u64,
     /// Nothing is committed before then.
     pub blocked_until: Option<Instant>,
     /// A backup has committed writes that the primary lacks.
     pub outdated: bool,
-    /// The primary has failed to write or read its own log in this term.
-    pub log_failed: bool,
+    /// Why the primary could not write or read its own log in this term.
+    pub log_failure: Option<ErrorKind>,
     pub deposed: bool,
 }
 
+#[derive(Default)]
 pub(super) struct BackupState {
     pub node: String,
     pub in_sync: bool,
@@ -48,6 +54,12 @@ pub(super) struct BackupState {
     pub answered: Option<Instant>,
     pub silent_since: Option<Instant>,
     pub stuck_since: Option<Instant>,
+    /// Its port refuses connections, so there is no need to wait and see.
+    pub refused: bool,
+    /// It works, but takes no entries until a merge has made room.
+    pub busy: bool,
+    /// Its last answer said that it takes no more points.
+    pub disk_is_full: bool,
     /// Why the log cannot bring it up to date.
     pub needs_copy: Option<&'static str>,
 }
@@ -58,9 +70,10 @@ impl BackupState {
         self.in_sync || self.joining
     }
 
-    fn is_failing(&self, now: Instant) -> bool {
+    pub fn is_failing(&self, now: Instant) -> bool {
         let long = |since: Instant| now >= since + FAILURE_LIMIT;
         self.needs_copy.is_some()
+            || self.refused
             || self.silent_since.is_some_and(long)
             || self.stuck_since.is_some_and(long)
     }
@@ -74,19 +87,22 @@ impl BackupState {
 }
 
 impl Tracker {
-    pub fn new(record: &ShardRecord, committed: Seq) -> Self {
+    pub fn new(record: &ShardRecord, committed: Seq, log_is_complete: bool) -> Self {
         Self {
             backups: BTreeMap::new(),
             inherited: None,
             last: committed,
             committed,
             applied: committed,
-            established: false,
+            log_is_complete,
+            longer_log: None,
+            node: record.primary().node.clone(),
+            min_in_sync: 1,
             lacks_copies: true,
             evictions: record.evictions_waited,
             blocked_until: None,
             outdated: false,
-            log_failed: false,
+            log_failure: None,
             deposed: false,
         }
     }
@@ -106,21 +122,15 @@ impl Tracker {
         for replica in record.replicas.iter().filter(wanted).filter(|it| it.id != record.primary) {
             let backup = self.backups.entry(replica.id).or_insert_with(|| BackupState {
                 node: replica.node.clone(),
-                in_sync: false,
-                joining: false,
-                proposed_on: None,
-                matched: None,
                 needs: log_start,
-                answered: None,
-                silent_since: None,
-                stuck_since: None,
-                needs_copy: None,
+                ..BackupState::default()
             });
             backup.proposed_on.take_if(|proposed_on| *proposed_on < revision);
             backup.in_sync = replica.in_sync;
             backup.joining &= !replica.in_sync;
         }
-        self.lacks_copies = record.copies(None) < min_in_sync;
+        self.longer_log.take_if(|id| record.in_sync().all(|replica| replica.id != *id));
+        (self.min_in_sync, self.lacks_copies) = (min_in_sync, record.copies(None) < min_in_sync);
         if record.evictions > self.evictions {
             (self.evictions, self.blocked_until) = (record.evictions, Some(now + EVICTION_WAIT));
         }
@@ -139,21 +149,47 @@ impl Tracker {
         let everywhere =
             self.counted().try_fold(self.last, |least, it| Some(least.min(it.matched?)));
         if let Some(everywhere) = everywhere {
-            self.established = true;
+            self.log_is_complete = true;
             if !self.lacks_copies {
                 self.committed = self.committed.max(everywhere);
             }
         }
     }
 
-    /// Whether the primary's shard shows every write that any primary has acknowledged.
-    pub fn is_ready(&self) -> bool {
-        self.established && self.inherited.is_some_and(|inherited| self.applied >= inherited)
+    /// Whether the primary's shard shows every write that any primary has acknowledged. A backup
+    /// that is down need not be evicted for that, unless the log's end waits for its commit.
+    pub fn is_ready(&self, now: Instant) -> bool {
+        let compared = |backup: &BackupState| backup.matched.is_some() || backup.is_failing(now);
+        (self.log_is_complete || self.counted().all(compared))
+            && self.longer_log.is_none()
+            && self.inherited.is_some_and(|inherited| self.applied >= inherited.seq)
     }
 
-    /// Whether a new write could be committed without a change to the set.
+    /// Whether a new write could be committed, once the backups that fail are evicted.
     pub fn can_commit(&self, now: Instant) -> bool {
-        !self.lacks_copies && !self.counted().any(|backup| backup.is_failing(now))
+        self.has_minimum(|backup| !backup.is_failing(now))
+    }
+
+    /// An in-sync backup that has no room for points, and that the set cannot do without.
+    pub fn needed_full_backup(&self) -> Option<&BackupState> {
+        let full = self.backups.values().find(|backup| backup.in_sync && backup.disk_is_full);
+        full.filter(|_| !self.has_minimum(|backup| !backup.disk_is_full))
+    }
+
+    fn has_minimum(&self, works: impl Fn(&BackupState) -> bool) -> bool {
+        let working = self.backups.values().filter(|backup| backup.in_sync && works(backup));
+        let nodes = || working.map(|it| &it.node).chain([&self.node]).collect::<BTreeSet<_>>();
+        self.min_in_sync <= 1 || nodes().len() as u32 >= self.min_in_sync
+    }
+
+    /// Whether a write waits for a backup that will not take it.
+    pub fn wants_eviction(&self, now: Instant) -> bool {
+        self.last > self.committed && self.counted().any(|backup| backup.is_failing(now))
+    }
+
+    /// An in-sync backup that writers have to wait for.
+    pub fn busy_backup(&self) -> Option<&BackupState> {
+        self.backups.values().find(|backup| backup.in_sync && backup.busy)
     }
 
     /// How much of the primary's lease is left at `when`. With no backup there can be no rival.
@@ -180,13 +216,14 @@ impl Tracker {
         &mut self,
         next: &mut ShardRecord,
         revision: Revision,
-        min_in_sync: u32,
         is_staying: impl Fn(&str) -> bool,
         now: Instant,
     ) {
+        if let Some(id) = self.longer_log {
+            return next.promote(id);
+        }
         if let (true, Some(own)) = (self.outdated, next.replica_mut(next.primary)) {
-            own.fault = Some("it has lost writes that it once held".into());
-            return;
+            own.fault = Some(LOST_WRITES.into());
         }
         if self.blocked_until.is_none() {
             next.evictions_waited = self.evictions;
@@ -194,7 +231,8 @@ impl Tracker {
         for (&id, backup) in &mut self.backups {
             // A proposal whose outcome is unknown is repeated until it has one.
             if backup.joining && backup.proposed_on.is_none() {
-                backup.joining = !backup.is_failing(now) && is_staying(&backup.node);
+                backup.joining =
+                    !backup.is_failing(now) && !backup.busy && is_staying(&backup.node);
                 backup.proposed_on =
                     (backup.joining && backup.matched >= Some(self.committed)).then_some(revision);
             }
@@ -203,11 +241,14 @@ impl Tracker {
             }
         }
         for (&id, backup) in &self.backups {
-            if backup.in_sync && backup.is_failing(now) {
-                next.evict(id, min_in_sync);
+            // While nothing is written, a backup that is away lacks nothing, and may have to lead.
+            let retired = next.replica(id).is_some_and(|it| it.intent == Intent::Retire);
+            let must_go = self.last > self.committed || retired || backup.needs_copy.is_some();
+            if backup.in_sync && backup.is_failing(now) && must_go {
+                next.evict(id, self.min_in_sync);
             }
-            if let (Some(needs_copy), Some(replica)) = (backup.needs_copy, next.replica_mut(id)) {
-                replica.fault.get_or_insert_with(|| needs_copy.into());
+            if let (Some(reason), Some(replica)) = (backup.needs_copy, next.replica_mut(id)) {
+                replica.fault.get_or_insert_with(|| reason.into());
             }
         }
     }
@@ -225,7 +266,15 @@ mod tests {
     fn pair(in_sync: bool, min_in_sync: u32, now: Instant) -> (Tracker, ShardRecord) {
         let replica = |id: u64, in_sync| {
             let (node, intent) = (id.to_string(), Intent::Keep);
-            ReplicaRecord { id: ReplicaId(id), node, in_sync, intent, fault: None, build: 0 }
+            ReplicaRecord {
+                id: ReplicaId(id),
+                node,
+                in_sync,
+                intent,
+                fault: None,
+                build: 0,
+                stopped: false,
+            }
         };
         let record = ShardRecord {
             epoch: Epoch(1),
@@ -235,9 +284,10 @@ mod tests {
             evictions_waited: 0,
             build: 0,
         };
-        let mut tracker = Tracker::new(&record, Seq(0));
+        let mut tracker = Tracker::new(&record, Seq(0), false);
         tracker.adopt(&record, 1, min_in_sync, Seq(0), now);
-        (tracker.inherited, tracker.last) = (Some(Seq(5)), Seq(5));
+        tracker.inherited = Some(Position { epoch: Epoch(1), seq: Seq(5) });
+        tracker.last = Seq(5);
         (tracker, record)
     }
 
@@ -265,7 +315,7 @@ mod tests {
         let (mut tracker, mut record) = pair(true, 1, start);
         backup(&mut tracker).silent_since = Some(start);
         let now = start + FAILURE_LIMIT;
-        tracker.propose(&mut record, 1, 1, |_| true, now);
+        tracker.propose(&mut record, 1, |_| true, now);
         assert_eq!((record.in_sync().count(), committed(&mut tracker, now)), (1, 0));
         tracker.adopt(&record, 2, 1, Seq(0), now);
         assert_eq!(committed(&mut tracker, now + READ_LEASE), 0);
@@ -273,11 +323,35 @@ mod tests {
     }
 
     #[test]
+    fn a_backup_that_is_down_is_evicted_only_for_a_write_and_at_once_if_it_stopped_cleanly() {
+        let now = Instant::now();
+        let (mut tracker, mut record) = pair(true, 1, now);
+        (tracker.committed, tracker.applied) = (Seq(5), Seq(5));
+        backup(&mut tracker).refused = true;
+        record.replica_mut(BACKUP).unwrap().stopped = true;
+        tracker.propose(&mut record, 1, |_| true, now);
+        assert!(record.in_sync().count() == 2 && tracker.is_ready(now) && tracker.can_commit(now));
+        tracker.last = Seq(6);
+        tracker.propose(&mut record, 1, |_| true, now);
+        tracker.adopt(&record, 2, 1, Seq(0), now);
+        assert_eq!((record.in_sync().count(), committed(&mut tracker, now)), (1, 6));
+    }
+
+    #[test]
+    fn a_backup_that_waits_for_its_merge_is_waited_for() {
+        let now = Instant::now();
+        let (mut tracker, mut record) = pair(true, 1, now);
+        backup(&mut tracker).busy = true;
+        tracker.propose(&mut record, 1, |_| true, now + FAILURE_LIMIT * 100);
+        assert!(record.in_sync().count() == 2 && tracker.busy_backup().is_some());
+    }
+
+    #[test]
     fn a_new_primary_waits_out_an_eviction_that_the_last_one_did_not() {
         let now = Instant::now();
         let (_, mut record) = pair(true, 1, now);
         record.evict(BACKUP, 1);
-        let mut successor = Tracker::new(&record, Seq(0));
+        let mut successor = Tracker::new(&record, Seq(0), false);
         successor.adopt(&record, 2, 1, Seq(0), now);
         assert_eq!(successor.blocked_until, Some(now + EVICTION_WAIT));
     }
@@ -288,14 +362,14 @@ mod tests {
         let (mut tracker, record) = pair(false, 1, now);
         (backup(&mut tracker).matched, backup(&mut tracker).answered) = (Some(Seq(5)), Some(now));
         assert!(backup(&mut tracker).start_joining());
-        tracker.propose(&mut record.clone(), 1, 1, |_| true, now);
+        tracker.propose(&mut record.clone(), 1, |_| true, now);
 
         (tracker.last, backup(&mut tracker).silent_since) = (Seq(6), Some(now));
         let later = now + FAILURE_LIMIT;
-        tracker.propose(&mut record.clone(), 1, 1, |_| true, later);
+        tracker.propose(&mut record.clone(), 1, |_| true, later);
         assert_eq!(committed(&mut tracker, later), 5);
         tracker.adopt(&record, 2, 1, Seq(0), later);
-        tracker.propose(&mut record.clone(), 2, 1, |_| true, later);
+        tracker.propose(&mut record.clone(), 2, |_| true, later);
         assert_eq!(committed(&mut tracker, later), 6);
     }
 

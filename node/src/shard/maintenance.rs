@@ -133,6 +133,11 @@ impl Maintenance {
         info
     }
 
+    /// Whether a rebuild is due that is left to the cluster's controller.
+    pub fn awaits_rolling_rebuild(&self) -> bool {
+        false
+    }
+
     /// Does a task now, whatever its threshold.
     pub async fn run(&self, task: MaintenanceTask) -> Result<()> {
         let (state, (reply, outcome)) = (self.state(task), oneshot::channel());

@@ -15,6 +15,7 @@ mod tests;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use dvs_engine::{MaintenanceTask, Partition, Settings};
@@ -41,6 +42,8 @@ pub(crate) struct Shard {
     pub partition: Partition,
     pub searches: Arc<Searches>,
     pub maintenance: Arc<Maintenance>,
+    /// Since it was opened, its log has been compared with those of the other in-sync replicas.
+    pub log_is_complete: AtomicBool,
     actor: Arc<Address<ShardMessage>>,
     span: Span,
 }
@@ -66,6 +69,7 @@ impl Shard {
             searches: Searches::new(partition.clone()),
             maintenance: Maintenance::new(partition.clone(), span.clone(), resume_writes),
             partition,
+            log_is_complete: AtomicBool::new(false),
             actor,
             span,
         });

@@ -68,7 +68,10 @@ impl Receiver {
 
 /// Removes a replica's folder, and any copy that was on its way there.
 pub(crate) fn remove_replica(folder: &Path) -> Result<()> {
-    remove_folder(&partial_folder(folder)).and(remove_folder(folder))
+    let partial = partial_folder(folder);
+    remove_folder(&partial)?;
+    // Renamed first, so that a removal which is cut short leaves nothing that looks like a replica.
+    remove_folder(if fs::rename(folder, &partial).is_ok() { &partial } else { folder })
 }
 
 fn partial_folder(folder: &Path) -> PathBuf {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{CollectionId, ReplicaId, ShardBatch};
+use super::{CollectionId, FileInfo, ReplicaId, Salvage, ShardBatch};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
     Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
@@ -19,7 +19,8 @@ pub trait CoordinatorService {
     async fn change_aliases(changes: Vec<AliasChange>) -> Result<()>;
 
     async fn begin_load(name: String, config: CollectionConfig, source: Source) -> Result<LoadId>;
-    async fn push_load(load: LoadId, batch: LoadBatch) -> Result<()>;
+    /// A batch whose `number` was taken already is a retry, and is not loaded again.
+    async fn push_load(load: LoadId, batch: LoadBatch, number: Option<u64>) -> Result<()>;
     /// Waits a moment for the load to end, and answers `None` once it has.
     async fn finish_load(load: LoadId) -> Result<Option<Progress>>;
     async fn abort_load(load: LoadId) -> Result<()>;
@@ -47,6 +48,20 @@ pub trait CoordinatorService {
     async fn status() -> Result<ClusterStatus>;
     async fn set_draining(node: String, draining: bool) -> Result<String>;
     async fn upgrade() -> Result<(u16, u16)>;
+    async fn recover(dry_run: bool) -> Result<Vec<String>>;
+    async fn promote(name: String, shard: u32) -> Result<String>;
+    async fn discard(copies: Vec<String>) -> Result<()>;
+
+    async fn open_files(name: String, shard: u32) -> Result<(SnapshotId, Vec<FileInfo>)>;
+    async fn read_file(snapshot: SnapshotId, file: u32, offset: u64) -> Result<Piece>;
+    async fn close_snapshot(snapshot: SnapshotId) -> Result<()>;
+    /// The next points of one shard in id order, from whichever of its replicas can read each.
+    async fn salvage(
+        name: String,
+        shard: u32,
+        from: Option<PointId>,
+        limit: u32,
+    ) -> Result<Salvage>;
 }
 
 /// Names a bulk load. Its state is on the nodes, so any coordinator can carry it on.

@@ -26,3 +26,12 @@ impl fmt::Display for ReplicaId {
         write!(f, "{:016x}", self.0)
     }
 }
+
+impl std::str::FromStr for ReplicaId {
+    type Err = crate::Error;
+
+    fn from_str(text: &str) -> crate::Result<Self> {
+        let id = u64::from_str_radix(text, 16).ok().map(Self).filter(|id| id.to_string() == text);
+        id.ok_or_else(|| crate::Error::invalid(format_args!("{text:?} is not a replica's id")))
+    }
+}

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::ReplicaId;
 use crate::{
-    Answer, Digest, Entry, Epoch, Error, Fields, Filter, LogState, PartitionInfo, Piece, Point,
-    PointId, Position, Progress, RequestId, Scroll, ScrollPage, Search, Seq, Source, Write,
+    Answer, Digest, Entry, Epoch, Error, Fields, Filter, LogState, OrphanStatus, PartitionInfo,
+    Piece, Point, PointId, Position, Progress, RequestId, Scroll, ScrollPage, Search, Seq, Source,
+    Write,
 };
 
 #[tarpc::service(derive = [])]
@@ -35,7 +36,11 @@ pub trait NodeService {
     // The bulk load of a new collection's first replicas.
     async fn begin_load(replica: ReplicaId, source: Source) -> Reply<()>;
     /// `None` only says that the client is still there.
-    async fn push_load(replica: ReplicaId, batch: Option<ShardBatch>) -> Reply<()>;
+    async fn push_load(
+        replica: ReplicaId,
+        batch: Option<ShardBatch>,
+        number: Option<u64>,
+    ) -> Reply<()>;
     /// Waits a moment for the load to end, and answers `None` once it has.
     async fn finish_load(replica: ReplicaId) -> Reply<Option<Progress>>;
 
@@ -48,6 +53,19 @@ pub trait NodeService {
 
     /// Reports on every replica, once the node has acted on this revision of the cluster's map.
     async fn report(revision: i64) -> Reply<Vec<ReplicaReport>>;
+
+    // From version 2 on.
+    async fn health() -> Reply<NodeHealth>;
+    async fn inventory() -> Reply<NodeInventory>;
+    /// Pins the files of any in-sync replica. Answers the snapshot's number, and its files.
+    async fn open_files(replica: ReplicaId) -> Reply<(u64, Vec<FileInfo>)>;
+    /// The next piece of the snapshot's file with this index.
+    async fn read_file(replica: ReplicaId, snapshot: u64, file: u32, offset: u64) -> Reply<Piece>;
+    async fn close_snapshot(replica: ReplicaId, snapshot: u64) -> Reply<()>;
+    /// Those of the points that it can read, once it has committed up to `committed`.
+    async fn salvage_ids(replica: ReplicaId, committed: Seq, ids: Vec<PointId>) -> Reply<Salvage>;
+    /// The next committed points in id order, as far as it can read them.
+    async fn salvage_page(replica: ReplicaId, from: Option<PointId>, limit: u32) -> Reply<Salvage>;
 }
 
 pub type Reply<T> = Result<T, Refusal>;
@@ -96,6 +114,8 @@ pub struct Stamp {
     /// Tells this clock from that of an earlier process.
     pub clock: u64,
     pub elapsed: Duration,
+    /// It takes no more points.
+    pub disk_is_full: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -128,4 +148,48 @@ pub struct ReplicaReport {
     pub work: Option<Progress>,
     /// Why it cannot be opened or filled.
     pub error: Option<Error>,
+    /// Its index has grown so much that the controller should have it rebuilt.
+    pub rebuild_is_due: bool,
+}
+
+/// What a node says of itself.
+#[derive(Clone, Debug, Default)]
+pub struct NodeHealth {
+    pub disk_total_bytes: u64,
+    pub disk_free_bytes: u64,
+    /// With less than this free, it takes no more points.
+    pub disk_reserve_bytes: u64,
+    /// The RAM that its open replicas may take together.
+    pub ram_limit_bytes: u64,
+    /// What keeps it from doing its work.
+    pub problems: Vec<String>,
+    pub orphans: Vec<OrphanStatus>,
+}
+
+/// What a node holds, in the formats of `dvs_cluster`.
+#[derive(Clone, Debug)]
+pub struct NodeInventory {
+    pub checkpoint: Vec<u8>,
+    pub descriptors: Vec<Vec<u8>>,
+}
+
+/// A file of a snapshot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FileInfo {
+    pub name: String,
+    pub size_bytes: u64,
+    /// Tells it from another file of the same name and size.
+    pub fingerprint: u64,
+}
+
+/// What could be read of some points.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Salvage {
+    pub points: Vec<Point>,
+    /// The points that exist, but cannot be read.
+    pub unreadable: Vec<PointId>,
+    /// Further points that cannot be read, and whose ids are unknown.
+    pub unidentified: u64,
+    /// Where the next page starts, unless this is the last.
+    pub next: Option<PointId>,
 }

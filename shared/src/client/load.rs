@@ -31,7 +31,10 @@ impl Load {
                 tokio::time::sleep(KEEP_ALIVE_INTERVAL).await;
                 let context = within(KEEP_ALIVE_INTERVAL);
                 // A failure that matters shows in the next push.
-                let _ = caller.service.push_load(context, load.clone(), LoadBatch::KeepAlive).await;
+                let _ = caller
+                    .service
+                    .push_load(context, load.clone(), LoadBatch::KeepAlive, None)
+                    .await;
             }
         });
         Self { client, id, keep_alive, ended: false }
@@ -54,7 +57,12 @@ impl Load {
     }
 
     async fn send(&self, batch: LoadBatch) -> Result<()> {
-        flatten(self.client.service.push_load(within(MAX_CALL_TIME), self.id.clone(), batch).await)
+        flatten(
+            self.client
+                .service
+                .push_load(within(MAX_CALL_TIME), self.id.clone(), batch, None)
+                .await,
+        )
     }
 
     /// Builds the index, publishes the collection and waits for its replicas. A failure aborts the

@@ -43,6 +43,12 @@ impl Client {
         Self { service: link.into(), timeout: Duration::from_secs(60) }
     }
 
+    /// For the calls that only the command line makes.
+    #[doc(hidden)]
+    pub fn service(&self) -> &CoordinatorServiceClient<CoordinatorLink> {
+        &self.service
+    }
+
     /// The same connection, with another time limit for each read and write than 60 seconds.
     /// Loads, compactions, rebuilds and checks take as long as they need.
     #[must_use]
@@ -239,5 +245,22 @@ impl Client {
     /// versions before and after, which are equal if there was nothing to do.
     pub async fn upgrade(&self) -> Result<(u16, u16)> {
         flatten(self.service.upgrade(self.call()).await)
+    }
+
+    /// Writes again, from what the nodes hold, the records that etcd has lost. Answers a line for
+    /// each step; with `dry_run` none is taken.
+    pub async fn recover(&self, dry_run: bool) -> Result<Vec<String>> {
+        flatten(self.service.recover(within(MAX_CALL_TIME), dry_run).await)
+    }
+
+    /// Lets the best copy of a shard serve although it is out of sync, which gives up the writes
+    /// that it lacks. It is a conflict while a copy that is in sync works. Answers the copy's node.
+    pub async fn promote_accepting_data_loss(&self, name: &str, shard: u32) -> Result<String> {
+        flatten(self.service.promote(self.call(), name.into(), shard).await)
+    }
+
+    /// Has the nodes remove up to 30 [orphans](crate::OrphanStatus), given by their ids.
+    pub async fn discard(&self, copies: Vec<String>) -> Result<()> {
+        flatten(self.service.discard(self.call(), copies).await)
     }
 }

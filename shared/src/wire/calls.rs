@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use super::table::calls;
 use crate::calls::{
-    Append, CoordinatorServiceRequest, CoordinatorServiceResponse, Heartbeat, LoadBatch, LoadId,
-    NodeServiceRequest, NodeServiceResponse, ReplicaId, ReplicaReport, Reply, ShardBatch,
-    SnapshotId, Stamp,
+    Append, CoordinatorServiceRequest, CoordinatorServiceResponse, FileInfo, Heartbeat, LoadBatch,
+    LoadId, NodeHealth, NodeInventory, NodeServiceRequest, NodeServiceResponse, ReplicaId,
+    ReplicaReport, Reply, Salvage, ShardBatch, SnapshotId, Stamp,
 };
 use crate::{
     AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
@@ -23,7 +23,9 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     4 => Aliases {} -> Result<BTreeMap<String, String>>,
     5 => ChangeAliases { changes: Vec<AliasChange> } -> Result<()>,
     6 => BeginLoad { name: String, config: CollectionConfig, source: Source } -> Result<LoadId>,
-    7 => PushLoad { load: LoadId, batch: LoadBatch } -> Result<()>,
+    7 => PushLoad {
+        load: LoadId, batch: LoadBatch, #[since(2, informational)] number: Option<u64>
+    } -> Result<()>,
     8 => FinishLoad { load: LoadId } -> Result<Option<Progress>>,
     9 => AbortLoad { load: LoadId } -> Result<()>,
     10 => Upsert { name: String, points: Vec<Point> } -> Result<()>,
@@ -45,6 +47,14 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     26 => Status {} -> Result<ClusterStatus>,
     27 => SetDraining { node: String, draining: bool } -> Result<String>,
     #[since(2)] 28 => Upgrade {} -> Result<(u16, u16)>,
+    #[since(2)] 29 => Recover { dry_run: bool } -> Result<Vec<String>>,
+    #[since(2)] 30 => Promote { name: String, shard: u32 } -> Result<String>,
+    #[since(2)] 31 => Discard { copies: Vec<String> } -> Result<()>,
+    #[since(2)] 32 => OpenFiles { name: String, shard: u32 } -> Result<(SnapshotId, Vec<FileInfo>)>,
+    #[since(2)] 33 => ReadFile { snapshot: SnapshotId, file: u32, offset: u64 } -> Result<Piece>,
+    #[since(2)] 34 => CloseSnapshot { snapshot: SnapshotId } -> Result<()>,
+    #[since(2)] 35 => Salvage { name: String, shard: u32, from: Option<PointId>, limit: u32 }
+        -> Result<Salvage>,
 }}
 
 calls! { NodeServiceRequest, NodeServiceResponse {
@@ -62,11 +72,23 @@ calls! { NodeServiceRequest, NodeServiceResponse {
     11 => Verify { replica: ReplicaId } -> Reply<()>,
     12 => ResetCache { replica: ReplicaId, cache_bytes: Option<u64> } -> Reply<()>,
     13 => BeginLoad { replica: ReplicaId, source: Source } -> Reply<()>,
-    14 => PushLoad { replica: ReplicaId, batch: Option<ShardBatch> } -> Reply<()>,
+    14 => PushLoad {
+        replica: ReplicaId, batch: Option<ShardBatch>, #[since(2, informational)] number: Option<u64>
+    } -> Reply<()>,
     15 => FinishLoad { replica: ReplicaId } -> Reply<Option<Progress>>,
     16 => Heartbeat { replica: ReplicaId, beat: Heartbeat } -> Reply<Stamp>,
     17 => Align { replica: ReplicaId, epoch: Epoch, keep: Option<Seq> } -> Reply<LogState>,
     18 => Append { replica: ReplicaId, append: Append } -> Reply<Position>,
     19 => Digest { replica: ReplicaId, epoch: Epoch, committed: Seq } -> Reply<Digest>,
     20 => Report { revision: i64 } -> Reply<Vec<ReplicaReport>>,
+    #[since(2)] 21 => Health {} -> Reply<NodeHealth>,
+    #[since(2)] 22 => Inventory {} -> Reply<NodeInventory>,
+    #[since(2)] 23 => OpenFiles { replica: ReplicaId } -> Reply<(u64, Vec<FileInfo>)>,
+    #[since(2)] 24 => ReadFile { replica: ReplicaId, snapshot: u64, file: u32, offset: u64 }
+        -> Reply<Piece>,
+    #[since(2)] 25 => CloseSnapshot { replica: ReplicaId, snapshot: u64 } -> Reply<()>,
+    #[since(2)] 26 => SalvageIds { replica: ReplicaId, committed: Seq, ids: Vec<PointId> }
+        -> Reply<Salvage>,
+    #[since(2)] 27 => SalvagePage { replica: ReplicaId, from: Option<PointId>, limit: u32 }
+        -> Reply<Salvage>,
 }}

@@ -5,17 +5,18 @@ use std::time::Duration;
 use super::codec::{Reader, Wire, Writer, encode_list};
 use super::table::{enums, newtypes, structs};
 use crate::calls::{
-    Append, CollectionId, Heartbeat, LoadBatch, LoadId, Refusal, ReplicaId, ReplicaReport,
-    ShardBatch, SnapshotId, Stamp,
+    Append, CollectionId, FileInfo, Heartbeat, LoadBatch, LoadId, NodeHealth, NodeInventory,
+    Refusal, ReplicaId, ReplicaReport, Salvage, ShardBatch, SnapshotId, Stamp,
 };
 use crate::{
     AliasChange, Answer, Change, ClusterStatus, Codecs, Collection, CollectionConfig,
     CollectionInfo, CollectionStatus, ComponentBytes, ConfigChange, CoordinatorStatus, Digest,
     Element, Entry, Epoch, Error, ErrorKind, Fields, Filter, Hit, IndexOptions, LogState, Metric,
-    NodeStatus, PartitionInfo, PayloadEdit, PayloadIndex, PayloadPath, PayloadType, Piece, Point,
-    PointId, Position, Progress, RebuildState, RebuildStatus, ReplicaStatus, RequestId, Rerank,
-    Result, Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams, SearchRequest,
-    SearchResponse, Selection, Seq, ShardStatus, Source, Space, Upkeep, Verified, Write,
+    NodeStatus, OrphanStatus, PartitionInfo, PayloadEdit, PayloadIndex, PayloadPath, PayloadType,
+    Piece, Point, PointId, Position, Progress, RebuildState, RebuildStatus, ReplicaStatus,
+    RequestId, Rerank, Result, Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams,
+    SearchRequest, SearchResponse, Selection, Seq, ShardStatus, Source, Space, Upkeep, Verified,
+    Write,
 };
 
 newtypes! {
@@ -144,7 +145,7 @@ structs! {
     Heartbeat {
         epoch: Epoch, committed: Seq, lease: Option<(Stamp, Duration)>, retain: Option<Seq>,
     }
-    Stamp { clock: u64, elapsed: Duration }
+    Stamp { clock: u64, elapsed: Duration, #[since(2, informational)] disk_is_full: bool }
     Digest { position: Position, points: u64, hash: u64 }
 }
 enums! {
@@ -171,18 +172,33 @@ structs! {
     ReplicaReport {
         replica: ReplicaId, log: Option<LogState>, info: Option<PartitionInfo>,
         work: Option<Progress>, error: Option<Error>,
+        #[since(2, informational)] rebuild_is_due: bool,
     }
     ClusterStatus {
         healthy: bool, settled: bool, controller: Option<String>, nodes: Vec<NodeStatus>,
         collections: Vec<CollectionStatus>,
         #[since(2, informational)] version: Option<u16>,
         #[since(2, informational)] coordinators: Vec<CoordinatorStatus>,
+        #[since(2, informational)] problems: Vec<String>,
     }
     CoordinatorStatus { address: String, release: String }
+    OrphanStatus { id: String, collection: Option<String>, shard: Option<u32>, size_bytes: u64 }
+    NodeHealth {
+        disk_total_bytes: u64, disk_free_bytes: u64, disk_reserve_bytes: u64, ram_limit_bytes: u64,
+        problems: Vec<String>, orphans: Vec<OrphanStatus>,
+    }
+    NodeInventory { checkpoint: Vec<u8>, descriptors: Vec<Vec<u8>> }
+    FileInfo { name: String, size_bytes: u64, fingerprint: u64 }
+    Salvage {
+        points: Vec<Point>, unreadable: Vec<PointId>, unidentified: u64, next: Option<PointId>,
+    }
     NodeStatus {
         name: String, alive: bool, address: Option<String>, zone: Option<String>, draining: bool,
         replicas: usize,
         #[since(2, informational)] release: Option<String>,
+        #[since(2, informational)] disk_total_bytes: Option<u64>,
+        #[since(2, informational)] disk_free_bytes: Option<u64>,
+        #[since(2, informational)] orphans: Vec<OrphanStatus>,
     }
     CollectionStatus {
         name: String, replicas: u32, loading: bool, rebuild: Option<RebuildStatus>,

@@ -1,11 +1,17 @@
 //! Clusters of real processes on a real etcd.
 
+mod backups;
+mod capacity;
 mod commands;
 mod copies;
+mod damage;
 mod failover;
 mod faults;
+mod loads;
 mod operations;
 mod queries;
+mod recovery;
+mod restarts;
 mod rig;
 mod store;
 mod stored;

@@ -36,7 +36,7 @@ async fn a_rebuild_a_restart_a_join_and_a_drain_fail_no_search_and_lose_no_write
         assert!(rig.node(name).terminate().await.success());
         let status = rig.client.status().await.unwrap();
         assert!(
-            replicas(&status).all(|it| it.node != name || !it.in_sync),
+            replicas(&status).all(|it| it.node != name || !it.primary),
             "it handed over: {status:?}"
         );
         traffic.flows().await;

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use dvs_shared::{Client, ClusterStatus, ReplicaStatus, Security};
 
-use crate::binary::Scratch;
+use crate::binary::{Outcome, Scratch};
 use crate::certificate::write_certificate;
 use crate::process::{Process, eventually, own_loopback};
 
@@ -68,21 +68,57 @@ impl Site {
         format!("{scheme}://{}", self.etcd_address(member))
     }
 
+    fn etcd_peer(&self, member: usize) -> String {
+        format!("http://{}:{}", self.host, 7300 + member)
+    }
+
+    fn etcd_members(&self) -> String {
+        let members = (0..self.plan.etcd_members).map(|it| format!("e{it}={}", self.etcd_peer(it)));
+        members.collect::<Vec<_>>().join(",")
+    }
+
     pub fn start_etcd(&self, member: usize) -> Process {
-        let peer = |member| format!("http://{}:{}", self.host, 7300 + member);
-        let all: Vec<_> =
-            (0..self.plan.etcd_members).map(|it| format!("e{it}={}", peer(it))).collect();
-        let (name, client, peer) = (format!("e{member}"), self.etcd_url(member), peer(member));
+        let (name, client, peer) =
+            (format!("e{member}"), self.etcd_url(member), self.etcd_peer(member));
         let mut etcd = Command::new("etcd");
         etcd.current_dir(self.dir.path(".")).args(["--name", &name, "--data-dir", &name]);
         etcd.args(["--listen-client-urls", &client, "--advertise-client-urls", &client]);
         etcd.args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer]);
-        etcd.args(["--initial-cluster", &all.join(",")]);
+        etcd.args(["--initial-cluster", &self.etcd_members()]);
         if self.plan.protected {
             etcd.args(["--cert-file", "tls.pem", "--key-file", "tls.key"]);
             etcd.args(["--client-cert-auth", "--trusted-ca-file", "tls.pem"]);
         }
         Process::spawn(&mut etcd, self.dir.path(format!("{name}.log")))
+    }
+
+    pub fn etcdctl(&self, words: &[&str]) -> Outcome {
+        let mut etcdctl = Command::new("etcdctl");
+        etcdctl.current_dir(self.dir.path(".")).args(["--endpoints", &self.etcd_address(0)]);
+        Outcome::of(etcdctl.args(words))
+    }
+
+    pub fn save_etcd(&self, file: &str) {
+        assert_eq!(self.etcdctl(&["snapshot", "save", file]).code, Some(0));
+    }
+
+    /// Removes the data of a member that is not running, and puts a snapshot's in its place.
+    pub fn reset_etcd(&self, member: usize, snapshot: Option<&str>) {
+        let (name, peer, all) = (format!("e{member}"), self.etcd_peer(member), self.etcd_members());
+        std::fs::remove_dir_all(self.dir.path(&name)).unwrap();
+        if let Some(file) = snapshot {
+            let place = ["--name", &name, "--data-dir", &name, "--initial-cluster", &all];
+            let restore = ["snapshot", "restore", file, "--initial-advertise-peer-urls", &peer];
+            assert_eq!(self.etcdctl(&[&restore[..], &place].concat()).code, Some(0));
+        }
+    }
+
+    /// Copies a folder as it is.
+    pub fn copy(&self, from: &str, to: &str) {
+        let mut cp = Command::new("cp");
+        assert!(
+            cp.arg("-r").args([from, to].map(|it| self.dir.path(it))).status().unwrap().success()
+        );
     }
 
     fn server_flags(&self) -> String {
@@ -166,6 +202,13 @@ impl Rig {
         self.nodes.insert(name.into(), node);
     }
 
+    /// Starts an etcd of one member again, empty or from a snapshot.
+    pub fn replace_etcd(&mut self, snapshot: Option<&str>) {
+        self.etcd[0].kill();
+        self.site.reset_etcd(0, snapshot);
+        self.etcd[0] = self.site.start_etcd(0);
+    }
+
     pub fn node(&mut self, name: &str) -> &mut Process {
         self.nodes.get_mut(name).unwrap()
     }
@@ -194,4 +237,8 @@ impl Rig {
 /// Every replica in the cluster, shard by shard.
 pub fn replicas(status: &ClusterStatus) -> impl Iterator<Item = &ReplicaStatus> {
     status.collections.iter().flat_map(|it| &it.shards).flat_map(|shard| &shard.replicas)
+}
+
+pub fn has(status: &ClusterStatus, replica: &ReplicaStatus) -> bool {
+    replicas(status).any(|other| other.id == replica.id)
 }

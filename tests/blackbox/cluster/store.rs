@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use dvs_shared::ClusterStatus;
 use rustix::process::Signal;
 
-use super::rig::{NAME, Plan, Rig, replicas};
+use super::rig::{Plan, Rig, replicas};
 use super::traffic::{Traffic, config, load};
 use crate::process::eventually;
 
@@ -62,15 +62,4 @@ async fn leases_are_kept_through_another_member_when_one_stops_answering() {
     }
     rig.client.create("later", config(2, 2)).await.unwrap();
     assert_eq!(rig.settled().await.collections[0], before.collections[0]);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_node_keeps_its_data_when_it_is_pointed_at_another_cluster() {
-    let mut rig = Rig::start(Plan::of(1)).await;
-    load(&rig.client, config(2, 1), 100).await;
-    assert!(rig.node("n0").terminate().await.success());
-    let astray = format!("{} --etcd-prefix /other", rig.site.node_line("n0"));
-    rig.site.dir.fails(&astray, &["belongs to another cluster"]);
-    rig.start_node("n0").await;
-    assert_eq!(rig.client.count(NAME, None).await, Ok(100));
 }

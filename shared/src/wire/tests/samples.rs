@@ -65,7 +65,7 @@ fn log_state() -> LogState {
 }
 
 fn stamp() -> Stamp {
-    Stamp { clock: 99, elapsed: Duration::new(5, 600) }
+    Stamp { clock: 99, elapsed: Duration::new(5, 600), disk_is_full: false }
 }
 
 fn configs() -> [CollectionConfig; 4] {
@@ -244,7 +244,7 @@ pub(super) fn coordinator_requests() -> Vec<CoordinatorServiceRequest> {
         LoadBatch::Shard(3, ShardBatch::Piece(piece())),
         LoadBatch::KeepAlive,
     ];
-    calls.extend(batches.map(|batch| Call::PushLoad { load: load(), batch }));
+    calls.extend(batches.map(|batch| Call::PushLoad { load: load(), batch, number: None }));
     let edits = [
         PayloadEdit::Set { values: "{}".into(), under: Some(path()) },
         PayloadEdit::Set { values: "{}".into(), under: None },
@@ -387,7 +387,11 @@ pub(super) fn node_requests() -> Vec<NodeServiceRequest> {
             Call::Scroll { replica, scroll },
             Call::Count { replica, filter: filter() },
             Call::ResetCache { replica, cache_bytes: full.then_some(1 << 20) },
-            Call::PushLoad { replica, batch: full.then(|| ShardBatch::Piece(piece())) },
+            Call::PushLoad {
+                replica,
+                batch: full.then(|| ShardBatch::Piece(piece())),
+                number: None,
+            },
             Call::Heartbeat { replica, beat },
             Call::Align { replica, epoch, keep: full.then_some(Seq(150)) },
         ]);
@@ -399,6 +403,7 @@ pub(super) fn node_answers() -> Vec<Result<NodeServiceResponse>> {
     use NodeServiceResponse as Call;
     let report = |full: bool| ReplicaReport {
         replica: REPLICA,
+        rebuild_is_due: false,
         log: full.then(log_state),
         info: full.then(|| partition_info(false)),
         work: full.then(progress),

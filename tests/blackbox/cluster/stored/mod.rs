@@ -17,7 +17,7 @@ use dvs_shared::{
 
 use self::contents::{ALIAS, COLLECTIONS, STEPS, config, id, point, points};
 use super::rig::{Plan, Rig, Site};
-use crate::binary::{Outcome, Scratch};
+use crate::binary::Scratch;
 use crate::process::{Process, eventually, own_loopback};
 
 const KEPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/stored");
@@ -37,6 +37,21 @@ async fn what_this_version_stores_opens_in_the_same_way() {
     let stored = std::env::var_os("KEEP_STORED").map_or(dir.path("stored"), Into::into);
     store(&stored).await;
     open(&stored).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_released_data_folder_that_this_version_has_run_on_can_bring_etcd_back() {
+    let mut rig = start_on(&Path::new(KEPT).join("format-1")).await;
+    assert!(rig.node("n0").terminate().await.success());
+    rig.replace_etcd(None);
+    rig.start_node("n0").await;
+    rig.until("the node waits", |status| status.problems.concat().contains("node n0 says")).await;
+    rig.site.dir.ok(&format!("cluster recover {}", rig.url()));
+    assert_eq!(rig.settled().await.version, Some(1));
+    assert_eq!(rig.client.describe(ALIAS.0).await.unwrap().name, ALIAS.1);
+    for (name, _) in COLLECTIONS {
+        check(&rig.client, name).await;
+    }
 }
 
 #[test]
@@ -94,23 +109,28 @@ async fn store(to: &Path) {
     assert!(rig.coordinators[0].terminate().await.success());
 
     fs::create_dir(to).unwrap();
-    let records = etcdctl(&rig.site, &["get", "--prefix", "/dvs"]);
+    let records = rig.site.etcdctl(&["get", "--prefix", "/dvs"]);
     fs::write(to.join("etcd.txt"), records.stdout).unwrap();
     copy(&rig.site.dir.path("n0"), &to.join("node"));
     copy(&rig.site.dir.path("folder"), &to.join("folder"));
 }
 
-async fn open(stored: &Path) {
+async fn start_on(stored: &Path) -> Rig {
     let site = Site::new(Plan::of(1));
     let etcd = site.start_etcd(0);
     let records = fs::read_to_string(stored.join("etcd.txt")).unwrap();
     for [key, value] in records.lines().collect::<Vec<_>>().as_chunks().0 {
-        let put = async || etcdctl(&site, &["put", key, value]).code.filter(|code| *code == 0);
+        let put = async || site.etcdctl(&["put", key, value]).code.filter(|code| *code == 0);
         eventually("etcd has the record", put).await;
     }
     copy(&stored.join("node"), &site.dir.path("n0"));
     let rig = Rig::on(site, vec![etcd]).await;
     rig.settled().await;
+    rig
+}
+
+async fn open(stored: &Path) {
+    let rig = start_on(stored).await;
     assert_eq!(rig.client.describe(ALIAS.0).await.unwrap().name, ALIAS.1);
     for (name, _) in COLLECTIONS {
         check(&rig.client, name).await;
@@ -157,10 +177,6 @@ async fn holds(client: &Client, name: &str, expected: &[Point]) {
         client.search(name, SearchRequest::new(queries.clone(), params)).await.unwrap().hits
     };
     assert_eq!(search(false).await, search(true).await);
-}
-
-fn etcdctl(site: &Site, words: &[&str]) -> Outcome {
-    Outcome::of(Command::new("etcdctl").args(["--endpoints", &site.etcd_address(0)]).args(words))
 }
 
 fn copy(from: &Path, to: &Path) {

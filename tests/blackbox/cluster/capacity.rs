@@ -1,0 +1,1 @@
+//! Disks and memory that run short, and work that must take turns.

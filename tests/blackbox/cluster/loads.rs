@@ -1,0 +1,1 @@
+//! Bulk loads that are interrupted.

@@ -30,7 +30,7 @@ pub use layout::Layout;
 pub use leased_key::{LeasedKey, Term};
 pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};
-pub use placement::{Liveness, Planner};
+pub use placement::{Liveness, Planner, upkeep_bytes};
 pub use record::{
     CheckpointMarker, CollectionRecord, CoordinatorRecord, Intent, LOST_WRITES, NodeRecord,
     Rebuild, Release, ReplicaRecord, ShardRecord,

@@ -91,7 +91,8 @@ impl Controller {
             });
         }
         let lost = self.absent_since.iter().filter(|(_, since)| now - **since >= self.grace);
-        Liveness { trusts_absence, lost: lost.map(|(node, _)| node.clone()).collect() }
+        let lost = lost.map(|(node, _)| node.clone()).collect();
+        Liveness { trusts_absence, lost, ..Liveness::default() }
     }
 }
 

@@ -4,6 +4,7 @@
 //! effect only by a compare-and-swap on the record that it was decided from.
 
 mod balance;
+mod capacity;
 mod rebuild;
 mod repair;
 #[cfg(test)]
@@ -11,11 +12,13 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dvs_shared::service::{CollectionId, ReplicaId};
+use dvs_shared::service::{CollectionId, NodeHealth, ReplicaId, ReplicaReport};
 use dvs_shared::{CollectionConfig, Error, Result};
 use rand::RngCore;
 
-use crate::{ClusterMap, CollectionRecord, Intent, ReplicaRecord, ShardRecord};
+use self::capacity::Size;
+pub use self::capacity::upkeep_bytes;
+use crate::{ClusterMap, CollectionRecord, Intent, Rebuild, ReplicaRecord, ShardRecord};
 
 /// The most copies that the controller has under way to one node.
 const MAX_COPIES_PER_NODE: usize = 4;
@@ -27,16 +30,32 @@ pub struct Liveness {
     pub trusts_absence: bool,
     /// The nodes that have been gone for longer than the grace period.
     pub lost: BTreeSet<String>,
+    /// What the nodes last said of themselves. One that tells nothing counts as having room.
+    pub nodes: BTreeMap<String, NodeHealth>,
+    /// What they last said of their replicas.
+    pub replicas: BTreeMap<ReplicaId, ReplicaReport>,
+    /// The nodes that get no copy for now: they have yet to tell their room, or have just run out.
+    pub barred: BTreeSet<String>,
+    /// The copies that are known never to have been finished.
+    pub unfinished: BTreeSet<ReplicaId>,
+    /// The collections whose index should be rebuilt.
+    pub rebuilds_due: BTreeSet<String>,
 }
 
 /// What is placed on one node, not counting replicas that are on their way out.
 #[derive(Clone, Copy, Default)]
 struct NodeLoad {
-    replicas: usize,
+    /// The sum of [`Size::weight`].
+    weight: u64,
     primaries: usize,
     /// Of the collection that is being planned.
-    own_replicas: usize,
+    own_replicas: u64,
     copying: usize,
+    ram_bytes: u64,
+    /// What the copies under way have yet to write.
+    arriving_bytes: u64,
+    /// What the replicas on their way out will free.
+    leaving_bytes: u64,
 }
 
 /// Plans the collections of one map, one after another.
@@ -45,8 +64,11 @@ pub struct Planner<'a> {
     liveness: &'a Liveness,
     random: &'a mut (dyn RngCore + Send),
     loads: BTreeMap<&'a str, NodeLoad>,
-    /// Replicas that are being copied or moved, or whose node is away.
+    /// Replicas that are being copied or moved, or whose node may be about to return. Those that
+    /// nothing can be done for do not count, or they would stop all balancing.
     unsettled: usize,
+    /// Whether some rolling rebuild is under way and can go on.
+    is_rebuilding: bool,
 }
 
 impl<'a> Planner<'a> {
@@ -57,32 +79,55 @@ impl<'a> Planner<'a> {
         random: &'a mut (dyn RngCore + Send),
     ) -> Self {
         let loads = map.nodes.keys().map(|node| (node.as_str(), NodeLoad::default())).collect();
-        let mut planner = Self { map, liveness, random, loads, unsettled: 0 };
-        for shard in map.collections.values().flat_map(|collection| &collection.shards) {
-            for replica in &shard.replicas {
-                let stays = planner.stays(replica);
-                planner.unsettled += usize::from(!planner.is_sound(replica));
-                if let Some(load) = planner.load_mut(&replica.node) {
-                    load.replicas += usize::from(stays);
-                    load.copying += usize::from(stays && !replica.in_sync);
-                    load.primaries += usize::from(replica.id == shard.primary);
-                }
-            }
+        let mut planner = Self { map, liveness, random, loads, unsettled: 0, is_rebuilding: false };
+        for collection in map.collections.values() {
+            planner.is_rebuilding |=
+                collection.running_rebuild().is_some() && planner.can_rebuild(collection);
+            collection.shards.iter().for_each(|shard| planner.count(shard, collection.loading));
         }
         planner
     }
 
-    /// Places a new collection, ready to be loaded into its primaries.
+    fn count(&mut self, shard: &ShardRecord, loading: bool) {
+        let (size, can_copy) = (self.size(shard), self.can_copy(shard));
+        for replica in &shard.replicas {
+            let (stays, missing_bytes) = (self.stays(replica), self.missing_bytes(replica, size));
+            let report = self.liveness.replicas.get(&replica.id);
+            let fails =
+                report.is_some_and(|it| it.error.is_some()) || self.is_stranded(replica, size);
+            let copying = stays && !replica.in_sync && can_copy && !fails && !loading;
+            let retiring = replica.intent == Intent::Retire && can_copy;
+            let away = !self.map.is_staying(&replica.node) && stays;
+            self.unsettled += usize::from(copying || retiring || away);
+            let Some(load) = self.load_mut(&replica.node) else { continue };
+            load.primaries += usize::from(replica.id == shard.primary);
+            load.copying += usize::from(copying);
+            if stays {
+                load.weight += size.weight();
+                load.ram_bytes += size.ram_bytes;
+                load.arriving_bytes += missing_bytes;
+            } else {
+                load.leaving_bytes += size.disk_bytes - missing_bytes;
+            }
+        }
+    }
+
+    /// Places a new collection, ready to be loaded into its primaries. It takes a node above the
+    /// low watermark only if there are too few others.
     pub fn place(&mut self, config: CollectionConfig) -> Result<CollectionRecord> {
         self.focus(&[]);
-        let mut shards = Vec::new();
+        let (mut shards, size) = (Vec::new(), Size::default());
         for _ in 0..config.shards {
             let mut replicas: Vec<ReplicaRecord> = Vec::new();
             for _ in 0..config.replicas {
-                let node = self.best_node(&replicas).ok_or_else(|| self.too_few(&config))?;
-                replicas.push(self.new_replica(node, 0));
+                let node = self.best_node(&replicas, size).or_else(|| {
+                    let free = self.free_nodes(&replicas);
+                    free.min_by_key(|node| (self.is_impaired(node), self.rank(node, &replicas)))
+                });
+                let node = node.ok_or_else(|| self.too_few(&config))?;
+                replicas.push(self.new_replica(node, 0, size));
             }
-            replicas.sort_by_key(|replica| self.load(&replica.node).primaries);
+            replicas.sort_by_key(|it| (self.is_impaired(&it.node), self.load(&it.node).primaries));
             self.shift_primary(None, &replicas[0].node);
             let mut shard = ShardRecord::new(replicas.remove(0));
             shard.replicas.extend(replicas);
@@ -127,6 +172,9 @@ impl<'a> Planner<'a> {
         }
         if next.running_rebuild().is_some() {
             self.roll_rebuild(&mut next);
+        } else if self.should_rebuild(collection) {
+            self.is_rebuilding = true;
+            next.rebuild = Some(Rebuild::after(collection, 1));
         } else if next == *collection {
             self.balance(&mut next.shards);
         }
@@ -177,7 +225,17 @@ impl<'a> Planner<'a> {
 
     /// Whether a replica can be relied on, now and later.
     fn is_sound(&self, replica: &ReplicaRecord) -> bool {
-        replica.in_sync && self.stays(replica) && self.is_open(&replica.node)
+        replica.in_sync && !replica.stopped && self.stays(replica) && self.is_open(&replica.node)
+    }
+
+    fn is_unfinished(&self, replica: &ReplicaRecord) -> bool {
+        !replica.in_sync && self.liveness.unfinished.contains(&replica.id)
+    }
+
+    /// Whether a shard has a primary, and a live replica with all its data intact.
+    fn can_copy(&self, shard: &ShardRecord) -> bool {
+        self.is_alive(&shard.primary().node)
+            && shard.in_sync().any(|it| it.fault.is_none() && self.is_alive(&it.node))
     }
 
     /// How many of `replicas` are in the zone of `node`.
@@ -191,35 +249,60 @@ impl<'a> Planner<'a> {
         replicas.filter(|replica| zone.is_some() && zone_of(&replica.node) == zone).count()
     }
 
-    /// The node for one more replica beside `replicas`: in the emptiest zone, with the least of
-    /// this collection, and with the least of all.
-    fn best_node(&self, replicas: &[ReplicaRecord]) -> Option<&'a str> {
-        let staying = || replicas.iter().filter(|replica| self.stays(replica));
-        let free = self.open_nodes().filter(|node| staying().all(|it| it.node != *node));
-        free.min_by_key(|node| {
-            let load = self.load(node);
-            (self.zone_mates(node, staying()), load.own_replicas, load.replicas)
-        })
+    /// The open nodes on which none of `replicas` is to stay.
+    fn free_nodes(&self, replicas: &[ReplicaRecord]) -> impl Iterator<Item = &'a str> {
+        let holds = |node: &str| replicas.iter().any(|it| it.node == node && self.stays(it));
+        self.open_nodes().filter(move |node| !holds(node))
     }
 
-    fn new_replica(&mut self, node: &str, build: u64) -> ReplicaRecord {
+    /// Orders the nodes for one more replica beside `replicas`: first those in the emptiest zone,
+    /// then with the least of this collection, and then with the least of all.
+    fn rank(&self, node: &str, replicas: &[ReplicaRecord]) -> (usize, u64, u64) {
+        let (load, staying) = (self.load(node), replicas.iter().filter(|it| self.stays(it)));
+        (self.zone_mates(node, staying), load.own_replicas, load.weight)
+    }
+
+    /// The first in [`Planner::rank`] of the nodes that have room.
+    fn best_node(&self, replicas: &[ReplicaRecord], size: Size) -> Option<&'a str> {
+        let free = self.free_nodes(replicas).filter(|node| self.has_room(node, size));
+        free.min_by_key(|node| self.rank(node, replicas))
+    }
+
+    fn new_replica(&mut self, node: &str, build: u64, size: Size) -> ReplicaRecord {
         self.unsettled += 1;
         if let Some(load) = self.load_mut(node) {
-            load.replicas += 1;
+            load.weight += size.weight();
             load.own_replicas += 1;
             load.copying += 1;
+            load.ram_bytes += size.ram_bytes;
+            load.arriving_bytes += size.disk_bytes;
         }
         ReplicaRecord::new(ReplicaId(self.random.next_u64()), node, build)
     }
 
-    /// Starts a copy from the primary to `node`, unless that has enough to copy already.
+    /// Starts a copy to `node`, unless that has enough to copy already, or the shard is not ready.
     fn add_replica(&mut self, shard: &mut ShardRecord, node: &str) -> bool {
-        let has_room = self.load(node).copying < MAX_COPIES_PER_NODE;
-        if has_room {
-            let replica = self.new_replica(node, shard.primary().build);
+        let starts = self.load(node).copying < MAX_COPIES_PER_NODE
+            && self.can_copy(shard)
+            && !self.awaits_size(shard);
+        if starts {
+            let replica = self.new_replica(node, shard.primary().build, self.size(shard));
             shard.replicas.push(replica);
         }
-        has_room
+        starts
+    }
+
+    /// Has a replica leave once another has taken its place.
+    fn mark_replaced(&mut self, shard: &mut ShardRecord, id: ReplicaId) {
+        let size = self.size(shard);
+        let Some(replica) = shard.replica_mut(id) else { return };
+        if let (true, Some(load)) = (self.stays(replica), self.load_mut(&replica.node)) {
+            load.weight = load.weight.saturating_sub(size.weight());
+            load.own_replicas = load.own_replicas.saturating_sub(1);
+            load.ram_bytes = load.ram_bytes.saturating_sub(size.ram_bytes);
+            load.leaving_bytes += size.disk_bytes;
+        }
+        replica.intent = Intent::Replace;
     }
 
     fn promote(&mut self, shard: &mut ShardRecord, id: ReplicaId) {

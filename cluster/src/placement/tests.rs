@@ -16,7 +16,7 @@ struct World {
 
 impl World {
     fn new(zones: &[&str], shards: u32, replicas: u32) -> Self {
-        let liveness = Liveness { trusts_absence: true, lost: BTreeSet::new() };
+        let liveness = Liveness { trusts_absence: true, ..Liveness::default() };
         let mut world =
             Self { map: ClusterMap::default(), liveness, random: StdRng::seed_from_u64(1) };
         zones.iter().enumerate().for_each(|(at, zone)| world.start(&format!("n{at}"), zone));

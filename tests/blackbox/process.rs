@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 /// How long a test waits for anything. It is generous, because the machine may be busy.
 pub const PATIENCE: Duration = Duration::from_secs(90);
@@ -73,6 +73,16 @@ impl Process {
 
     pub async fn terminate(&mut self) -> ExitStatus {
         self.signal(Signal::TERM);
+        self.exit().await
+    }
+
+    /// Stops it, and waits until all its threads have.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).unwrap();
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
         eventually("the server exits", async || self.child.try_wait().unwrap()).await
     }
 

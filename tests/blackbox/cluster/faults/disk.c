@@ -1,8 +1,9 @@
-// Preloaded into a node, this makes its disk fill up, fail, or forget what was not synced.
+// Preloaded into a node, this makes its disk fill up, fail, hang, or forget what was not synced.
 //
 // FAULTY_DISK names a folder. While that has a file `full`, no file can grow. While it has
-// `failing`, a third of all reads, writes and syncs fail. For each file with unsynced changes it
-// holds a hard link `INODE.file`, and `INODE.undo` with a record from before each change:
+// `failing`, a third of all reads, writes and syncs fail, and while it has `hung` they wait. For
+// each file with unsynced changes it holds a hard link `INODE.file`, and `INODE.undo` with a record
+// from before each change:
 //
 //     the file's size | an offset | a length, all u64 | that many old bytes from the offset
 #define _GNU_SOURCE
@@ -29,6 +30,7 @@ static int is(const char *state) {
 }
 
 static int fails(void) {
+    while (is("hung")) usleep(20000);
     if (!is("failing") || random() % 3 != 0) return 0;
     errno = EIO;
     return 1;

@@ -9,6 +9,7 @@ use std::process::Command;
 pub enum Trouble {
     Full,
     Failing,
+    Hung,
 }
 
 pub struct Disk(PathBuf);

@@ -1,5 +1,7 @@
 //! The kinds of fault, and whom they strike.
 
+use std::ops::Range;
+
 use rand::Rng;
 use rand::rngs::StdRng;
 
@@ -35,6 +37,25 @@ pub enum Fault {
     PowerCut(usize),
     /// The same for all nodes at once.
     Blackout,
+    Operator(Operation),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Operation {
+    /// SIGTERM to a node.
+    Restart(usize),
+    Drain(usize),
+    AbortLoad,
+    /// All of etcd starts again, empty or from an earlier snapshot, and is then recovered.
+    LoseEtcd {
+        restore: bool,
+    },
+    /// A second process starts on a copy of a running node's folder.
+    Clone(usize),
+    /// A node is killed, and comes back on an earlier copy of its folder.
+    RollBack(usize),
+    /// In one file of one replica.
+    FlipBit,
 }
 
 impl Fault {
@@ -52,6 +73,15 @@ impl Fault {
             Self::Disk(any(NODES), Trouble::Failing),
             Self::PowerCut(any(NODES)),
             Self::Blackout,
+            Self::Disk(any(NODES), Trouble::Hung),
+            Self::Operator(Operation::Restart(any(NODES))),
+            Self::Operator(Operation::Drain(any(NODES))),
+            Self::Operator(Operation::AbortLoad),
+            Self::Operator(Operation::LoseEtcd { restore: false }),
+            Self::Operator(Operation::LoseEtcd { restore: true }),
+            Self::Operator(Operation::Clone(any(NODES))),
+            Self::Operator(Operation::RollBack(any(NODES))),
+            Self::Operator(Operation::FlipBit),
         ];
         for fault in [Self::Kill, Self::Freeze] {
             faults.push(fault(Victim::Node(any(NODES))));
@@ -71,7 +101,30 @@ impl Fault {
                 vec![Victim::Node(node), Victim::Coordinator(coordinator)]
             }
             Self::Blackout => (0..NODES).map(Victim::Node).collect(),
+            Self::Operator(Operation::Restart(node)) => vec![Victim::Node(node)],
+            Self::Operator(Operation::Drain(_) | Operation::AbortLoad) => Vec::new(),
+            // These destroy a copy of something, so the others must be there.
+            Self::Operator(_) => {
+                let servers =
+                    (0..NODES).map(Victim::Node).chain((0..COORDINATORS).map(Victim::Coordinator));
+                servers.chain((0..ETCD_MEMBERS).map(Victim::Etcd)).collect()
+            }
         }
+    }
+
+    /// How long it lasts: from a moment to several leases.
+    pub fn length_ms(self) -> Range<u64> {
+        match self {
+            // A failover takes two leases, and a stranded pair must outlast it to do any harm.
+            Self::Strand { .. } => 9000..12_000,
+            // A disk counts as hung after ten seconds.
+            Self::Disk(_, Trouble::Hung) => 200..15_000,
+            _ => 200..4000,
+        }
+    }
+
+    pub fn spares_etcd(self) -> bool {
+        !self.victims().iter().any(|victim| matches!(victim, Victim::Etcd(_)))
     }
 
     pub fn shares_a_victim_with(self, other: Self) -> bool {

@@ -7,6 +7,7 @@ mod disk;
 mod fault;
 mod history;
 mod nemesis;
+mod operator;
 mod proxy;
 mod workload;
 
@@ -24,6 +25,7 @@ use tokio::time::{sleep, timeout};
 use self::fault::{Fault, NODES};
 use self::history::{NEVER, Registers};
 use self::nemesis::{Nemesis, name};
+use self::operator::{Operator, all_are_alive, save_etcd};
 use self::workload::{COLLECTION, FIRST_ID, SPACE, Workload, point};
 
 use crate::process::eventually;
@@ -36,11 +38,12 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test]
 async fn every_id_is_a_linearizable_register_under_faults() {
-    let (faults, seed) = (setting("FAULTS", 14), setting("FAULT_SEED", 1));
+    let (faults, seed) = (setting("FAULTS", 23), setting("FAULT_SEED", 1));
     let random = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
     let mut nemesis = Nemesis::start().await;
     let clients = nemesis.clients.clone();
     fill(&clients[0], random(0)).await;
+    assert!(save_etcd(&nemesis));
 
     let workload = Workload::new();
     let users = join_all((0..CLIENTS).map(|number| workload.run(&clients, random(3 + number))));
@@ -54,7 +57,7 @@ async fn every_id_is_a_linearizable_register_under_faults() {
 
     // With every fault healed, the cluster must mend itself, and its replicas must agree.
     let client = &clients[0];
-    nemesis.until("every node is back", |it| it.nodes.iter().all(|node| node.alive)).await;
+    nemesis.until("every node is back", all_are_alive).await;
     for node in (0..NODES).map(name) {
         eventually("it takes replicas", async || client.set_draining(&node, false).await.ok())
             .await;
@@ -81,12 +84,17 @@ async fn fill(client: &Client, mut random: StdRng) {
     load.finish(|_| ()).await.unwrap();
 }
 
-/// Up to three faults overlap. Each lasts from a moment to several leases.
+/// Up to three faults overlap.
 async fn torment(nemesis: &mut Nemesis, workload: &Workload, faults: u64, mut random: StdRng) {
     let (mut coming, mut active) = (Vec::new(), VecDeque::<Fault>::new());
-    let heal = |nemesis: &mut Nemesis, fault| {
+    // How many choices an operation makes depends on timing, which must not change the faults.
+    let (mut operator, mut choices) = (Operator::default(), StdRng::from_rng(&mut random));
+    let heal = async |nemesis: &mut Nemesis, operator: &mut Operator, fault| {
+        match fault {
+            Fault::Operator(operation) => operator.end(nemesis, operation).await,
+            _ => nemesis.heal(fault),
+        }
         println!("{:8.2?} healed {fault:?}", workload.now());
-        nemesis.heal(fault);
     };
     for number in 1..=faults {
         if coming.is_empty() {
@@ -96,18 +104,23 @@ async fn torment(nemesis: &mut Nemesis, workload: &Workload, faults: u64, mut ra
         let fault = coming.pop().unwrap();
         let staying = random.random_range(0..3);
         while active.len() > staying || active.iter().any(|old| old.shares_a_victim_with(fault)) {
-            heal(nemesis, active.pop_front().unwrap());
+            heal(nemesis, &mut operator, active.pop_front().unwrap()).await;
         }
         sleep(Duration::from_millis(random.random_range(0..1000))).await;
         println!("{:8.2?} fault {number}: {fault:?}", workload.now());
-        nemesis.inflict(fault);
+        match fault {
+            Fault::Operator(operation) => operator.begin(nemesis, operation, &mut choices).await,
+            _ => nemesis.inflict(fault),
+        }
         active.push_back(fault);
-        // A failover takes two leases, and a stranded pair must outlast it to do any harm.
-        let length_ms =
-            if matches!(fault, Fault::Strand { .. }) { 9000..12_000 } else { 200..4000 };
-        sleep(Duration::from_millis(random.random_range(length_ms))).await;
+        sleep(Duration::from_millis(random.random_range(fault.length_ms()))).await;
+        if random.random_ratio(1, 8) && active.iter().all(|fault| fault.spares_etcd()) {
+            save_etcd(nemesis);
+        }
     }
-    active.into_iter().for_each(|fault| heal(nemesis, fault));
+    for fault in active {
+        heal(nemesis, &mut operator, fault).await;
+    }
 }
 
 /// Keeps merges, garbage collections, rebuilds and moves under way. Faults may make any call fail.

@@ -20,7 +20,7 @@ pub struct Nemesis {
     /// By node.
     call_links: Vec<Proxy>,
     disks: Vec<Disk>,
-    site: Site,
+    pub site: Site,
 }
 
 impl Nemesis {
@@ -48,7 +48,11 @@ impl Nemesis {
         nemesis
     }
 
-    fn spawn(&mut self, victim: Victim) {
+    pub fn process(&mut self, victim: Victim) -> &mut Process {
+        self.processes.get_mut(&victim).unwrap()
+    }
+
+    pub fn spawn(&mut self, victim: Victim) {
         let site = &self.site;
         let etcd = || {
             let links = self.etcd_links[&victim].iter();
@@ -85,7 +89,8 @@ impl Nemesis {
             eventually(what, async || {
                 self.processes.values_mut().for_each(Process::assert_running);
                 let status = client.status().await.ok()?;
-                if last.replace(status.clone()).is_none_or(|last| last != status) {
+                let summary = (status.problems.clone(), status.settled);
+                if last.replace(summary.clone()).is_none_or(|last| last != summary) {
                     println!("{}", serde_json::json!(status));
                 }
                 holds(&status).then_some(())
@@ -113,6 +118,7 @@ impl Nemesis {
                     self.cut_etcd(victim, Cut { requests: true, answers: true })
                 }
                 Fault::Disk(node, trouble) => self.disks[node].set(trouble, true),
+                Fault::Operator(_) => {}
             }
             if let (Fault::PowerCut(_) | Fault::Blackout, Victim::Node(node)) = (fault, victim) {
                 self.disks[node].lose_power();
@@ -128,6 +134,7 @@ impl Nemesis {
                 Fault::CutCalls(node, _) => self.call_links[node].cut(Cut::default()),
                 Fault::CutEtcd(..) | Fault::Strand { .. } => self.cut_etcd(victim, Cut::default()),
                 Fault::Disk(node, trouble) => self.disks[node].set(trouble, false),
+                Fault::Operator(_) => {}
             }
         }
     }

@@ -35,6 +35,8 @@ pub struct Inventory {
 pub struct Recovery {
     /// Each change, and each thing that cannot be recovered, in a line for the operator.
     pub notes: Vec<String>,
+    /// Some node that holds one of the restored replicas in sync is not registered.
+    pub lacks_a_node: bool,
     /// Records other than collections, as text. `None` removes one.
     records: Vec<(String, Option<String>)>,
     collections: BTreeMap<String, Option<CollectionRecord>>,
@@ -52,9 +54,9 @@ impl Recovery {
         let waiting: Vec<_> = inventories.iter().filter(|it| waits(&it.node)).collect();
         let (mut recovery, mut result) = (Self::default(), map.clone());
         if !waiting.is_empty() {
-            let newest = newest_records(map, &waiting)?;
+            let newest = newest_records(map, &waiting, inventories)?;
             result = recovery.restore_records(map, newest);
-            let seen = waiting.iter().map(|it| it.checkpoint.recoveries);
+            let seen = inventories.iter().map(|it| it.checkpoint.recoveries);
             recovery.recoveries = Some(seen.fold(map.recoveries, u64::max) + 1);
             let names: Vec<_> = waiting.iter().map(|it| it.node.as_str()).collect();
             recovery.notes.push(format!("let these nodes follow etcd again: {}", names.join(", ")));
@@ -170,6 +172,7 @@ impl Recovery {
         let replicas = self.collections.values().flatten().flat_map(CollectionRecord::replicas);
         let absent = replicas.filter(|it| it.in_sync && !map.nodes.contains_key(&it.node));
         for node in absent.map(|it| &it.node).collect::<BTreeSet<_>>() {
+            self.lacks_a_node = true;
             self.notes.push(format!(
                 "node {node} is down, and may know of later changes: if it can start, start it first"
             ));
@@ -177,8 +180,12 @@ impl Recovery {
     }
 }
 
-/// The newest copy of each record, among the store and the nodes that are ahead of it.
-fn newest_records(map: &ClusterMap, waiting: &[&Inventory]) -> Result<Checkpoint> {
+/// The newest copy of each record, among the store and the nodes of the cluster that `waiting` are of.
+fn newest_records(
+    map: &ClusterMap,
+    waiting: &[&Inventory],
+    all: &[Inventory],
+) -> Result<Checkpoint> {
     let mut sources: Vec<_> = waiting.iter().map(|it| (&*it.node, &it.checkpoint)).collect();
     let id_of = |checkpoint: &Checkpoint| checkpoint.to_map().cluster_id;
     sources.retain(|(_, checkpoint)| id_of(checkpoint).is_some());
@@ -199,13 +206,15 @@ fn newest_records(map: &ClusterMap, waiting: &[&Inventory]) -> Result<Checkpoint
              cluster's processes with an --etcd-prefix of their own, and recover there"
         )));
     }
-    let store = Checkpoint::whole(map);
+    // A node that does not wait yet may only not have noticed.
+    let (store, all) = (Checkpoint::whole(map), all.iter().map(|it| &it.checkpoint));
+    let mut sources: Vec<_> = all.filter(|checkpoint| id_of(checkpoint) == id).collect();
     if map.cluster_id == id || map.cluster_id.is_none() {
-        sources.push(("etcd", &store));
+        sources.push(&store);
     }
-    sources.sort_by_key(|(_, it)| (it.recoveries, it.revision));
+    sources.sort_by_key(|it| (it.recoveries, it.revision));
     let mut newest = BTreeMap::<&String, (Age, &String)>::new();
-    for (_, source) in &sources {
+    for source in &sources {
         // A mark that was taken away leaves no record, so only the latest view of them counts.
         newest.retain(|key, _| !key.starts_with(record::DRAINING));
         for (key, (revision, text)) in &source.records {

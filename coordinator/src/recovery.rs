@@ -1,6 +1,7 @@
 //! An operator's ways out: rewriting the metadata store from the nodes, promoting a copy that is
 //! out of sync, and discarding copies that the map does not list.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use dvs_cluster::{
@@ -10,17 +11,35 @@ use dvs_shared::service::ReplicaId;
 use dvs_shared::transport::{flatten, within};
 use dvs_shared::{Epoch, Error, Result, Version};
 use futures::future::try_join_all;
+use tokio::time::sleep;
 
 use crate::reports::Reports;
 use crate::routing::{Route, Router};
 
 const INVENTORY_TIME: Duration = Duration::from_secs(30);
 
+/// A node that is running has registered with a new store after this long.
+const REGISTRATION_TIME: Duration = Duration::from_secs(3);
+
 /// Each is one or two operations of a transaction, and etcd takes 128.
 const MAX_DISCARDS: usize = 30;
 
 /// Answers what was done, or with `dry_run` what would be.
 pub(crate) async fn recover(router: &Router, dry_run: bool) -> Result<Vec<String>> {
+    let (mut map, mut recovery) = plan(router).await?;
+    if recovery.lacks_a_node {
+        sleep(REGISTRATION_TIME).await;
+        (map, recovery) = plan(router).await?;
+    }
+    if !dry_run {
+        recovery.notes.iter().for_each(|step| tracing::warn!(step, "recovering the cluster"));
+        recovery.apply(&router.catalog, &map).await?;
+        Reports::once_followed(router, &router.catalog.map()).await;
+    }
+    Ok(recovery.notes)
+}
+
+async fn plan(router: &Router) -> Result<(Arc<ClusterMap>, Recovery)> {
     let map = router.catalog.fresh().await?;
     if map.nodes.is_empty() {
         return Err(Error::unavailable("no node is registered: start the nodes first"));
@@ -31,12 +50,7 @@ pub(crate) async fn recover(router: &Router, dry_run: bool) -> Result<Vec<String
             .map_err(|error| error.at(format_args!("node {}", &**node)))
     });
     let recovery = Recovery::plan(&map, &try_join_all(inventories).await?)?;
-    if !dry_run {
-        recovery.notes.iter().for_each(|step| tracing::warn!(step, "recovering the cluster"));
-        recovery.apply(&router.catalog, &map).await?;
-        Reports::once_followed(router, &router.catalog.map()).await;
-    }
-    Ok(recovery.notes)
+    Ok((map, recovery))
 }
 
 async fn inventory(router: &Router, map: &ClusterMap, node: &str) -> Result<Inventory> {

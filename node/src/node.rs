@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use dvs_cluster::{Catalog, ClusterMap, LeasedKey, NodeRecord, ShardRecord};
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
+use dvs_shared::transport::Role;
 use dvs_shared::{Error, ErrorKind, Result, Version};
 use tarpc::server::Serve;
 use tokio::time::timeout;
@@ -57,7 +58,7 @@ impl Node {
         record: NodeRecord,
         membership: Option<Membership>,
     ) -> Result<Self> {
-        let registration = register(&catalog, &settings.name, &record).await?;
+        let registration = register(&catalog, &settings, &record).await?;
         let context = NodeContext::start(settings, catalog, membership).await?;
         let node = Self(Arc::new(Reconciler::new(context, registration, record)));
         node.0.reconcile();
@@ -157,7 +158,16 @@ impl Drop for Node {
 }
 
 /// Waits until the name is this process's, since until then the replicas under it may be another's.
-async fn register(catalog: &Catalog, name: &str, record: &NodeRecord) -> Result<LeasedKey> {
+async fn register(
+    catalog: &Catalog,
+    settings: &NodeSettings,
+    record: &NodeRecord,
+) -> Result<LeasedKey> {
+    let name = &settings.name;
+    let answers = async |address: &str| {
+        let link = NodeLink::tcp(address, Role::Node, settings.security.clone());
+        address != record.address && link.connect().await.is_ok()
+    };
     let (registration, since) = (LeasedKey::of_node(catalog, name, record), Instant::now());
     let mut terms = registration.term();
     loop {
@@ -172,7 +182,8 @@ async fn register(catalog: &Catalog, name: &str, record: &NodeRecord) -> Result<
         };
         match map.nodes.get(name).filter(|holder| !record.succeeds(holder)) {
             Some(holder)
-                if holder.folder_id == record.folder_id && since.elapsed() > MAX_WAIT_FOR_NAME =>
+                if holder.folder_id == record.folder_id
+                    && (since.elapsed() > MAX_WAIT_FOR_NAME || answers(&holder.address).await) =>
             {
                 return Err(Error::conflict(format_args!(
                     "node {name:?} is running at {} on a copy of this data folder: give a new node \

@@ -142,7 +142,10 @@ impl Route<'_> {
     pub fn collection_in<'m>(&self, map: &'m ClusterMap) -> Result<&'m CollectionRecord> {
         match map.collections.get(&self.name).filter(|now| now.id == self.collection.id) {
             Some(collection) => Ok(collection),
-            None => Err(Error::not_found(format_args!("collection {:?} was dropped", self.name))),
+            None => {
+                map.check_recovered()?;
+                Err(Error::not_found(format_args!("collection {:?} was dropped", self.name)))
+            }
         }
     }
 

@@ -29,6 +29,10 @@ use crate::transfer::Snapshots;
 /// the time after which a primary that cannot read its log would evict its sound backups.
 const MIN_TERM: Duration = Duration::from_secs(1);
 
+/// A replica that was just opened may be an older copy. It answers no search until its log has been
+/// compared with another's, or for this long if no other answers.
+const MAX_COMPARISON_WAIT: Duration = Duration::from_secs(3);
+
 /// What becomes of a replica's files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shutdown {
@@ -58,6 +62,7 @@ pub(super) struct State {
     /// That of the map which the record is from.
     recoveries: u64,
     pub shard: Option<Arc<Shard>>,
+    opened_at: Instant,
     leadership: Option<Leadership>,
     /// The highest epoch in the map or in any primary's message.
     epoch: Epoch,
@@ -99,6 +104,7 @@ impl Replica {
             mended: false,
             record: record.clone(),
             shard: None,
+            opened_at: Instant::now(),
             leadership: None,
             epoch: record.shards[index].epoch,
             term_began: Instant::now(),
@@ -169,7 +175,7 @@ impl Replica {
     pub(super) fn publish(&self, shard: &Arc<Shard>) {
         let mut state = self.state.lock();
         if state.shard.is_none() && self.shutdown.borrow().is_none() {
-            state.shard = Some(shard.clone());
+            (state.shard, state.opened_at) = (Some(shard.clone()), Instant::now());
             (state.error, state.fault, state.work) = (None, None, None);
             self.update_role(&mut state);
             self.context.notify();
@@ -249,7 +255,13 @@ impl Replica {
         if !self.place(&state.record).1.in_sync || self.is_withdrawing(&state.record) {
             return Err(self.misdirected("is not in sync"));
         }
-        if !self.is_leased(&state, Instant::now()) {
+        let now = Instant::now();
+        let is_new = now < state.opened_at + MAX_COMPARISON_WAIT
+            && !shard.log_is_complete.load(Ordering::Relaxed);
+        if is_new && self.place(&state.record).0.in_sync().count() > 1 {
+            return Err(self.misdirected("is comparing its log with those of the others"));
+        }
+        if !self.is_leased(&state, now) {
             return Err(self.misdirected("has lost touch with the other replicas and with etcd"));
         }
         Ok(shard)

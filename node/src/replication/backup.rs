@@ -40,9 +40,8 @@ impl Backup {
     ) -> Stamp {
         if let Some(shard) = shard {
             shard.retain_log(beat.retain);
-            // The primary has matched this log with its own, and would not commit without it.
-            let matched = beat.lease.is_some() && beat.committed > Seq::default();
-            shard.log_is_complete.fetch_or(matched, Ordering::Relaxed);
+            // A primary grants a lease only once it has compared this log with its own.
+            shard.log_is_complete.fetch_or(beat.lease.is_some(), Ordering::Relaxed);
             if shard.partition.log_state().committed.seq < beat.committed {
                 // The answer must not wait behind a long append. The next beat makes up for a failure.
                 tokio::spawn(async move { shard.commit(beat.committed).await });

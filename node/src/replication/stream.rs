@@ -54,7 +54,7 @@ impl Stream {
                 let tracker = self.primary.tracker.borrow();
                 let Some(backup) = tracker.backups.get(&self.id) else { return };
                 let lease =
-                    stamp.filter(|_| backup.in_sync).map(|it| (it, tracker.lease_left(sent)));
+                    stamp.filter(|_| backup.may_serve()).map(|it| (it, tracker.lease_left(sent)));
                 let committed = tracker.committed.min(backup.matched.unwrap_or_default());
                 (
                     tracker.committed,
@@ -78,7 +78,7 @@ impl Stream {
             if had_stamp || stamp.is_none() {
                 let leased = beat.lease.is_some();
                 let news = self.primary.wait_for(|tracker| {
-                    let joined = !leased && tracker.backups.get(&self.id)?.in_sync;
+                    let joined = !leased && tracker.backups.get(&self.id)?.may_serve();
                     (stamp.is_some() && (joined || tracker.committed > committed)).then_some(())
                 });
                 let _ = timeout(HEARTBEAT_INTERVAL - MIN_PAUSE, news).await;

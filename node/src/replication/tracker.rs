@@ -70,6 +70,11 @@ impl BackupState {
         self.in_sync || self.joining
     }
 
+    /// Whether it may be given a read lease: it is in the set, and its log has been compared.
+    pub fn may_serve(&self) -> bool {
+        self.in_sync && self.matched.is_some()
+    }
+
     pub fn is_failing(&self, now: Instant) -> bool {
         let long = |since: Instant| now >= since + FAILURE_LIMIT;
         self.needs_copy.is_some()

@@ -1,17 +1,24 @@
 //! The loop that the elected coordinator runs: look at the map, and commit the planner's steps.
 //!
-//! All its progress is in the store. A successor loses only the time for which it has seen nodes
-//! missing, and so errs towards waiting.
+//! All its progress is in the store. A successor loses only what this one has observed, and so errs
+//! towards waiting and towards keeping replicas.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Catalog, Changes, ClusterMap, Liveness, Planner, Term};
+use dvs_cluster::{Changes, ClusterMap, Liveness, Planner, Term};
+use dvs_shared::ErrorKind;
+use dvs_shared::service::{CollectionId, ReplicaId};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+use crate::rebuild;
+use crate::reports::Reports;
+use crate::routing::Router;
 
 /// How long a node may be gone before its replicas are made again elsewhere.
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(30);
@@ -23,20 +30,43 @@ const TICK: Duration = Duration::from_millis(250);
 
 const MAX_COMMITS_IN_FLIGHT: usize = 16;
 
+/// The longest pause between two polls of the nodes, and the shortest, after the map has changed.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// How long a node gets no copy after one has failed there for lack of room.
+const PAUSE_AFTER_FULL_DISK: Duration = Duration::from_secs(60);
+
+/// How long a collection gets no automatic rebuild after one has failed.
+const PAUSE_AFTER_FAILED_REBUILD: Duration = Duration::from_secs(3600);
+
+/// What the nodes said, and the map as it was when they were asked.
+type Poll = (Arc<ClusterMap>, Reports);
+
 pub(crate) struct Controller {
-    catalog: Catalog,
+    router: Arc<Router>,
     grace: Duration,
-    absent_since: HashMap<String, Instant>,
+    observer: Observer,
     random: StdRng,
 }
 
 impl Controller {
-    pub fn new(catalog: Catalog, grace: Duration) -> Self {
-        Self { catalog, grace, absent_since: HashMap::new(), random: StdRng::from_os_rng() }
+    pub fn new(router: Arc<Router>, grace: Duration) -> Self {
+        Self { router, grace, observer: Observer::default(), random: StdRng::from_os_rng() }
     }
 
-    pub async fn run(mut self, mut terms: watch::Receiver<Option<Term>>) {
-        let (mut maps, mut last) = (self.catalog.subscribe(), self.catalog.map());
+    pub async fn run(self, terms: watch::Receiver<Option<Term>>) {
+        let (router, (sender, polls)) = (self.router.clone(), mpsc::channel(1));
+        // Side by side, so that a node which is slow to answer delays no failover.
+        tokio::join!(poll_nodes(&router, terms.clone(), sender), self.control(terms, polls));
+    }
+
+    async fn control(
+        mut self,
+        mut terms: watch::Receiver<Option<Term>>,
+        mut polls: mpsc::Receiver<Poll>,
+    ) {
+        let (mut maps, mut last) = (self.router.catalog.subscribe(), self.router.catalog.map());
         loop {
             let (map, term) = (maps.borrow_and_update().clone(), *terms.borrow_and_update());
             // A map that lacks records would make it give up replicas that are in use.
@@ -45,30 +75,37 @@ impl Controller {
                     log_changes(&last, &map);
                     self.act(&map, &term).await;
                 }
-                None => self.absent_since.clear(),
+                None => self.observer = Observer::default(),
             }
             last = map;
             tokio::select! {
                 Ok(()) = maps.changed() => {}
                 Ok(()) = terms.changed() => {}
+                Some(poll) = polls.recv() => self.observer.note_poll(poll, Instant::now()),
                 () = sleep(TICK) => {}
             }
         }
     }
 
     async fn act(&mut self, map: &ClusterMap, term: &Term) {
-        let liveness = self.observe(map, term, Instant::now());
-        let mut planner = Planner::new(map, &liveness, &mut self.random);
-        let mut steps = Vec::new();
+        let (observer, now) = (&mut self.observer, Instant::now());
+        observer.note_absences(map, term, self.grace, now);
+        observer.note_map(map, now);
+        let mut planner = Planner::new(map, &observer.liveness, &mut self.random);
+        let (mut steps, mut new_copies) = (Vec::new(), Vec::new());
         for (name, collection) in &map.collections {
             let next = planner.step(collection);
             if next.is_some() || planner.is_abandoned(collection) {
                 let mut changes = Changes::default();
                 changes.rely_on_election(term);
                 changes.set_collection(map, name, next.as_ref());
-                steps.push(self.catalog.commit(changes));
+                steps.push(self.router.catalog.commit(changes));
+                let old: BTreeSet<_> = collection.replicas().map(|it| it.id).collect();
+                let ids = next.iter().flat_map(|next| next.replicas()).map(|it| it.id);
+                new_copies.extend(ids.filter(|id| !old.contains(id)));
             }
         }
+        observer.liveness.unfinished.extend(new_copies);
         let outcomes: Vec<_> =
             stream::iter(steps).buffer_unordered(MAX_COMMITS_IN_FLIGHT).collect().await;
         if let Some(error) = outcomes.into_iter().find_map(Result::err) {
@@ -76,23 +113,111 @@ impl Controller {
             sleep(TICK).await;
         }
     }
+}
 
-    fn observe(&mut self, map: &ClusterMap, term: &Term, now: Instant) -> Liveness {
+/// Asks the nodes for their room and their replicas, whenever this coordinator is the controller.
+async fn poll_nodes(
+    router: &Router,
+    mut terms: watch::Receiver<Option<Term>>,
+    polls: mpsc::Sender<Poll>,
+) {
+    let mut maps = router.catalog.subscribe();
+    while terms.wait_for(Option::is_some).await.is_ok() {
+        let (map, began) = (maps.borrow_and_update().clone(), Instant::now());
+        let reports = Reports::of_all(router, &map).await;
+        // A large map that changes all the time must not keep the nodes busy.
+        let pause = (began.elapsed() * 8).clamp(MIN_POLL_INTERVAL, POLL_INTERVAL);
+        let _ = polls.send((map, reports)).await;
+        sleep(pause).await;
+        let _ = timeout(POLL_INTERVAL - pause, maps.changed()).await;
+    }
+}
+
+/// Turns what the controller sees over time into the planner's [`Liveness`].
+#[derive(Default)]
+struct Observer {
+    liveness: Liveness,
+    absent_since: HashMap<String, Instant>,
+    /// The map of the last poll. Its nodes have been asked, whether or not they answered.
+    polled: Arc<ClusterMap>,
+    /// When a copy last failed on a node for lack of room.
+    full_at: HashMap<String, Instant>,
+    /// Since when a collection's rebuild with this number is known to have failed.
+    failed_since: HashMap<(CollectionId, u64), Instant>,
+}
+
+impl Observer {
+    fn note_absences(&mut self, map: &ClusterMap, term: &Term, grace: Duration, now: Instant) {
         let trusts_absence = now >= term.steady_since + REGISTRATION_TIME;
-        let shards = map.collections.values().flat_map(|collection| &collection.shards);
-        let holders = shards.flat_map(|shard| &shard.replicas).map(|replica| &replica.node);
+        let holders = map.collections.values().flat_map(|it| it.replicas()).map(|it| &it.node);
         let absent: BTreeSet<_> =
             holders.filter(|node| trusts_absence && !map.nodes.contains_key(*node)).collect();
         self.absent_since.retain(|node, _| absent.contains(node));
         for node in absent {
             self.absent_since.entry(node.clone()).or_insert_with(|| {
-                tracing::warn!(node, grace = ?self.grace, "a node with replicas is gone");
+                tracing::warn!(node, ?grace, "a node with replicas is gone");
                 now
             });
         }
-        let lost = self.absent_since.iter().filter(|(_, since)| now - **since >= self.grace);
-        let lost = lost.map(|(node, _)| node.clone()).collect();
-        Liveness { trusts_absence, lost, ..Liveness::default() }
+        let lost = self.absent_since.iter().filter(|(_, since)| now - **since >= grace);
+        self.liveness.lost = lost.map(|(node, _)| node.clone()).collect();
+        self.liveness.trusts_absence = trusts_absence;
+    }
+
+    /// A node that has not answered this time keeps what it said before.
+    fn note_poll(&mut self, (map, reports): Poll, now: Instant) {
+        for replica in map.collections.values().flat_map(|it| it.replicas()) {
+            let Some(report) = reports.of(replica.id) else { continue };
+            if report.log.is_some() {
+                self.liveness.unfinished.remove(&replica.id);
+            } else if !replica.in_sync && replica.fault.is_none() {
+                self.liveness.unfinished.extend(report.work.as_ref().map(|_| replica.id));
+                if report.error.as_ref().is_some_and(|it| it.kind() == ErrorKind::OutOfSpace) {
+                    self.full_at.insert(replica.node.clone(), now);
+                }
+            }
+        }
+        let earlier = std::mem::take(&mut self.failed_since);
+        self.liveness.rebuilds_due.clear();
+        for (name, collection) in
+            map.collections.iter().filter(|it| rebuild::is_due(it.1, &reports))
+        {
+            let since = rebuild::failed(collection).map(|number| {
+                let key = (collection.id, number);
+                *self.failed_since.entry(key).or_insert(earlier.get(&key).copied().unwrap_or(now))
+            });
+            if since.is_none_or(|since| now - since >= PAUSE_AFTER_FAILED_REBUILD) {
+                self.liveness.rebuilds_due.insert(name.clone());
+            }
+        }
+        reports.add_to(&mut self.liveness);
+        self.polled = map;
+    }
+
+    /// Forgets what `map` has made obsolete.
+    fn note_map(&mut self, map: &ClusterMap, now: Instant) {
+        let Self { liveness, polled, full_at, .. } = self;
+        let (mut live, mut behind) = (BTreeSet::<ReplicaId>::new(), BTreeSet::new());
+        for collection in map.collections.values() {
+            for replica in collection.replicas() {
+                live.extend(map.nodes.get(&replica.node).map(|_| replica.id));
+                if !replica.in_sync {
+                    behind.insert(replica.id);
+                    liveness.unfinished.extend(collection.loading.then_some(replica.id));
+                }
+            }
+        }
+        liveness.replicas.retain(|id, _| live.contains(id));
+        liveness.unfinished.retain(|id| behind.contains(id));
+        liveness.nodes.retain(|node, _| map.nodes.contains_key(node));
+        // A report says nothing of the index that a later rebuild has made.
+        liveness.rebuilds_due.retain(|name| {
+            let records = map.collections.get(name).zip(polled.collections.get(name));
+            records.is_some_and(|(new, old)| new.id == old.id && new.rebuild == old.rebuild)
+        });
+        full_at.retain(|_, at| now - *at < PAUSE_AFTER_FULL_DISK);
+        let unasked = map.nodes.keys().filter(|node| !polled.nodes.contains_key(*node));
+        liveness.barred = unasked.chain(full_at.keys()).cloned().collect();
     }
 }
 

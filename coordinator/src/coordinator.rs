@@ -28,13 +28,9 @@ impl Coordinator {
     pub fn start(catalog: Catalog, peers: Peers, address: &str, grace: Duration) -> Self {
         let registration = LeasedKey::of_coordinator(&catalog, address);
         let election = LeasedKey::of_controller(&catalog, address);
-        let controller = Task::spawn(Controller::new(catalog.clone(), grace).run(election.term()));
-        Self {
-            service: Service(Arc::new(Router::new(catalog, peers))),
-            registration,
-            election,
-            controller,
-        }
+        let router = Arc::new(Router::new(catalog, peers));
+        let controller = Task::spawn(Controller::new(router.clone(), grace).run(election.term()));
+        Self { service: Service(router), registration, election, controller }
     }
 
     /// Its service, for a [`Listener`](dvs_shared::transport::Listener) to offer.

@@ -21,12 +21,27 @@ pub(crate) async fn start(route: Route<'_>, shards_at_once: u32) -> Result<u64> 
         if let Some(number) = collection.running_rebuild() {
             return Ok(number);
         }
-        let number = collection.rebuild.map_or(1, |last| last.number + 1);
-        collection.rebuild = Some(Rebuild { number, shards_at_once, state: RebuildState::Running });
+        let rebuild = Rebuild::after(&collection, shards_at_once);
+        let number = collection.rebuild.insert(rebuild).number;
         changes.set_collection(map, &route.name, Some(&collection));
         Ok(number)
     });
     started.await
+}
+
+/// Whether a primary has outgrown its index. After a cancel, only the user starts the next rebuild.
+pub(crate) fn is_due(collection: &CollectionRecord, reports: &Reports) -> bool {
+    let state = collection.rebuild.as_ref().map(|rebuild| &rebuild.state);
+    let is_due =
+        |shard: &ShardRecord| reports.of(shard.primary).is_some_and(|it| it.rebuild_is_due);
+    !matches!(state, Some(RebuildState::Running | RebuildState::Cancelled))
+        && collection.shards.iter().any(is_due)
+}
+
+/// The number of the last rebuild, if it failed.
+pub(crate) fn failed(collection: &CollectionRecord) -> Option<u64> {
+    let rebuild = collection.rebuild.as_ref()?;
+    matches!(rebuild.state, RebuildState::Failed(_)).then_some(rebuild.number)
 }
 
 pub(crate) async fn cancel(route: Route<'_>) -> Result<bool> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use dvs_cluster::{ClusterMap, CollectionRecord};
+use dvs_cluster::{ClusterMap, CollectionRecord, Liveness};
 use dvs_shared::service::{NodeHealth, ReplicaId, ReplicaReport};
 use dvs_shared::transport::{flatten, within};
 use futures::future::join_all;
@@ -72,5 +72,18 @@ impl Reports {
 
     pub fn of(&self, replica: ReplicaId) -> Option<&ReplicaReport> {
         self.replicas.get(&replica)
+    }
+
+    /// Tells the planner, in place of what the same nodes said earlier.
+    pub fn add_to(self, liveness: &mut Liveness) {
+        liveness.nodes.extend(self.nodes);
+        liveness.replicas.extend(self.replicas);
+    }
+
+    /// For a planner that knows nothing else.
+    pub fn into_liveness(self) -> Liveness {
+        let mut liveness = Liveness::default();
+        self.add_to(&mut liveness);
+        liveness
     }
 }

@@ -38,7 +38,6 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
     });
     let mut status = ClusterStatus::default();
     status.healthy = healthy;
-    status.settled = healthy && is_settled(&map);
     status.controller = map.controller.clone();
     status.version = Some(map.version.0);
     status.coordinators = coordinators(&map);
@@ -52,6 +51,7 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
         }
     }
     status.collections = collections.collect();
+    status.settled = healthy && is_settled(&map, reports);
     status
 }
 
@@ -79,8 +79,12 @@ pub(crate) async fn metrics(router: &Router) -> Vec<ReplicaMetrics> {
 }
 
 /// Whether the controller has nothing under way, and nothing that it would start.
-fn is_settled(map: &ClusterMap) -> bool {
-    let (liveness, mut random) = (Liveness::default(), StdRng::seed_from_u64(0));
+fn is_settled(map: &ClusterMap, reports: Reports) -> bool {
+    let due = (map.collections.iter())
+        .filter(|(_, it)| rebuild::is_due(it, &reports) && rebuild::failed(it).is_none());
+    let rebuilds_due = due.map(|(name, _)| name.clone()).collect();
+    let liveness = Liveness { rebuilds_due, ..reports.into_liveness() };
+    let mut random = StdRng::seed_from_u64(0);
     let mut planner = Planner::new(map, &liveness, &mut random);
     map.collections.values().all(|collection| {
         let wanted = collection.config.replicas as usize;

@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, watch};
 use crate::disk::DiskMonitor;
 use crate::membership::Membership;
 use crate::settings::NodeSettings;
-use crate::supervisor::Supervisor;
+use crate::shard::{ShardSupervisor, SharedUpkeep};
 use crate::transfer::{FileRing, Throttle};
 
 /// What a replica of modest size has open during a merge.
@@ -24,7 +24,7 @@ pub(crate) struct NodeContext {
     pub settings: NodeSettings,
     pub engine: dvs_engine::Settings,
     pub catalog: Catalog,
-    pub supervisor: Supervisor,
+    pub supervisor: ShardSupervisor,
     pub peers: Peers,
     /// Connections of their own, so that no heartbeat or entry queues behind a larger message.
     pub heartbeat_peers: Peers,
@@ -34,8 +34,9 @@ pub(crate) struct NodeContext {
     /// A node that is not in a cluster has none.
     pub membership: Option<Arc<Membership>>,
     pub throttle: Throttle,
-    /// One bulk load builds at a time, since each is allowed the whole memory budget.
-    pub build_permit: Semaphore,
+    /// One bulk load, rebuild or repair builds at a time, since each may take the whole memory
+    /// budget.
+    pub build_permit: Arc<Semaphore>,
     /// This process was told to stop, and the map shows it. It is never cleared.
     pub stopping: AtomicBool,
     /// Signals that a replica has moved on, and may have something to propose or report.
@@ -51,18 +52,21 @@ impl NodeContext {
         let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
         // If this is refused, the old limit stands and `check_open_files` keeps to it.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let (root, in_cluster) = (settings.layout.root(), membership.is_some());
+        let disk = DiskMonitor::start(root, settings.shards.disk_bytes, in_cluster)?;
+        let upkeep = SharedUpkeep::new(disk.clone(), in_cluster.then(|| catalog.clone()));
         Ok(Self {
+            build_permit: upkeep.build_permit.clone(),
             engine: settings.shards.start_threads()?,
             catalog,
-            supervisor: Supervisor::start().await?,
+            supervisor: ShardSupervisor::start(upkeep).await?,
             peers: Peers::tcp(settings.security.clone()),
             heartbeat_peers: Peers::tcp(settings.security.clone()),
             copy_peers: Peers::tcp(settings.security.clone()),
             files: FileRing::default(),
-            disk: DiskMonitor::start(settings.layout.root(), membership.is_some())?,
+            disk,
             membership: membership.map(Arc::new),
             throttle: Throttle::new(settings.copy_bytes_per_second),
-            build_permit: Semaphore::new(1),
             stopping: AtomicBool::new(false),
             changes: watch::Sender::new(()),
             settings,

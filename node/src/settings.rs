@@ -62,6 +62,8 @@ pub struct ShardSettings {
     pub memory_bytes: Option<u64>,
     /// The unmerged writes of one shard at which its writers wait.
     pub buffer_bytes: Option<u64>,
+    /// The most disk that all shards take together. By default whatever is free.
+    pub disk_bytes: Option<u64>,
     /// Upkeep is what the user waits for, so it does not give way to other threads and processes.
     pub foreground: bool,
 }
@@ -96,7 +98,11 @@ impl ShardSettings {
     }
 }
 
-/// The RAM that a node's open replicas may take together.
+/// The RAM that a node's open replicas may take together. The rest of what the machine or the
+/// cgroup has is left for builds, write buffers and the process. A build can do with much less than
+/// its budget, so that is 15% at most, as `dvs plan` assumes.
 pub(crate) fn ram_limit_bytes(engine: &Settings) -> u64 {
-    engine.memory_budget_bytes()
+    // The default budget is half of what the process may take.
+    let allowed_bytes = Settings::default().memory_budget_bytes() * 2;
+    allowed_bytes - engine.memory_budget_bytes().clamp(allowed_bytes / 10, allowed_bytes / 20 * 3)
 }

@@ -13,7 +13,7 @@ use dvs_node::{Node, ShardSettings};
 use dvs_shared::{Result, Security};
 pub use etcd::Etcd;
 
-use crate::budget::parse_size;
+use crate::budget::{MIB, parse_size};
 use crate::target::Access;
 
 /// The key and TLS, for every port of a server and for its calls to nodes.
@@ -88,6 +88,9 @@ pub struct Resources {
     /// at most 256MiB]
     #[arg(long, env = "DVS_BUFFER", value_name = "SIZE", value_parser = parse_size)]
     buffer: Option<u64>,
+    /// Count the disk as full once the data folder takes this much [default: the whole disk]
+    #[arg(long, env = "DVS_MAX_DISK", value_name = "SIZE", value_parser = parse_quota)]
+    max_disk: Option<u64>,
 }
 
 impl Resources {
@@ -97,9 +100,16 @@ impl Resources {
             cache_bytes: self.cache,
             memory_bytes: self.memory,
             buffer_bytes: self.buffer,
+            disk_bytes: self.max_disk,
             foreground: false,
         }
     }
+}
+
+fn parse_quota(text: &str) -> anyhow::Result<u64> {
+    let bytes = parse_size(text)?;
+    anyhow::ensure!(bytes >= MIB, "it must be at least 1MiB");
+    Ok(bytes)
 }
 
 /// For clap: an address to listen on, whose host may be a name.

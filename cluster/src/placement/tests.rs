@@ -1,24 +1,39 @@
 use std::sync::Arc;
 
-use dvs_shared::{Element, Metric, RebuildState, Space};
+use dvs_shared::{Element, Metric, PartitionInfo, RebuildState, Space, Version};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::*;
-use crate::{NodeRecord, Rebuild, Versioned};
+use crate::{LOST_WRITES, NodeRecord, Versioned};
+
+const GIB: u64 = 1 << 30;
 
 /// A controller, and nodes that do their part at once.
 struct World {
     map: ClusterMap,
     liveness: Liveness,
     random: StdRng,
+    /// Whether clients write, which takes the replicas of dead nodes out of their sets.
+    writes: bool,
+    /// The size of each node's disk that is reported, and of a replica of each shard.
+    disks: BTreeMap<String, u64>,
+    shard_bytes: Vec<u64>,
+    ram_limit_bytes: u64,
 }
 
 impl World {
     fn new(zones: &[&str], shards: u32, replicas: u32) -> Self {
         let liveness = Liveness { trusts_absence: true, ..Liveness::default() };
-        let mut world =
-            Self { map: ClusterMap::default(), liveness, random: StdRng::seed_from_u64(1) };
+        let mut world = Self {
+            map: ClusterMap::default(),
+            liveness,
+            random: StdRng::seed_from_u64(1),
+            writes: true,
+            disks: BTreeMap::new(),
+            shard_bytes: vec![0; shards as usize],
+            ram_limit_bytes: u64::MAX,
+        };
         zones.iter().enumerate().for_each(|(at, zone)| world.start(&format!("n{at}"), zone));
         let mut config =
             CollectionConfig::new(Space { dimension: 2, element: Element::U8, metric: Metric::L2 });
@@ -51,12 +66,88 @@ impl World {
         self.map.collections.insert("c".into(), Arc::new(Versioned { revision: 1, record }));
     }
 
+    fn shard(&self) -> ShardRecord {
+        self.collection().shards.remove(0)
+    }
+
+    /// Changes the replica at this position in the first shard.
+    fn edit(&mut self, at: usize, change: impl FnOnce(&mut ReplicaRecord)) -> ReplicaRecord {
+        let mut collection = self.collection();
+        change(&mut collection.shards[0].replicas[at]);
+        self.set(collection);
+        self.shard().replicas.remove(at)
+    }
+
+    fn damage(&mut self, at: usize) -> ReplicaRecord {
+        self.edit(at, |replica| replica.fault = Some("a bad page".into()))
+    }
+
+    /// Has the nodes report. A replica takes a tenth as much RAM as disk.
+    fn observe(&mut self) {
+        self.liveness.replicas.clear();
+        let mut used = BTreeMap::<String, u64>::new();
+        for (shard, &bytes) in self.collection().shards.iter().zip(&self.shard_bytes) {
+            for replica in shard.replicas.iter().filter(|it| it.in_sync || it.fault.is_some()) {
+                *used.entry(replica.node.clone()).or_default() += bytes;
+                let mut info = PartitionInfo::default();
+                (info.bytes.vectors, info.ram_bytes) = (bytes, bytes / 10);
+                let report = ReplicaReport {
+                    replica: replica.id,
+                    log: None,
+                    info: Some(info),
+                    work: None,
+                    error: None,
+                    rebuild_is_due: false,
+                };
+                self.liveness.replicas.insert(replica.id, report);
+            }
+        }
+        for (node, &total_bytes) in &self.disks {
+            let free_bytes = total_bytes.saturating_sub(used.get(node).copied().unwrap_or(0));
+            let health = NodeHealth {
+                disk_total_bytes: total_bytes,
+                disk_free_bytes: free_bytes,
+                disk_reserve_bytes: GIB,
+                ram_limit_bytes: self.ram_limit_bytes,
+                problems: Vec::from_iter((free_bytes < GIB).then(|| "it is full".into())),
+                ..NodeHealth::default()
+            };
+            self.liveness.nodes.insert(node.clone(), health);
+        }
+    }
+
+    fn assert_safe_step(&self, old: &ShardRecord, new: &ShardRecord, wanted: usize) {
+        let alive = |it: &ReplicaRecord| self.map.nodes.contains_key(&it.node);
+        let has_source = old.in_sync().any(|it| alive(it) && it.fault.is_none());
+        let stays = |it: &ReplicaRecord| {
+            it.intent == Intent::Keep
+                && it.fault.is_none()
+                && !self.map.draining.contains(&it.node)
+                && !self.liveness.lost.contains(&it.node)
+        };
+        let sound = new.in_sync().filter(|it| alive(it) && stays(it)).map(|it| &it.node);
+        let sound = sound.collect::<BTreeSet<_>>().len();
+        let spares = new.replicas.iter().filter(|it| !stays(it)).count();
+        let dispensable = sound >= wanted || (sound > 0 && spares > wanted);
+        for gone in old.replicas.iter().filter(|it| new.replica(it.id).is_none()) {
+            let is_in_the_way = sound > 0 && self.disks.contains_key(&gone.node);
+            assert!(!gone.in_sync && (dispensable || is_in_the_way), "{old:?} became {new:?}");
+        }
+        assert!(has_source || new.replicas.iter().all(|it| old.replica(it.id).is_some()));
+        if new.primary != old.primary {
+            assert!(!new.primary().lacks_writes() && !new.primary().stopped);
+        }
+    }
+
     fn control(&mut self) {
+        self.observe();
         let old = self.collection();
         let Some(new) = Planner::new(&self.map, &self.liveness, &mut self.random).step(&old) else {
             return;
         };
+        let wanted = old.config.replicas as usize;
         for (old, new) in old.shards.iter().zip(&new.shards) {
+            self.assert_safe_step(old, new, wanted);
             let was_in_sync = |id| old.replica(id).is_some_and(|replica| replica.in_sync);
             assert!(new.in_sync().all(|replica| was_in_sync(replica.id)), "only a primary adds");
             assert!(new.primary == old.primary || new.epoch > old.epoch);
@@ -75,13 +166,15 @@ impl World {
         {
             for replica in &was.replicas {
                 if !alive(replica) {
-                    shard.evict(replica.id, old.config.min_in_sync);
-                } else if replica.intent == Intent::Retire || replica.fault.is_some() {
+                    if self.writes || replica.intent == Intent::Retire {
+                        shard.evict(replica.id, old.config.min_in_sync);
+                    }
+                } else if replica.intent == Intent::Retire {
                     let spare = shard.can_spare(replica.id, old.config.min_in_sync);
                     shard.set_in_sync(replica.id, replica.in_sync && !spare);
                 } else if old.is_building(was, replica) {
                     shard.replica_mut(replica.id).unwrap().build = was.build;
-                } else {
+                } else if replica.intent == Intent::Keep && replica.fault.is_none() {
                     shard.set_in_sync(replica.id, true);
                 }
             }
@@ -196,13 +289,155 @@ fn a_rebuild_takes_one_shard_at_a_time_and_never_lowers_the_copies() {
 }
 
 #[test]
+fn a_damaged_replica_stays_until_its_successor_on_the_same_node_is_in_sync() {
+    let mut world = World::new(&[""; 2], 1, 2);
+    let damaged = world.damage(0);
+    (0..5).for_each(|_| world.control());
+    let shard = world.shard();
+    assert!(shard.primary != damaged.id && shard.replica(damaged.id) == Some(&damaged));
+    assert_eq!(world.replicas_on(&damaged.node), 2);
+    world.settle();
+    assert_eq!(world.shard().replica(damaged.id), None);
+    world.assert_whole();
+}
+
+#[test]
+fn damaged_replicas_are_left_to_mend_each_other_and_lead_only_if_they_must() {
+    let mut world = World::new(&[""; 3], 1, 2);
+    let [primary, backup] = [0, 1].map(|at| world.damage(at));
+    let before = world.collection();
+    world.control();
+    assert_eq!(world.collection(), before);
+    world.map.nodes.remove(&primary.node);
+    world.edit(1, |replica| replica.stopped = true);
+    world.control();
+    world.edit(1, |replica| (replica.stopped, replica.fault) = (false, Some(LOST_WRITES.into())));
+    world.control();
+    assert_eq!(world.shard().primary, primary.id);
+    world.damage(1);
+    world.control();
+    assert_eq!(world.shard().primary, backup.id);
+}
+
+#[test]
+fn successors_that_keep_failing_do_not_pile_up() {
+    for in_sync in [false, true] {
+        let mut world = World::new(&[""; 2], 1, 2);
+        let first = world.damage(1);
+        for _ in 0..20 {
+            world.control();
+            let last = world.shard().replicas.len() - 1;
+            world.edit(last, |replica| replica.in_sync = in_sync);
+            world.damage(last);
+            world.work();
+        }
+        let shard = world.shard();
+        assert!(shard.replicas.len() <= 6 && shard.replica(first.id).is_some(), "{shard:?}");
+    }
+}
+
+#[test]
+fn a_replica_that_is_out_of_sync_makes_way_only_if_there_is_no_room_for_both() {
+    for (disk_bytes, makes_way) in [(150 * GIB, true), (250 * GIB, false)] {
+        let mut world = World::new(&[""; 2], 1, 2);
+        let damaged = world.damage(1);
+        world.shard_bytes = vec![100 * GIB];
+        world.disks.insert(damaged.node.clone(), disk_bytes);
+        world.control();
+        assert!(world.shard().replica(damaged.id).is_some());
+        world.edit(1, |replica| replica.in_sync = false);
+        world.control();
+        assert_eq!(world.shard().replica(damaged.id).is_none(), makes_way);
+        world.settle();
+        world.assert_whole();
+    }
+}
+
+#[test]
+fn copies_under_way_count_against_disk_and_ram() {
+    for (disk_bytes, ram_limit_bytes) in [(250 * GIB, u64::MAX), (4000 * GIB, 25 * GIB)] {
+        let mut world = World::new(&[""], 4, 1);
+        world.start("n1", "");
+        world.disks.insert("n1".into(), disk_bytes);
+        (world.shard_bytes, world.ram_limit_bytes) = (vec![100 * GIB; 4], ram_limit_bytes);
+        let mut collection = world.collection();
+        collection.config.replicas = 2;
+        world.set(collection);
+        (0..5).for_each(|_| world.control());
+        world.settle();
+        assert_eq!(world.replicas_on("n1"), 2);
+    }
+}
+
+#[test]
+fn a_node_above_the_high_watermark_sheds_only_what_it_must() {
+    let mut world = World::new(&[""; 2], 6, 1);
+    world.shard_bytes = vec![100 * GIB; 6];
+    for (disk_bytes, left) in [(312 * GIB, 3), (305 * GIB, 2), (312 * GIB, 2), (330 * GIB, 3)] {
+        world.disks.insert("n0".into(), disk_bytes);
+        world.settle();
+        assert_eq!(world.replicas_on("n0"), left, "{disk_bytes}");
+    }
+}
+
+#[test]
+fn a_new_collection_avoids_a_full_node_but_not_one_that_is_nine_tenths_full() {
+    let mut world = World::new(&[""; 3], 6, 1);
+    for (node, total_bytes, free_bytes) in
+        [("n0", 6 << 20, 5 << 20), ("n1", 250 * GIB, 25 * GIB), ("n2", 4000 * GIB, 100 * GIB)]
+    {
+        let (disk_total_bytes, disk_free_bytes) = (total_bytes, free_bytes);
+        let health = NodeHealth { disk_total_bytes, disk_free_bytes, ..NodeHealth::default() };
+        world.liveness.nodes.insert(node.into(), health);
+    }
+    let config = world.collection().config;
+    let placed = Planner::new(&world.map, &world.liveness, &mut world.random).place(config);
+    world.set(placed.unwrap());
+    assert_eq!(["n0", "n1", "n2"].map(|node| world.replicas_on(node)), [3, 3, 0]);
+}
+
+#[test]
+fn balancing_evens_out_bytes_where_the_counts_allow() {
+    let mut world = World::new(&[""; 2], 3, 1);
+    assert_eq!(world.replicas_on("n0"), 2);
+    world.shard_bytes = vec![300 * GIB, 10 * GIB, 300 * GIB];
+    world.settle();
+    let shards = world.collection().shards;
+    assert_ne!(shards[0].primary().node, shards[2].primary().node);
+}
+
+#[test]
+fn one_automatic_rebuild_runs_at_a_time() {
+    let mut world = World::new(&[""; 2], 2, 2);
+    let other = CollectionRecord { id: CollectionId(7), ..world.collection() };
+    world.map.collections.insert("d".into(), Arc::new(Versioned { revision: 1, record: other }));
+    world.liveness.rebuilds_due = ["c".into(), "d".into()].into();
+    let starts = |world: &mut World| {
+        let mut planner = Planner::new(&world.map, &world.liveness, &mut world.random);
+        let steps = world.map.collections.values().map(|collection| planner.step(collection));
+        steps.map(|step| step.is_some_and(|it| it.rebuild.is_some())).collect::<Vec<_>>()
+    };
+    assert_eq!(starts(&mut world), [true, false]);
+    world.control();
+    assert!(!starts(&mut world)[1]);
+    world.liveness.rebuilds_due.remove("c");
+    world.settle();
+    assert_eq!(starts(&mut world), [false, true]);
+}
+
+#[test]
 fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
     for seed in 0..200 {
         let (mut world, mut dice) = (World::new(&[""; 4], 3, 2), StdRng::seed_from_u64(seed));
-        for _ in 0..60 {
+        world.map.version = if seed % 2 == 0 { Version::V1 } else { Version::V2 };
+        world.shard_bytes = (0..3).map(|_| dice.random_range(0..100 * GIB)).collect();
+        for _ in 0..100 {
             let (node, mut collection) =
                 (format!("n{}", dice.random_range(0..4)), world.collection());
-            match dice.random_range(0..12) {
+            let replicas = &mut collection.shards[dice.random_range(0..3)].replicas;
+            let (count, at) = (replicas.len(), dice.random_range(0..replicas.len()));
+            assert!(count <= 12, "seed {seed}");
+            match dice.random_range(0..18) {
                 0 => drop(world.map.nodes.remove(&node)),
                 1 if !world.map.nodes.contains_key(&node) => drop(world.liveness.lost.insert(node)),
                 2 => world.start(&node, ""),
@@ -214,6 +449,13 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
                     let state = RebuildState::Running;
                     collection.rebuild = Some(Rebuild { number, shards_at_once: 2, state });
                 }
+                7 => replicas[at].fault = Some("a bad page".into()),
+                8 => replicas[at].fault = Some(LOST_WRITES.into()),
+                9 if replicas[at].in_sync => replicas[at].fault = None,
+                10 => world.writes = dice.random(),
+                11 if seed % 4 == 0 => {
+                    drop(world.disks.insert(node, dice.random_range(1..400 * GIB)))
+                }
                 _ => {}
             }
             world.set(collection);
@@ -221,6 +463,14 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
         }
         (0..4).for_each(|at| world.start(&format!("n{at}"), ""));
         world.map.draining.clear();
+        // It comes to rest even where there is too little room, or nothing sound to copy.
+        world.settle();
+        world.disks.values_mut().for_each(|bytes| *bytes = 4000 * GIB);
+        let mut collection = world.collection();
+        for shard in &mut collection.shards {
+            shard.replica_mut(shard.primary).unwrap().fault = None;
+        }
+        world.set(collection);
         world.settle();
         world.assert_whole();
         assert_eq!(world.collection().running_rebuild(), None, "seed {seed}");

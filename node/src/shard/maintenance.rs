@@ -2,20 +2,23 @@
 //!
 //! What is due follows from the partition alone, so an actor that is restarted forgets nothing.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dvs_engine::{MaintenanceTask, Partition};
-use dvs_shared::{Error, PartitionInfo, Result, Seq};
+use dvs_cluster::{Catalog, upkeep_bytes};
+use dvs_engine::{MaintenanceTask, Partition, estimate};
+use dvs_shared::{Error, PartitionInfo, Result, Seq, Version};
 use parking_lot::Mutex;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::futures::Notified;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, Span};
 
 use crate::blocking;
+use crate::disk::{DiskMonitor, Reservation};
 use crate::supervisor::{Address, Child, back_off, unanswered};
 
 /// A task that has failed this often in a row waits until something asks for it anew.
@@ -31,9 +34,32 @@ const IDLE_TICK: Duration = Duration::from_millis(500);
 /// writes cannot keep a large index merging more than half the time.
 const MIN_IDLE_TIME: Duration = Duration::from_secs(2);
 
+/// What the maintenance of all the shards of a node shares.
+#[derive(Clone)]
+pub(crate) struct SharedUpkeep {
+    /// Merges do not take it: writers wait for them, and a build can last for hours.
+    pub build_permit: Arc<Semaphore>,
+    disk: Arc<DiskMonitor>,
+    cluster: Option<Catalog>,
+}
+
+impl SharedUpkeep {
+    pub fn new(disk: Arc<DiskMonitor>, cluster: Option<Catalog>) -> Self {
+        Self { build_permit: Arc::new(Semaphore::new(1)), disk, cluster }
+    }
+
+    /// Whether the cluster's controller starts the rebuilds that are due.
+    fn rebuilds_roll(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|catalog| catalog.map().version >= Version::V2)
+    }
+}
+
 /// The state of one partition's maintenance, which its three actors and their callers share.
 pub(crate) struct Maintenance {
     partition: Partition,
+    upkeep: SharedUpkeep,
+    /// Until it is closed.
+    reservation: Mutex<Option<Reservation>>,
     span: Span,
     tasks: [TaskState; MaintenanceTask::ALL.len()],
     idle_timer: Mutex<IdleTimer>,
@@ -98,13 +124,18 @@ impl Maintenance {
     /// `on_change` runs whenever the partition has changed.
     pub(super) fn new(
         partition: Partition,
+        upkeep: SharedUpkeep,
         span: Span,
         on_change: impl Fn() + Send + Sync + 'static,
     ) -> Arc<Self> {
+        let (info, reservation) = (partition.info(), upkeep.disk.reserve());
+        reservation.set(upkeep_bytes(&info));
         Arc::new(Self {
             idle_timer: IdleTimer::new(partition.log_state().last.seq, Instant::now()).into(),
-            merges_at_start: partition.info().upkeep.merges,
+            merges_at_start: info.upkeep.merges,
             partition,
+            upkeep,
+            reservation: Some(reservation).into(),
             span,
             tasks: Default::default(),
             changed: Notify::new(),
@@ -118,6 +149,7 @@ impl Maintenance {
 
     pub(super) fn close(&self) {
         self.tasks.iter().for_each(|state| state.actor.close());
+        *self.reservation.lock() = None;
         self.changed.notify_waiters();
     }
 
@@ -135,7 +167,7 @@ impl Maintenance {
 
     /// Whether a rebuild is due that is left to the cluster's controller.
     pub fn awaits_rolling_rebuild(&self) -> bool {
-        false
+        self.partition.is_due(MaintenanceTask::Rebuild) && self.upkeep.rebuilds_roll()
     }
 
     /// Does a task now, whatever its threshold.
@@ -223,7 +255,41 @@ impl Maintenance {
     }
 
     fn is_due(&self, task: MaintenanceTask) -> bool {
-        !self.state(task).cancelled.load(Ordering::SeqCst) && self.partition.is_due(task)
+        !self.state(task).cancelled.load(Ordering::SeqCst)
+            && self.partition.is_due(task)
+            && !(task == MaintenanceTask::Rebuild && self.upkeep.rebuilds_roll())
+    }
+
+    fn check_wanted(&self, task: MaintenanceTask) -> Result<()> {
+        let state = self.state(task);
+        if state.cancelled.load(Ordering::SeqCst) || state.actor.is_closed() {
+            return Err(Error::unavailable(format_args!("the {task} was cancelled")));
+        }
+        Ok(())
+    }
+
+    /// Waits until no other build runs on the node, and checks that the disk has room for this one.
+    async fn admit_rebuild(&self) -> Result<OwnedSemaphorePermit> {
+        let mut turn = pin!(self.upkeep.build_permit.clone().acquire_owned());
+        let permit = loop {
+            let permit = timeout(IDLE_TICK, &mut turn).await;
+            self.check_wanted(MaintenanceTask::Rebuild)?;
+            if let Ok(permit) = permit {
+                break permit.map_err(Error::unavailable)?;
+            }
+        };
+        let (partition, info) = (&self.partition, self.partition.info());
+        let needs = estimate(partition.space(), partition.options(), info.points);
+        // A build holds the payloads twice: spooled, and sorted into slot order.
+        let bytes = needs.build_disk_bytes.saturating_add(2 * info.bytes.payloads);
+        self.upkeep.disk.check_room_to_build(bytes)?;
+        Ok(permit)
+    }
+
+    fn update_reservation(&self) {
+        if let Some(reservation) = &*self.reservation.lock() {
+            reservation.set(upkeep_bytes(&self.partition.info()));
+        }
     }
 
     /// Whether the buffer is to be merged once the writes pause.
@@ -273,6 +339,7 @@ impl Actor for MaintenanceActor {
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         let (maintenance, task) = (&self.maintenance, self.task);
+        maintenance.update_reservation();
         if matches!(request, Request::IfIdle) && !maintenance.should_merge_leftovers() {
             return Ok(());
         }
@@ -280,6 +347,7 @@ impl Actor for MaintenanceActor {
         let ended = self.perform(matches!(request, Request::IfDue)).await;
         let outcome = ended.clone().flatten();
         state.record(&outcome);
+        maintenance.update_reservation();
         if task == MaintenanceTask::Merge {
             maintenance.idle_timer.lock().last_merge_time = started.elapsed();
         }
@@ -307,15 +375,29 @@ impl MaintenanceActor {
     /// The outer error is a panic.
     async fn perform(&self, only_if_due: bool) -> Result<Result<()>> {
         let (maintenance, task) = (&self.maintenance, self.task);
-        if maintenance.state(task).cancelled.load(Ordering::SeqCst) {
-            return Ok(Err(Error::unavailable(format_args!("the {task} was cancelled"))));
+        if let Err(error) = maintenance.check_wanted(task) {
+            return Ok(Err(error));
         }
+        let permit = match task {
+            MaintenanceTask::Rebuild if only_if_due && !maintenance.is_due(task) => {
+                return Ok(Ok(()));
+            }
+            MaintenanceTask::Rebuild => match maintenance.admit_rebuild().await {
+                Ok(permit) => Some(permit),
+                Err(error) => return Ok(Err(error)),
+            },
+            _ => None,
+        };
         let partition = maintenance.partition.clone();
-        let work = move || match task {
-            _ if only_if_due => partition.do_if_due(task),
-            MaintenanceTask::Merge => partition.merge(),
-            MaintenanceTask::Gc => partition.collect_garbage(),
-            MaintenanceTask::Rebuild => partition.rebuild(),
+        let work = move || {
+            // The work goes on if the actor is stopped, and needs the permit for as long.
+            let _permit = permit;
+            match task {
+                _ if only_if_due => partition.do_if_due(task),
+                MaintenanceTask::Merge => partition.merge(),
+                MaintenanceTask::Gc => partition.collect_garbage(),
+                MaintenanceTask::Rebuild => partition.rebuild(),
+            }
         };
         let span = tracing::info_span!(parent: &maintenance.span, "upkeep", %task);
         blocking::spawn(work).instrument(span).await.map_err(blocking::interrupted)

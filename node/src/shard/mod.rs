@@ -13,6 +13,7 @@ mod search;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -26,6 +27,7 @@ use tokio::time::{Instant, timeout};
 use tracing::{Instrument, Span};
 
 use self::maintenance::Maintenance;
+pub(crate) use self::maintenance::SharedUpkeep;
 use self::search::Searches;
 use crate::blocking;
 use crate::supervisor::{Address, Child, Children, Supervisor, unanswered};
@@ -35,6 +37,26 @@ const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(20);
 
 /// How often a waiting write looks at the merge, and retries one that was given up.
 const WAITING_TICK: Duration = Duration::from_secs(1);
+
+/// The supervisor of a node's actors, with what the maintenance of all its shards shares.
+pub(crate) struct ShardSupervisor {
+    supervisor: Supervisor,
+    upkeep: SharedUpkeep,
+}
+
+impl ShardSupervisor {
+    pub async fn start(upkeep: SharedUpkeep) -> Result<Self> {
+        Ok(Self { supervisor: Supervisor::start().await?, upkeep })
+    }
+}
+
+impl Deref for ShardSupervisor {
+    type Target = Supervisor;
+
+    fn deref(&self) -> &Supervisor {
+        &self.supervisor
+    }
+}
 
 /// One open partition, and the ways to its actors. They run until [`Shard::close`].
 pub(crate) struct Shard {
@@ -51,7 +73,7 @@ pub(crate) struct Shard {
 impl Shard {
     /// Opens the partition in `path`. The end of its log may be uncommitted.
     pub async fn open(
-        supervisor: &Supervisor,
+        supervisor: &ShardSupervisor,
         engine: &Settings,
         path: &Path,
     ) -> Result<Arc<Self>> {
@@ -65,9 +87,10 @@ impl Shard {
                 writer.tell(ShardMessage::LogWrites);
             }
         };
+        let upkeep = supervisor.upkeep.clone();
         let shard = Arc::new(Self {
             searches: Searches::new(partition.clone()),
-            maintenance: Maintenance::new(partition.clone(), span.clone(), resume_writes),
+            maintenance: Maintenance::new(partition.clone(), upkeep, span.clone(), resume_writes),
             partition,
             log_is_complete: AtomicBool::new(false),
             actor,

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::maintenance::MAX_ATTEMPTS;
 use super::*;
 use crate::ShardSettings;
+use crate::disk::DiskMonitor;
 
 const SPACE: Space = Space { dimension: 2, element: Element::F32, metric: Metric::L2 };
 
@@ -76,7 +77,7 @@ impl FileSystem for FaultyGraphs {
 /// A shard whose buffer holds about 280 points.
 struct Rig {
     shard: Arc<Shard>,
-    supervisor: Supervisor,
+    supervisor: ShardSupervisor,
     engine: Settings,
     graphs: Arc<FaultyGraphs>,
     folder: tempfile::TempDir,
@@ -93,7 +94,8 @@ impl Rig {
         let (mut engine, path) = (settings.start_threads().unwrap(), folder.path());
         engine.file_system = graphs.clone();
         Partition::create(path, SPACE, IndexOptions::default(), engine.clone()).unwrap().close();
-        let supervisor = Supervisor::start().await.unwrap();
+        let upkeep = SharedUpkeep::new(DiskMonitor::start(path, None, false).unwrap(), None);
+        let supervisor = ShardSupervisor::start(upkeep).await.unwrap();
         let shard = Shard::open(&supervisor, &engine, path).await.unwrap();
         Self { shard, supervisor, engine, graphs, folder }
     }
@@ -232,6 +234,22 @@ async fn a_failed_rebuild_is_shown_until_one_succeeds() {
     rig.shard.maintenance.cancel_rebuild();
     rig.shard.maintenance.run(MaintenanceTask::Rebuild).await.unwrap();
     assert_eq!(rig.shard.maintenance.info().error, None);
+}
+
+#[tokio::test]
+async fn a_rebuild_waits_for_the_build_permit_and_can_be_cancelled_meanwhile() {
+    let rig = Rig::new().await;
+    rig.upsert(0..100).await.unwrap();
+    let maintenance = &rig.shard.maintenance;
+    let permit = rig.supervisor.upkeep.build_permit.acquire().await.unwrap();
+    let mut rebuild = std::pin::pin!(maintenance.run(MaintenanceTask::Rebuild));
+    assert!(timeout(WAITING_TICK, &mut rebuild).await.is_err());
+    maintenance.run(MaintenanceTask::Merge).await.unwrap();
+    maintenance.cancel_rebuild();
+    assert!(rebuild.await.is_err() && maintenance.info().upkeep.builds == 0);
+    drop(permit);
+    maintenance.run(MaintenanceTask::Rebuild).await.unwrap();
+    assert_eq!(maintenance.info().upkeep.builds, 1);
 }
 
 #[tokio::test]

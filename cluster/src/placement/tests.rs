@@ -434,6 +434,7 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
         for _ in 0..100 {
             let (node, mut collection) =
                 (format!("n{}", dice.random_range(0..4)), world.collection());
+            let is_idle = collection.running_rebuild().is_none();
             let replicas = &mut collection.shards[dice.random_range(0..3)].replicas;
             let (count, at) = (replicas.len(), dice.random_range(0..replicas.len()));
             assert!(count <= 12, "seed {seed}");
@@ -444,7 +445,7 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
                 3 => drop(world.map.draining.insert(node)),
                 4 => world.map.draining.clear(),
                 5 => collection.config.replicas = dice.random_range(1..=3),
-                6 if collection.running_rebuild().is_none() => {
+                6 if is_idle => {
                     let number = collection.rebuild.map_or(1, |last| last.number + 1);
                     let state = RebuildState::Running;
                     collection.rebuild = Some(Rebuild { number, shards_at_once: 2, state });

@@ -52,6 +52,11 @@ impl SharedUpkeep {
     fn rebuilds_roll(&self) -> bool {
         self.cluster.as_ref().is_some_and(|catalog| catalog.map().version >= Version::V2)
     }
+
+    fn is_rolling_a_rebuild(&self) -> bool {
+        let map = self.cluster.as_ref().map(Catalog::map);
+        map.is_some_and(|map| map.collections.values().any(|it| it.running_rebuild().is_some()))
+    }
 }
 
 /// The state of one partition's maintenance, which its three actors and their callers share.
@@ -157,7 +162,9 @@ impl Maintenance {
     pub fn info(&self) -> PartitionInfo {
         let mut info = self.partition.info();
         let due = MaintenanceTask::ALL.into_iter().any(|task| self.is_due(task));
-        info.busy = info.progress.is_some() || due || self.awaits_idle_time();
+        // After a cancel no rebuild is to come, so being due is not enough.
+        let queued = self.awaits_rolling_rebuild() && self.upkeep.is_rolling_a_rebuild();
+        info.busy = info.progress.is_some() || due || queued || self.awaits_idle_time();
         info.error = MaintenanceTask::ALL.into_iter().find_map(|task| {
             let Failures { count, error, .. } = self.state(task).failures()?;
             Some(format!("the {task} failed (attempt {count}): {error}"))

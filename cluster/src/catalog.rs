@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dvs_shared::service::ReplicaId;
 use dvs_shared::{Error, Result, Version};
+use futures::FutureExt;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::format::encode;
 use crate::record::{self, CheckpointMarker, CollectionRecord};
-use crate::store::{Backend, Operation, Revision, Store};
+use crate::store::{Backend, Operation, Revision, Store, Value};
 use crate::stored::Persist;
 use crate::{ClusterMap, Task};
 
@@ -20,12 +22,17 @@ const WATCH_TIMEOUT: Duration = Duration::from_millis(200);
 
 const RELIST_DELAY: Duration = Duration::from_millis(500);
 
+/// The store counts as having been away if it renewed no lease of this process for this long.
+const OUTAGE_TIME: Duration = Duration::from_secs(10);
+
 const MAX_TOMBSTONES: usize = 1024;
 
 /// The cluster's map, kept up to date. Clones share it.
 #[derive(Clone)]
 pub struct Catalog {
     mirror: Mirror,
+    /// The first and the last lease renewal since the store was last away.
+    renewals: Arc<Mutex<Option<(Instant, Instant)>>>,
     _follower: Arc<Task>,
 }
 
@@ -33,19 +40,50 @@ pub struct Catalog {
 struct Mirror {
     store: Arc<dyn Backend>,
     map: watch::Sender<Arc<ClusterMap>>,
+    /// Held while the map changes.
+    source: Arc<Mutex<Source>>,
+}
+
+/// What the map was made from. A restored store uses revisions again, so they alone do not tell.
+#[derive(Default)]
+struct Source {
+    fingerprints: BTreeMap<String, (Revision, u64)>,
+    /// How often the store was seen to have gone back.
+    replacements: u64,
+}
+
+fn fingerprint(value: &Value) -> (Revision, u64) {
+    (value.revision, crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, &value.bytes))
 }
 
 impl Catalog {
     /// Reads the store, and follows it from then on. An empty store gets a cluster of the newest
-    /// version.
+    /// version; any other is not written to, and so may be full.
     pub async fn open(store: Store) -> Result<Self> {
         let store = store.into_backend();
-        let id = Operation::put(record::CLUSTER, encode(&rand::random::<u64>(), Version::NEWEST)?);
-        store.transact(vec![(record::CLUSTER.into(), 0)], vec![id]).await?;
-        let mirror = Mirror { store, map: watch::Sender::default() };
+        let mirror = Mirror { store, map: watch::Sender::default(), source: Arc::default() };
         mirror.list().await?;
+        if !mirror.source.lock().fingerprints.contains_key(record::CLUSTER) {
+            let id = encode(&rand::random::<u64>(), Version::NEWEST)?;
+            let put = vec![Operation::put(record::CLUSTER, id)];
+            mirror.store.transact(vec![(record::CLUSTER.into(), 0)], put).await?;
+            mirror.list().await?;
+        }
         mirror.map.borrow().check_key(record::CLUSTER)?;
-        Ok(Self { _follower: Arc::new(Task::spawn(mirror.clone().follow())), mirror })
+        let follower = Arc::new(Task::spawn(mirror.clone().follow()));
+        Ok(Self { mirror, renewals: Arc::default(), _follower: follower })
+    }
+
+    /// For how long the store has been renewing this process's leases without a long gap.
+    pub fn in_touch_for(&self) -> Duration {
+        let current = self.renewals.lock().filter(|(_, last)| last.elapsed() < OUTAGE_TIME);
+        current.map_or(Duration::ZERO, |(first, _)| first.elapsed())
+    }
+
+    pub(crate) fn note_renewal(&self) {
+        let (mut renewals, now) = (self.renewals.lock(), Instant::now());
+        let current = renewals.filter(|(_, last)| now - *last < OUTAGE_TIME);
+        *renewals = Some((current.map_or(now, |(first, _)| first), now));
     }
 
     pub(crate) fn store(&self) -> &Arc<dyn Backend> {
@@ -71,8 +109,10 @@ impl Catalog {
     /// As [`Catalog::fresh`] for one collection and the aliases, which is much cheaper.
     pub async fn fresh_for(&self, name: &str) -> Result<Arc<ClusterMap>> {
         let (store, key) = (self.store(), record::collection_key(name));
+        let known = self.map().collections.get(name).map_or(0, |it| it.revision);
         let (collection, aliases) = tokio::try_join!(store.get(&key), store.get(record::ALIASES))?;
-        if collection.is_none() && self.map().collections.contains_key(name) {
+        let was_dropped = collection.is_none() && self.map().collections.contains_key(name);
+        if was_dropped || collection.as_ref().is_some_and(|now| now.revision < known) {
             return self.fresh().await;
         }
         let revisions = collection.iter().chain(&aliases).map(|value| value.revision);
@@ -82,7 +122,7 @@ impl Catalog {
     /// The alarms that the store has raised. One of kind `OutOfSpace` means that it takes no new
     /// records and no new leases.
     pub async fn alarms(&self) -> Result<Vec<Error>> {
-        Ok(Vec::new())
+        self.store().alarms().await
     }
 
     /// A map that is no older than `revision`.
@@ -96,7 +136,8 @@ impl Catalog {
     }
 
     /// Makes the changes if nothing that they depend on has changed, and says whether it did.
-    /// Either way the map has moved on when this returns. After an error the outcome is unknown.
+    /// Either way the map has moved on when this returns. After an error of kind `Unavailable` the
+    /// outcome is unknown. Changes that are too large for the store are `Invalid`.
     pub async fn commit(&self, changes: Changes) -> Result<bool> {
         let operations = changes.operations.into_iter().collect::<Result<_>>()?;
         match self.store().transact(changes.checks, operations).await? {
@@ -126,20 +167,41 @@ impl Catalog {
 
 impl Mirror {
     async fn list(&self) -> Result<()> {
-        let before = self.map.borrow().revision;
-        let (revision, values) = self.store.list().await?;
-        self.map.send_if_modified(|map| {
-            // A revision below one that was known beforehand means that the store was replaced.
-            if (before..=map.revision).contains(&revision) {
-                return false;
+        loop {
+            let replacements = self.source.lock().replacements;
+            let before = self.map.borrow().revision;
+            let (revision, values) = self.store.list().await?;
+            let mut source = self.source.lock();
+            // Otherwise this listing may be from the store that is gone.
+            if source.replacements == replacements {
+                self.take_listing(&mut source, before, revision, &values);
+                return Ok(());
             }
-            let addresses = map.addresses.clone();
-            let mut listed = ClusterMap { revision, addresses, ..ClusterMap::default() };
-            values.iter().for_each(|(key, value)| listed.apply(key, Some(value)));
-            *map = Arc::new(listed);
-            true
-        });
-        Ok(())
+        }
+    }
+
+    /// `before` is the map's revision from before the listing was asked for.
+    fn take_listing(
+        &self,
+        source: &mut Source,
+        before: Revision,
+        revision: Revision,
+        values: &[(String, Value)],
+    ) {
+        let known = self.map.borrow().clone();
+        if (before..known.revision).contains(&revision) {
+            return;
+        }
+        let fingerprints = values.iter().map(|(key, it)| (key.clone(), fingerprint(it))).collect();
+        if revision == known.revision && source.fingerprints == fingerprints {
+            return;
+        }
+        source.fingerprints = fingerprints;
+        source.replacements += u64::from(revision <= known.revision);
+        let addresses = known.addresses.clone();
+        let mut listed = ClusterMap { revision, addresses, ..ClusterMap::default() };
+        values.iter().for_each(|(key, value)| listed.apply(key, Some(value)));
+        self.map.send_replace(Arc::new(listed));
     }
 
     /// Watches lag, break and get compacted, so any trouble leads back to a full listing.
@@ -155,13 +217,30 @@ impl Mirror {
     }
 
     async fn watch(&self) -> Result<std::convert::Infallible> {
+        let replacements = self.source.lock().replacements;
         let after = self.map.borrow().revision;
+        let mut maps = self.map.subscribe();
         let mut watch = self.store.watch(after).await?;
+        // The store may have been replaced since the last listing. A watch does not tell of that:
+        // it waits for its revision in silence, and then gives the changes of another history.
+        self.list().await?;
+        let is_replaced = || Error::unavailable("the store has gone back in time");
         loop {
-            let events = watch.next().await?;
+            let events = tokio::select! {
+                events = watch.next() => events?,
+                _ = maps.wait_for(|map| map.revision < after).map(drop) => return Err(is_replaced()),
+            };
+            let mut source = self.source.lock();
+            if source.replacements != replacements {
+                return Err(is_replaced());
+            }
             self.map.send_if_modified(|map| {
                 let known = map.revision;
                 for event in events.iter().filter(|event| event.revision > known) {
+                    match event.value.as_ref().map(fingerprint) {
+                        Some(new) => source.fingerprints.insert(event.key.clone(), new),
+                        None => source.fingerprints.remove(&event.key),
+                    };
                     let map = Arc::make_mut(map);
                     map.apply(&event.key, event.value.as_ref());
                     map.revision = event.revision;
@@ -277,6 +356,44 @@ mod tests {
         let put = vec![Operation::put(key, value)];
         store.clone().into_backend().transact(Vec::new(), put).await.unwrap();
         store
+    }
+
+    /// A mirror of one store, which then finds another in its place. Each store has had `puts`
+    /// changes to its aliases.
+    async fn mirror_of_replaced_store(old_puts: usize, new_puts: usize) -> Mirror {
+        let store_with = async |alias, puts| {
+            let store = Store::in_memory().into_backend();
+            for _ in 0..puts {
+                put_alias(&*store, alias).await;
+            }
+            store
+        };
+        let store = store_with("old", old_puts).await;
+        let mirror = Mirror { store, map: watch::Sender::default(), source: Arc::default() };
+        mirror.list().await.unwrap();
+        Mirror { store: store_with("new", new_puts).await, ..mirror }
+    }
+
+    async fn put_alias(store: &dyn Backend, alias: &str) {
+        let aliases = BTreeMap::from([(alias.to_owned(), "c".to_owned())]);
+        let put = Operation::put(record::ALIASES, encode(&aliases, Version::V1).unwrap());
+        store.transact(Vec::new(), vec![put]).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_replaced_store_is_noticed_and_followed_whatever_its_revision() {
+        for new_puts in [1, 5, 9] {
+            let mirror = mirror_of_replaced_store(5, new_puts).await;
+            let _follower = Task::spawn(mirror.clone().follow());
+            let mut maps = mirror.map.subscribe();
+            let mut shows = async |alias| {
+                let shown = maps.wait_for(|map| map.aliases.contains_key(alias));
+                assert!(timeout(Duration::from_secs(60), shown).await.is_ok(), "{new_puts}");
+            };
+            shows("new").await;
+            put_alias(&*mirror.store, "later").await;
+            shows("later").await;
+        }
     }
 
     #[tokio::test]

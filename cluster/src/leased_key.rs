@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_shared::Result;
+use dvs_shared::{ErrorKind, Result};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -85,7 +85,7 @@ impl LeasedKey {
         let (store, lease) = (catalog.store().clone(), Arc::default());
         let ((value, values), (terms, term)) = (watch::channel(value), watch::channel(None));
         let renewer = Renewer {
-            store: store.clone(),
+            catalog: catalog.clone(),
             key,
             values,
             may_replace: Box::new(may_replace),
@@ -122,7 +122,7 @@ impl LeasedKey {
 type MayReplace = dyn Fn(&[u8]) -> bool + Send + Sync;
 
 struct Renewer {
-    store: Arc<dyn Backend>,
+    catalog: Catalog,
     key: String,
     values: watch::Receiver<Vec<u8>>,
     may_replace: Box<MayReplace>,
@@ -142,6 +142,7 @@ impl Renewer {
             match &outcome {
                 Ok(held) => {
                     answered = Instant::now();
+                    self.catalog.note_renewal();
                     let term = held.map(|revision| Term { revision, steady_since });
                     self.terms.send_if_modified(|old| std::mem::replace(old, term) != term);
                     if away {
@@ -152,7 +153,9 @@ impl Renewer {
                 Err(_) => {}
             }
             away = outcome.is_err();
-            let pause = if away { RENEWAL_INTERVAL / 10 } else { RENEWAL_INTERVAL };
+            // A store that is full stays so until an operator acts, so haste gains nothing.
+            let is_urgent = outcome.is_err_and(|error| error.kind() == ErrorKind::Unavailable);
+            let pause = if is_urgent { RENEWAL_INTERVAL / 10 } else { RENEWAL_INTERVAL };
             if let Ok(Err(_)) = timeout(pause, self.values.changed()).await {
                 return;
             }
@@ -161,14 +164,14 @@ impl Renewer {
 
     /// Answers the key's revision if it is ours.
     async fn renew(&mut self) -> Result<Option<Revision>> {
-        let known = *self.lease.lock();
+        let (store, known) = (self.catalog.store(), *self.lease.lock());
         let lease = match known {
-            Some(lease) if self.store.keep_alive(lease).await? => lease,
-            _ => self.store.grant(LEASE_TIME).await?,
+            Some(lease) if store.keep_alive(lease).await? => lease,
+            _ => store.grant(LEASE_TIME).await?,
         };
         *self.lease.lock() = Some(lease);
         let value = self.values.borrow_and_update().clone();
-        let replaced = match self.store.get(&self.key).await? {
+        let replaced = match store.get(&self.key).await? {
             None => 0,
             Some(held) if held.lease == Some(lease) && held.bytes == value => {
                 return Ok(Some(held.revision));
@@ -179,7 +182,7 @@ impl Renewer {
             Some(_) => return Ok(None),
         };
         let put = Operation { lease: Some(lease), ..Operation::put(&self.key, value) };
-        self.store.transact(vec![(self.key.clone(), replaced)], vec![put]).await
+        store.transact(vec![(self.key.clone(), replaced)], vec![put]).await
     }
 }
 

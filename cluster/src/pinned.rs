@@ -48,7 +48,8 @@ fn config() -> CollectionConfig {
 }
 
 fn node() -> NodeRecord {
-    NodeRecord { address: "host:1".into(), zone: Some("east".into()), folder_id: 9, stopping: true }
+    let (address, zone) = ("host:1".into(), Some("east".into()));
+    NodeRecord { address, zone, folder_id: 9, stopping: true, ..NodeRecord::default() }
 }
 
 fn aliases() -> BTreeMap<String, String> {

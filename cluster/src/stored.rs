@@ -14,8 +14,11 @@
 //!
 //! Such a field is left out while it has its default. It is also left out of older formats, so
 //! code that cannot do without it calls [`ClusterMap::require`](crate::ClusterMap::require) first.
+//!
+//! The shard map is the exception. A collection's record must fit in one request to etcd, so from
+//! format 2 on it has a [`CompactShardMap`] in place of its list of shards.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{
@@ -25,9 +28,24 @@ use dvs_shared::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::ClusterMap;
+use crate::format::encode;
 use crate::record::{
-    CheckpointMarker, CollectionRecord, Intent, NodeRecord, Rebuild, ReplicaRecord, ShardRecord,
+    CheckpointMarker, CollectionRecord, Intent, LOST_WRITES, NodeRecord, Rebuild, ReplicaRecord,
+    ShardRecord,
 };
+use crate::store::MAX_REQUEST_BYTES;
+
+/// Of a longer fault only the end is stored, which names the file and the cause.
+const MAX_FAULT_BYTES: usize = 256;
+
+/// What the faults of one collection may take in all. Each further one is stored as [`SOME_FAULT`].
+const MAX_FAULTS_BYTES: usize = 64 << 10;
+const SOME_FAULT: &str = "damaged";
+
+/// What a record leaves of a request for its counters to grow, for payload indexes, for a rebuild's
+/// error, and for the rest of the transaction.
+const SPARE_BYTES: usize = 192 << 10;
 
 /// A type that has a stored form.
 pub(crate) trait Persist: Sized {
@@ -155,13 +173,171 @@ stored_struct!(StoredMarker for CheckpointMarker {
     address: String,
 } added {});
 
-stored_struct!(StoredCollection for CollectionRecord {
-    id: CollectionId,
-    config: CollectionConfig,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredCollection {
+    id: u64,
+    config: StoredConfig,
     loading: bool,
-    shards: Vec<ShardRecord>,
-    rebuild: Option<Rebuild>,
-} added {});
+    #[serde(skip_serializing_if = "Option::is_none")]
+    shards: Option<Vec<StoredShard>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    shard_map: Option<CompactShardMap>,
+    rebuild: Option<StoredRebuild>,
+}
+
+impl Persist for CollectionRecord {
+    type Stored = StoredCollection;
+
+    fn to_stored(&self, format: Version) -> Result<StoredCollection> {
+        let Self { id, config, loading, shards, rebuild } = self;
+        let (shards, is_compact) = (with_short_faults(shards), format >= Version::V2);
+        Ok(StoredCollection {
+            id: id.0,
+            config: config.to_stored(format)?,
+            loading: *loading,
+            shards: (!is_compact).then(|| shards.to_stored(format)).transpose()?,
+            shard_map: is_compact.then(|| CompactShardMap::of(&shards)),
+            rebuild: rebuild.to_stored(format)?,
+        })
+    }
+
+    fn from_stored(stored: StoredCollection) -> Result<Self> {
+        let shards = match (stored.shards, stored.shard_map) {
+            (Some(shards), None) => Persist::from_stored(shards)?,
+            (None, Some(map)) => map.expand().ok_or_else(|| Error::invalid("a bad shard map"))?,
+            _ => return Err(Error::invalid("it must have either `shards` or `shard_map`")),
+        };
+        Ok(Self {
+            id: CollectionId(stored.id),
+            config: Persist::from_stored(stored.config)?,
+            loading: stored.loading,
+            shards,
+            rebuild: Persist::from_stored(stored.rebuild)?,
+        })
+    }
+}
+
+/// [`LOST_WRITES`] has a meaning, and stays as it is. The other faults are only read by people.
+fn with_short_faults(shards: &[ShardRecord]) -> Vec<ShardRecord> {
+    let (mut shards, mut total_bytes) = (shards.to_vec(), 0);
+    let replicas = shards.iter_mut().flat_map(|shard| &mut shard.replicas);
+    for fault in replicas.filter_map(|it| it.fault.as_mut()).filter(|it| *it != LOST_WRITES) {
+        if fault.len() > MAX_FAULT_BYTES {
+            let start = fault.ceil_char_boundary(fault.len() - MAX_FAULT_BYTES + "…".len());
+            fault.replace_range(..start, "…");
+        }
+        total_bytes += serde_json::Value::from(fault.as_str()).to_string().len();
+        if total_bytes > MAX_FAULTS_BYTES {
+            *fault = SOME_FAULT.into();
+        }
+    }
+    shards
+}
+
+/// Holds each node's name and each fault once, in `texts`.
+#[derive(Serialize, Deserialize)]
+struct CompactShardMap {
+    texts: Vec<String>,
+    shards: Vec<CompactShard>,
+}
+
+/// The epoch, the primary, the evictions, those that were waited out, the build, the replicas.
+#[derive(Serialize, Deserialize)]
+struct CompactShard(u64, u64, u64, u64, u64, Vec<CompactReplica>);
+
+/// The id, the node's place among the texts, the flags, the build, the fault's place.
+#[derive(Serialize, Deserialize)]
+struct CompactReplica(u64, usize, u8, u64, Option<usize>);
+
+const IN_SYNC: u8 = 1;
+const STOPPED: u8 = 2;
+const REPLACE: u8 = 4;
+const RETIRE: u8 = 8;
+
+impl CompactShardMap {
+    fn of(shards: &[ShardRecord]) -> Self {
+        let replicas = shards.iter().flat_map(|shard| &shard.replicas);
+        let texts: BTreeSet<_> =
+            replicas.flat_map(|it| it.fault.iter().chain([&it.node])).collect();
+        let texts: Vec<String> = texts.into_iter().cloned().collect();
+        let place = |text: &String| texts.partition_point(|other| other < text);
+        let replica = |replica: &ReplicaRecord| {
+            let ReplicaRecord { id, node, in_sync, intent, fault, build, stopped } = replica;
+            let intent = match intent {
+                Intent::Keep => 0,
+                Intent::Replace => REPLACE,
+                Intent::Retire => RETIRE,
+            };
+            let flags = (u8::from(*in_sync) * IN_SYNC) | (u8::from(*stopped) * STOPPED) | intent;
+            CompactReplica(id.0, place(node), flags, *build, fault.as_ref().map(place))
+        };
+        let shard = |shard: &ShardRecord| {
+            let ShardRecord { epoch, primary, replicas, evictions, evictions_waited, build } =
+                shard;
+            let replicas = replicas.iter().map(replica).collect();
+            CompactShard(epoch.0, primary.0, *evictions, *evictions_waited, *build, replicas)
+        };
+        let shards = shards.iter().map(shard).collect();
+        Self { texts, shards }
+    }
+
+    fn expand(self) -> Option<Vec<ShardRecord>> {
+        let text = |place: usize| self.texts.get(place).cloned();
+        let replica = |CompactReplica(id, node, flags, build, fault)| {
+            Some(ReplicaRecord {
+                id: ReplicaId(id),
+                node: text(node)?,
+                in_sync: flags & IN_SYNC != 0,
+                intent: match flags & !(IN_SYNC | STOPPED) {
+                    0 => Intent::Keep,
+                    REPLACE => Intent::Replace,
+                    RETIRE => Intent::Retire,
+                    _ => return None,
+                },
+                fault: match fault {
+                    Some(place) => Some(text(place)?),
+                    None => None,
+                },
+                build,
+                stopped: flags & STOPPED != 0,
+            })
+        };
+        let shard = |CompactShard(epoch, primary, evictions, evictions_waited, build, replicas)| {
+            let replicas = replicas.into_iter().map(replica).collect::<Option<_>>()?;
+            let (epoch, primary) = (Epoch(epoch), ReplicaId(primary));
+            Some(ShardRecord { epoch, primary, replicas, evictions, evictions_waited, build })
+        };
+        self.shards.into_iter().map(shard).collect()
+    }
+}
+
+impl ClusterMap {
+    /// Refuses a collection whose record could outgrow a request to etcd, once it has all the
+    /// replicas that it wants, one more in each shard, and faults.
+    pub fn check_fits(&self, collection: &CollectionRecord) -> Result<()> {
+        let longest = self.nodes.keys().max_by_key(|name| name.len()).map_or("", String::as_str);
+        let (mut grown, config) = (collection.clone(), &collection.config);
+        for shard in &mut grown.shards {
+            let count = shard.replicas.len().max(config.replicas as usize + 1);
+            shard.replicas.resize(count, ReplicaRecord::new(ReplicaId(u64::MAX), longest, 0));
+            shard.replicas.iter_mut().for_each(|it| it.fault = Some(SOME_FAULT.into()));
+        }
+        let fits = |format| -> Result<bool> {
+            Ok(encode(&grown, format)?.len() + MAX_FAULTS_BYTES + SPARE_BYTES <= MAX_REQUEST_BYTES)
+        };
+        if fits(self.version)? {
+            return Ok(());
+        }
+        let what = format!(
+            "a collection of {} shards with {} replicas, on nodes with names this long,",
+            config.shards, config.replicas
+        );
+        if fits(Version::V2)? {
+            self.require(Version::V2, &what)?;
+        }
+        Err(Error::invalid(format_args!("{what} is too large for a record in etcd")))
+    }
+}
 
 stored_struct!(StoredShard for ShardRecord {
     epoch: Epoch,
@@ -310,9 +486,93 @@ impl<T: Persist> Persist for Vec<T> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
+    use dvs_shared::{MAX_NAME_BYTES, MAX_PAYLOAD_INDEXES, MAX_REPLICAS, MAX_SHARDS};
+
     use super::*;
-    use crate::format::{decode, encode, seal, unseal};
+    use crate::format::{decode, seal, unseal};
+
+    pub fn long_name(number: usize) -> String {
+        format!("{number:0MAX_NAME_BYTES$}")
+    }
+
+    /// The most shards and replicas, as they are placed on `nodes` nodes with the longest names.
+    fn widest_collection(nodes: usize) -> CollectionRecord {
+        let space = Space { dimension: 8, element: Element::F32, metric: Metric::L2 };
+        let mut config = CollectionConfig::new(space);
+        (config.shards, config.replicas) = (MAX_SHARDS, MAX_REPLICAS);
+        let mut replicas = (0..).map(|number| {
+            ReplicaRecord::new(ReplicaId(u64::MAX - number as u64), &long_name(number % nodes), 0)
+        });
+        let shard = |_| {
+            let mut shard = ShardRecord::new(replicas.next().unwrap());
+            shard.replicas.extend(replicas.by_ref().take(MAX_REPLICAS as usize - 1));
+            shard
+        };
+        let (id, shards) = (CollectionId(u64::MAX), (0..MAX_SHARDS).map(shard).collect());
+        CollectionRecord { id, config, loading: false, shards, rebuild: None }
+    }
+
+    /// The widest collection on 2,048 nodes, old, with the most settings, and damaged all over.
+    pub fn worst_collection() -> CollectionRecord {
+        let (mut collection, often) = (widest_collection(2048), u64::from(u32::MAX));
+        collection.config.payload_indexes.extend((0..MAX_PAYLOAD_INDEXES).map(|number| {
+            let field = format!("k{number:01023}").parse().unwrap();
+            PayloadIndex { field, kind: PayloadType::Keyword }
+        }));
+        for shard in &mut collection.shards {
+            (shard.epoch, shard.evictions, shard.evictions_waited) = (Epoch(often), often, often);
+            shard.build = often;
+            shard.replicas.push(ReplicaRecord::new(ReplicaId(rand::random()), &long_name(0), 0));
+            for replica in &mut shard.replicas {
+                (replica.build, replica.intent, replica.stopped) = (often, Intent::Replace, true);
+                replica.fault = Some(format!("{} {}", "\"é".repeat(200), replica.id));
+            }
+            shard.replicas[1].fault = Some(LOST_WRITES.into());
+        }
+        collection
+    }
+
+    #[test]
+    fn the_worst_record_fits_a_request_and_loses_only_the_text_of_faults() {
+        let worst = worst_collection();
+        let bytes = encode(&worst, Version::V2).unwrap();
+        assert!(bytes.len() + (64 << 10) < MAX_REQUEST_BYTES, "{}", bytes.len());
+        let mut read: CollectionRecord = decode("key", &bytes).unwrap();
+        assert!(encode(&read, Version::V2).unwrap() == bytes);
+        let first = &read.shards[0].replicas[0];
+        assert!(first.fault.as_ref().unwrap().ends_with(&first.id.to_string()));
+        let replicas = read.shards.iter_mut().flat_map(|shard| &mut shard.replicas);
+        for (read, written) in replicas.zip(worst.replicas()) {
+            assert!(read.fault.is_some() && read.lacks_writes() == written.lacks_writes());
+            read.fault.clone_from(&written.fault);
+        }
+        assert!(read == worst);
+    }
+
+    #[test]
+    fn a_collection_that_could_outgrow_a_request_is_refused_with_the_way_out() {
+        let check = |version, nodes| {
+            let nodes_by_name = [(long_name(0), NodeRecord::default())].into();
+            let map = ClusterMap { version, nodes: nodes_by_name, ..ClusterMap::default() };
+            map.check_fits(&widest_collection(nodes)).map_err(|error| error.to_string())
+        };
+        assert!(check(Version::V1, 7).unwrap_err().contains("`dvs cluster upgrade`"));
+        assert_eq!(check(Version::V2, 2048), Ok(()));
+        assert!(check(Version::V2, 7168).unwrap_err().contains("too large"));
+    }
+
+    #[test]
+    fn a_shard_map_that_points_outside_its_texts_is_damage() {
+        let mut collection = widest_collection(1);
+        collection.shards.truncate(1);
+        let text = String::from_utf8(encode(&collection, Version::V2).unwrap()).unwrap();
+        for wrong in [",1,1,0,null]", ",0,13,0,null]", ",0,1,0,1]"] {
+            let text = text.replace(",0,1,0,null]", wrong);
+            let error = decode::<CollectionRecord>("key", text.as_bytes()).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Damaged);
+        }
+    }
 
     #[derive(Debug, PartialEq)]
     struct Grown {

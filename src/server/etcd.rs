@@ -1,5 +1,6 @@
 //! The way to etcd.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use anyhow::Result;
 use dvs_cluster::{Catalog, Store};
 use dvs_shared::ErrorKind;
 
-#[derive(Debug, clap::Args)]
+#[derive(clap::Args)]
 #[command(next_help_heading = "etcd")]
 pub struct Etcd {
     /// The client URLs of etcd's members, separated by commas
@@ -16,12 +17,20 @@ pub struct Etcd {
         env = "DVS_ETCD",
         value_name = "URLS",
         value_delimiter = ',',
-        required = true
+        required = true,
+        hide_env_values = true
     )]
     endpoints: Vec<String>,
     /// What this cluster's keys start with
     #[arg(long, env = "DVS_ETCD_PREFIX", value_name = "PREFIX", default_value = "/dvs")]
     etcd_prefix: String,
+    /// The user to log in to etcd as [default: the one in the URLs, if any]
+    #[arg(long, env = "DVS_ETCD_USER", value_name = "NAME")]
+    etcd_user: Option<String>,
+    /// That user's password. Prefer the variable, since others can see a command line
+    #[arg(long, env = "DVS_ETCD_PASSWORD", value_name = "PASSWORD")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    etcd_password: Option<String>,
     /// Reach etcd with TLS, and trust the certificates in this PEM file
     #[arg(long, env = "DVS_ETCD_CA", value_name = "FILE")]
     etcd_ca: Option<PathBuf>,
@@ -33,14 +42,26 @@ pub struct Etcd {
     etcd_key: Option<PathBuf>,
 }
 
+/// Leaves out the URLs too, which may hold a password.
+impl fmt::Debug for Etcd {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Etcd").field("etcd_prefix", &self.etcd_prefix).finish_non_exhaustive()
+    }
+}
+
 impl Etcd {
     /// Waits for etcd, so that the machines of a cluster can start in any order.
     pub async fn catalog(&self) -> Result<Catalog> {
         let (store, mut pause) = (self.store().await?, Duration::from_millis(100));
+        let mut logged = None;
         loop {
             match Catalog::open(store.clone()).await {
-                Err(error) if error.kind() == ErrorKind::Unavailable => {
-                    tracing::warn!(%error, "waiting for etcd");
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutOfSpace) =>
+                {
+                    if logged.replace(error.clone()).as_ref() != Some(&error) {
+                        tracing::warn!(%error, "waiting for etcd");
+                    }
                 }
                 outcome => return Ok(outcome?),
             }
@@ -56,6 +77,8 @@ impl Etcd {
             prefix: self.etcd_prefix.clone(),
             authority: self.etcd_ca.clone(),
             identity: self.etcd_cert.clone().zip(self.etcd_key.clone()),
+            user: self.etcd_user.clone(),
+            password: self.etcd_password.clone(),
         };
         Ok(Store::etcd(&settings).await?)
     }

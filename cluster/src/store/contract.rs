@@ -103,6 +103,34 @@ async fn the_embedded_store_keeps_the_contract() {
 }
 
 #[cfg(feature = "etcd")]
+async fn the_largest_changes_fit_and_larger_ones_are_invalid(store: &dyn Backend) {
+    use dvs_shared::{ErrorKind, Version};
+
+    use crate::format::encode;
+    use crate::record::{ALIASES, collection_key};
+    use crate::stored::tests::{long_name, worst_collection};
+
+    let key = |number| collection_key(&long_name(number));
+    let record = encode(&worst_collection(), Version::NEWEST).unwrap();
+    write(store, vec![Operation::put(&key(0), record)]).await;
+
+    // 2,048 aliases, and 60 steps that each depend on two names.
+    let aliases = (0..2048).map(|number| (long_name(number), long_name(0)));
+    let aliases = encode(&std::collections::BTreeMap::from_iter(aliases), Version::V1).unwrap();
+    let checks = (1..=120).map(key).chain([ALIASES.into()]).map(|key| (key, 0)).collect();
+    let changed = store.transact(checks, vec![Operation::put(ALIASES, aliases)]).await;
+    assert!(changed.unwrap().is_some());
+
+    let of_size = |bytes| vec![Operation::put("large", vec![0; bytes])];
+    let many = (0..129).map(|number| put(&key(number), "")).collect();
+    for operations in [of_size(super::MAX_REQUEST_BYTES), of_size(3 << 20), many] {
+        let error = store.transact(Vec::new(), operations).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Invalid, "{error}");
+        assert!(error.to_string().contains("too large for etcd"), "{error}");
+    }
+}
+
+#[cfg(feature = "etcd")]
 #[tokio::test]
 async fn etcd_keeps_the_contract() {
     let free = [(); 3].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
@@ -132,6 +160,7 @@ async fn etcd_keeps_the_contract() {
     write(&*connect("/dvs2").await, vec![put("a", "another cluster's")]).await;
     let store = connect("/dvs").await;
     keeps_the_contract(&*store).await;
+    the_largest_changes_fit_and_larger_ones_are_invalid(&*store).await;
 
     let mut admin = etcd_client::Client::connect([&client], None).await.unwrap();
     admin.compact(store.list().await.unwrap().0, None).await.unwrap();

@@ -147,6 +147,10 @@ impl Backend for Embedded {
         self.0.lock().revoke(lease);
         Box::pin(ready(Ok(())))
     }
+
+    fn alarms(&self) -> Pending<'_, Vec<Error>> {
+        Box::pin(ready(Ok(Vec::new())))
+    }
 }
 
 struct History {

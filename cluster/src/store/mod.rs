@@ -7,17 +7,22 @@ mod contract;
 mod embedded;
 #[cfg(feature = "etcd")]
 mod etcd;
+#[cfg(feature = "etcd")]
+mod settings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_shared::Result;
-#[cfg(feature = "etcd")]
-pub use etcd::EtcdSettings;
+use dvs_shared::{Error, Result};
 use futures::future::BoxFuture;
+#[cfg(feature = "etcd")]
+pub use settings::EtcdSettings;
 
 use crate::Layout;
 use crate::folder::Folders;
+
+/// The most that etcd takes in one request, unless it is told otherwise.
+pub(crate) const MAX_REQUEST_BYTES: usize = 1536 << 10;
 
 /// Numbers the store's transactions.
 pub type Revision = i64;
@@ -79,6 +84,9 @@ pub(crate) trait Backend: Send + Sync {
     fn keep_alive(&self, lease: Lease) -> Pending<'_, bool>;
 
     fn revoke(&self, lease: Lease) -> Pending<'_, ()>;
+
+    /// What keeps the store from working as it should, each with what to do about it.
+    fn alarms(&self) -> Pending<'_, Vec<Error>>;
 }
 
 pub(crate) trait Watch: Send {

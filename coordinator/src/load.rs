@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use dvs_cluster::{ClusterMap, CollectionRecord, Liveness, Planner};
-use dvs_shared::service::{LoadBatch, LoadId, ShardBatch};
+use dvs_shared::service::{LoadBatch, LoadId, Refusal, Reply, ShardBatch};
 use dvs_shared::transport::flatten;
-use dvs_shared::{CollectionConfig, Error, Progress, Result, Source, check_name};
+use dvs_shared::{CollectionConfig, Error, ErrorKind, Progress, Result, Source, check_name};
 use futures::future::{join_all, try_join_all};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tarpc::context::Context;
 use tokio::time::timeout;
 
-use crate::collections;
 use crate::reports::Reports;
 use crate::routing::{Route, Router};
 use crate::write::check_points;
@@ -36,6 +35,7 @@ pub(crate) async fn begin(
     let reserved = router.catalog.update(|map, changes| {
         check_free(map, &name)?;
         let record = Planner::new(map, &Liveness::default(), &mut random).place(config.clone())?;
+        map.check_fits(&record)?;
         changes.rely_on_aliases(map);
         changes.set_collection(map, &name, Some(&record));
         Ok(record.id)
@@ -94,7 +94,7 @@ pub(crate) async fn push(
 ) -> Result<()> {
     let mut route = route(router, context, load).await?;
     route.peers = &router.bulk_peers;
-    // A part that was sent twice would be loaded twice, so its one try gets all the time.
+    // Only the client knows whether a part may be sent twice, so one try gets all the time here.
     (route.retry_timeout, route.absence_timeout) = (Duration::ZERO, route.retry_timeout);
     let parts: Vec<_> = match batch {
         LoadBatch::KeepAlive => route.shards().map(|shard| (shard, None)).collect(),
@@ -113,11 +113,36 @@ pub(crate) async fn push(
         let batch = parking_lot::Mutex::new(batch);
         let push = route.on_primary(shard, |to| {
             let batch = batch.lock().take();
-            async move { flatten(to.node.push_load(to.context, to.replica, batch, number).await) }
+            async move {
+                split_loss(flatten(to.node.push_load(to.context, to.replica, batch, number).await))
+            }
         });
         push.await
     });
-    join_all(pushes).await.into_iter().collect()
+    settle(router, load, join_all(pushes).await).await.map(drop)
+}
+
+/// Sets apart a node's own answer that it is unavailable. Unlike silence, that does not pass: the
+/// node has lost the load, or its disk has failed under it.
+fn split_loss<T>(reply: Reply<T>) -> Reply<Result<T>> {
+    match reply {
+        Err(Refusal::Failed(error)) if error.kind() == ErrorKind::Unavailable => Ok(Err(error)),
+        other => other.map(Ok),
+    }
+}
+
+/// The answers of all shards. If one has lost the load, it is removed, which ends the client's
+/// retries.
+async fn settle<T>(
+    router: &Router,
+    load: &LoadId,
+    outcomes: Vec<Result<Result<T>>>,
+) -> Result<Vec<T>> {
+    if let Some(loss) = outcomes.iter().flatten().find_map(|it| it.as_ref().err()).cloned() {
+        let _ = abort(router, load).await;
+        return Err(loss);
+    }
+    outcomes.into_iter().map(|outcome| outcome?).collect()
 }
 
 fn check_shard_batch(config: &CollectionConfig, shard: u32, batch: &ShardBatch) -> Result<()> {
@@ -143,20 +168,31 @@ pub(crate) async fn finish(
     if route.collection.loading {
         let builds = route.shards().map(|shard| {
             route.on_primary(shard, |to| async move {
-                flatten(to.node.finish_load(to.context, to.replica).await)
+                split_loss(flatten(to.node.finish_load(to.context, to.replica).await))
             })
         });
-        if let Some(progress) = overall(try_join_all(builds).await?) {
+        if let Some(progress) = overall(settle(router, load, join_all(builds).await).await?) {
             return Ok(Some(progress));
         }
-        let published = router.catalog.update(|map, changes| {
-            let record = CollectionRecord { loading: false, ..route.collection_in(map)?.clone() };
-            changes.set_collection(map, &route.name, Some(&record));
-            Ok(())
-        });
-        published.await?;
+        publish(&route).await?;
     }
     await_replicas(&route).await
+}
+
+async fn publish(route: &Route<'_>) -> Result<()> {
+    let published = route.router.catalog.update(|map, changes| {
+        let old = route.collection_in(map)?;
+        if old.loading {
+            let new = CollectionRecord { loading: false, ..old.clone() };
+            changes.set_collection(map, &route.name, Some(&new));
+        }
+        Ok(())
+    });
+    let Err(error) = published.await else { return Ok(()) };
+    // The build is worth keeping while an operator makes room in etcd, so the client is to retry.
+    let is_etcd_full = error.kind() == ErrorKind::OutOfSpace
+        && route.router.catalog.alarms().await != Ok(Vec::new());
+    Err(if is_etcd_full { Error::unavailable(error) } else { error })
 }
 
 /// The progress of all the shards' builds, or `None` once all have ended.
@@ -169,6 +205,7 @@ fn overall(shards: Vec<Option<Progress>>) -> Option<Progress> {
 
 /// Waits a moment for the other replicas to copy. One whose node is down or failing is left to the
 /// controller, since the data is safe in the primary; a primary that cannot open is a failure.
+/// While the only copy is on a node that is down, the client is to retry.
 async fn await_replicas(route: &Route<'_>) -> Result<Option<Progress>> {
     let mut maps = route.router.catalog.subscribe();
     let map = maps.borrow_and_update().clone();
@@ -177,12 +214,15 @@ async fn await_replicas(route: &Route<'_>) -> Result<Option<Progress>> {
     let mut copies = Vec::new();
     for shard in &collection.shards {
         if let Some(error) = reports.of(shard.primary).and_then(|report| report.error.clone()) {
-            return Err(error);
+            return Err(match error.kind() {
+                ErrorKind::Unavailable | ErrorKind::Overloaded => Error::conflict(error),
+                _ => error,
+            });
         }
         if !shard.in_sync().any(|replica| map.nodes.contains_key(&replica.node)) {
             let node = &shard.primary().node;
             return Err(Error::unavailable(format_args!(
-                "node {node} went down with the only copy"
+                "node {node} is down, and has the only copy"
             )));
         }
         for replica in shard.replicas.iter().filter(|replica| replica.id != shard.primary) {
@@ -202,6 +242,26 @@ async fn await_replicas(route: &Route<'_>) -> Result<Option<Progress>> {
     Ok(progress)
 }
 
+/// Removes a collection that is still loading. One that is published may have taken writes.
 pub(crate) async fn abort(router: &Router, load: &LoadId) -> Result<()> {
-    collections::remove(router, &load.name, Some(load.collection)).await.map(drop)
+    let name = &load.name;
+    let removed = router.catalog.update(|map, changes| {
+        let found = map.collections.get(name).filter(|it| it.id == load.collection);
+        match found {
+            Some(collection) if collection.loading => changes.set_collection(map, name, None),
+            Some(collection) => {
+                let is_copying = collection.replicas().any(|replica| !replica.in_sync);
+                let rest = if is_copying { "; its replicas are still being copied" } else { "" };
+                return Err(Error::conflict(format_args!(
+                    "collection {name:?} exists with all its points, and stays{rest}"
+                )));
+            }
+            None => {}
+        }
+        Ok(found.cloned())
+    });
+    if let Some(collection) = removed.await? {
+        Reports::after(router, &router.catalog.map(), &collection).await;
+    }
+    Ok(())
 }

@@ -6,8 +6,8 @@ use std::time::Instant;
 use anyhow::{Result, bail, ensure};
 use dvs_files::{Input, Purpose, Shape, Survey};
 use dvs_shared::{
-    Codecs, CollectionConfig, Element, IndexOptions, Load, MAX_DEGREE, MAX_REPLICAS, MAX_SHARDS,
-    Metric, PayloadIndex, PayloadType, Source, Space,
+    Codecs, CollectionConfig, Element, ErrorKind, IndexOptions, Load, MAX_DEGREE, MAX_REPLICAS,
+    MAX_SHARDS, Metric, PayloadIndex, PayloadType, Source, Space,
 };
 
 use crate::budget::Budget;
@@ -156,7 +156,8 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Makes a collection from what `fill` pushes. After a failure or Ctrl-C nothing of it is left.
+/// Makes a collection from what `fill` pushes. After a failure or Ctrl-C nothing of it is left,
+/// unless it was published already.
 pub async fn make<T>(
     session: &Session,
     config: CollectionConfig,
@@ -175,7 +176,13 @@ pub async fn make<T>(
     if outcome.is_err()
         && let Err(error) = load.abort().await
     {
-        notice(format_args!("the unfinished collection could not be removed: {error}"));
+        match error.kind() {
+            ErrorKind::Conflict => notice(error),
+            _ => notice(format_args!(
+                "the load could not be called off: {error}. If the collection was complete it \
+                 stays, and otherwise the nodes remove it"
+            )),
+        }
     }
     outcome
 }

@@ -14,6 +14,7 @@ mod pinned;
 mod placement;
 mod record;
 mod recovery;
+pub mod snapshot;
 mod store;
 mod stored;
 mod task;

@@ -25,11 +25,20 @@ impl Receiver {
             fs::create_dir(&partial).map_err(|cause| Error::io(&partial, cause))
         })
         .await?;
-        Ok(Self { files: files.clone(), folder: folder.into(), space })
+        Ok(Self::resume(files, folder, space))
+    }
+
+    /// Goes on with the files that are there.
+    pub(super) fn resume(files: &FileRing, folder: &Path, space: Space) -> Self {
+        Self { files: files.clone(), folder: folder.into(), space }
     }
 
     pub async fn write(&mut self, piece: Piece) -> Result<()> {
         let (name, offset, bytes) = piece.open()?;
+        self.append(name, offset, bytes).await
+    }
+
+    pub(super) async fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> Result<()> {
         let path = partial_folder(&self.folder).join(name);
         let io = |cause| Error::io(&path, cause);
         let mut options = tokio::fs::File::options();
@@ -43,9 +52,13 @@ impl Receiver {
 
     /// Syncs the files, reads them through, and gives the folder its name.
     pub async fn install(self, engine: &Settings) -> Result<()> {
-        let Self { folder, space, .. } = self;
-        let (partial, settings) = (partial_folder(&folder), engine.clone());
-        let partial = blocking::run(move || {
+        self.check(engine).await?;
+        self.publish().await
+    }
+
+    pub(super) async fn check(&self, engine: &Settings) -> Result<()> {
+        let (partial, settings, space) = (partial_folder(&self.folder), engine.clone(), self.space);
+        blocking::run(move || {
             sync_files(&partial).map_err(|cause| Error::io(&partial, cause))?;
             let partition = Partition::open(&partial, settings)?;
             let checked = match partition.space() == space {
@@ -53,10 +66,14 @@ impl Receiver {
                 false => Err(Error::invalid("the snapshot has other vectors than the collection")),
             };
             partition.close();
-            checked.map(|()| partial)
+            checked
         })
-        .await?;
-        // A step of its own, so that a copy that was called off during the check never appears.
+        .await
+    }
+
+    /// A step of its own, so that a copy that was called off during the check never appears.
+    pub(super) async fn publish(&self) -> Result<()> {
+        let (partial, folder) = (partial_folder(&self.folder), self.folder.clone());
         blocking::run(move || {
             let renamed = fs::rename(partial, &folder);
             let synced = renamed.and_then(|()| File::open(folder.join(".."))?.sync_all());
@@ -74,11 +91,11 @@ pub(crate) fn remove_replica(folder: &Path) -> Result<()> {
     remove_folder(if fs::rename(folder, &partial).is_ok() { &partial } else { folder })
 }
 
-fn partial_folder(folder: &Path) -> PathBuf {
+pub(super) fn partial_folder(folder: &Path) -> PathBuf {
     folder.with_extension("partial")
 }
 
-fn remove_folder(folder: &Path) -> Result<()> {
+pub(super) fn remove_folder(folder: &Path) -> Result<()> {
     match fs::remove_dir_all(folder) {
         Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::io(folder, cause)),
         _ => Ok(()),

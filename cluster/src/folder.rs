@@ -11,6 +11,7 @@
 //! of one node is not worth storing: it is made up at each start.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::Path;
@@ -23,7 +24,7 @@ use crate::format::{decode, encode, seal, unseal};
 use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord};
 use crate::stored::Persist;
 
-const SETTINGS: &str = "collection.json";
+pub(crate) const SETTINGS: &str = "collection.json";
 const UNFINISHED: &str = "unfinished";
 const ALIASES: &str = ".aliases.json";
 
@@ -116,18 +117,14 @@ impl Folders {
             (None, Some(_)) => drop(self.held.insert(name.into(), (claim(&folder)?, None))),
             (Some((_, stored)), Some(CollectionRecord { config, loading, .. })) => {
                 if !loading && stored.as_ref() != Some(&config) {
-                    write_sealed(&folder.join(SETTINGS), &config)?;
+                    write_settings(&folder, &config)?;
                     *stored = Some(config);
-                    // The settings outrank the marker, so it does no harm if it stays.
-                    let _ = fs::remove_file(folder.join(UNFINISHED));
                 }
             }
             (Some((_, stored)), None) => {
-                // A rename needs no room on the disk. The node removes the rest.
+                // The node removes the rest.
                 if stored.is_some() {
-                    fs::rename(folder.join(SETTINGS), folder.join(UNFINISHED))
-                        .and_then(|()| File::open(&folder)?.sync_all())
-                        .map_err(|cause| Error::io(&folder, cause))?;
+                    mark_dropped(&folder)?;
                 }
                 self.held.remove(name);
             }
@@ -136,8 +133,23 @@ impl Folders {
     }
 }
 
+/// Stores a collection's settings, which makes a claimed folder a collection.
+pub(crate) fn write_settings(folder: &Path, config: &CollectionConfig) -> Result<()> {
+    write_sealed(&folder.join(SETTINGS), config)?;
+    // The settings outrank the marker, so it does no harm if it stays.
+    let _ = fs::remove_file(folder.join(UNFINISHED));
+    Ok(())
+}
+
+/// Leaves a collection to [`remove_unfinished`]. A rename needs no room on the disk.
+pub(crate) fn mark_dropped(folder: &Path) -> Result<()> {
+    fs::rename(folder.join(SETTINGS), folder.join(UNFINISHED))
+        .and_then(|()| File::open(folder)?.sync_all())
+        .map_err(|cause| Error::io(folder, cause))
+}
+
 /// Takes a vacant folder for a new collection.
-fn claim(folder: &Path) -> Result<File> {
+pub(crate) fn claim(folder: &Path) -> Result<File> {
     check_vacant(folder)?;
     remove_unfinished(folder)?;
     let marker = if folder.exists() { KEEP_FOLDER } else { b"" };
@@ -170,12 +182,13 @@ pub fn check_vacant(folder: &Path) -> Result<()> {
 
 /// Whether the folder has the marker, and nothing that could be a user's.
 fn is_unfinished(folder: &Path) -> bool {
-    let ours = |entry: io::Result<fs::DirEntry>| {
-        let name = entry.map(|entry| entry.file_name()).unwrap_or_default();
-        let name = name.to_string_lossy();
-        name == UNFINISHED || name == "collection.new" || name.starts_with("shard-")
-    };
+    let ours = |entry: io::Result<fs::DirEntry>| entry.is_ok_and(|it| is_own_name(&it.file_name()));
     folder.join(UNFINISHED).is_file() && fs::read_dir(folder).is_ok_and(|mut all| all.all(ours))
+}
+
+/// Whether dvs gives this name to something in a collection folder, apart from the settings.
+pub(crate) fn is_own_name(name: &OsStr) -> bool {
+    name == UNFINISHED || name == "collection.new" || name.to_string_lossy().starts_with("shard-")
 }
 
 /// Removes what is left of a collection that was dropped or never finished, and nothing else.

@@ -1,5 +1,6 @@
 //! Membership, the shard map and placement, in etcd or in an embedded store.
 
+mod backup;
 mod catalog;
 mod checkpoint;
 mod descriptor;
@@ -20,6 +21,7 @@ mod stored;
 mod task;
 mod upgrade;
 
+pub use backup::{BackupRecord, EarlierBackup, NewBackup, ShardBackup};
 pub use catalog::{Catalog, Changes};
 pub use checkpoint::{Checkpoint, CheckpointFile};
 pub use descriptor::Descriptor;

@@ -17,6 +17,8 @@ use crate::slot::{Slot, SlotSet};
 
 pub(crate) const BLOCK_IDS: usize = 192;
 
+type Block = Vec<(PointId, Slot)>;
+
 pub(crate) struct IdMap {
     pub file: RecordFile,
     slots: u32,
@@ -73,23 +75,30 @@ impl IdMap {
         &self,
         first: Option<PointId>,
     ) -> impl Iterator<Item = Result<(PointId, Slot)>> {
-        let mut reader = self.file.reader();
-        let blocks = first.map_or(0, |first| self.block_of(first))..self.file.records();
-        blocks.flat_map(move |block| {
-            let (entries, error) =
-                match reader.get(block).and_then(|record| self.decode(block, record)) {
-                    Ok(entries) => (entries, None),
-                    Err(error) => (Vec::new(), Some(Err(error))),
-                };
+        self.blocks_from(first).flat_map(move |(_, block)| {
+            let (entries, error) = match block {
+                Ok(entries) => (entries, None),
+                Err(error) => (Vec::new(), Some(Err(error))),
+            };
             entries.into_iter().filter(move |entry| Some(entry.0) >= first).map(Ok).chain(error)
         })
     }
 
-    fn block_of(&self, id: PointId) -> u32 {
+    /// Each block's number and entries, from the one that would hold `first` on.
+    pub fn blocks_from(
+        &self,
+        first: Option<PointId>,
+    ) -> impl Iterator<Item = (u32, Result<Block>)> {
+        let mut reader = self.file.reader();
+        let blocks = first.map_or(0, |first| self.block_of(first))..self.file.records();
+        blocks.map(move |block| (block, reader.get(block).and_then(|it| self.decode(block, it))))
+    }
+
+    pub fn block_of(&self, id: PointId) -> u32 {
         self.firsts.partition_point(|&first| first <= id).saturating_sub(1) as u32
     }
 
-    fn decode(&self, block: u32, record: &[u8]) -> Result<Vec<(PointId, Slot)>> {
+    fn decode(&self, block: u32, record: &[u8]) -> Result<Block> {
         let decode = |fields: &mut Fields| {
             let count = fields.varint().filter(|&count| count <= BLOCK_IDS)?;
             let (mut entries, mut number) = (Vec::with_capacity(count), 0u64);

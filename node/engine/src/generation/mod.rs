@@ -2,11 +2,13 @@
 
 mod exact;
 mod layout;
+mod salvage;
 mod verify;
 
 use std::sync::Arc;
 
 use dvs_shared::{ComponentBytes, Point, PointId, Result, Space};
+use parking_lot::Mutex;
 
 use crate::cells::Cells;
 use crate::graph::{Graph, PageCache};
@@ -16,6 +18,7 @@ use crate::model::Model;
 use crate::point::PointRef;
 use crate::segment::{Decoding, Payloads, SegmentFiles};
 use crate::slot::{Slot, SlotSet};
+use salvage::RecoveredIds;
 
 pub(crate) use layout::Layout;
 
@@ -74,6 +77,7 @@ pub(crate) struct Generation {
     /// The model's and the cells' files, which stay open so that they can be verified.
     blobs: [Handle; 2],
     bytes: ComponentBytes,
+    recovered_ids: Mutex<Arc<RecoveredIds>>,
 }
 
 /// The cache that a generation takes unless told otherwise: what DiskANN spends on 1% of its nodes.
@@ -127,7 +131,8 @@ impl Generation {
             bytes.payloads +=
                 segment.payloads.as_ref().map_or(0, |payloads| payloads.file.size_bytes());
         }
-        Ok(Self { files, layout, graph, ids, cache: PageCache::default(), blobs, bytes })
+        let (cache, recovered_ids) = Default::default();
+        Ok(Self { files, layout, graph, ids, cache, blobs, bytes, recovered_ids })
     }
 
     pub fn files(&self) -> &GenerationFiles {

@@ -81,6 +81,12 @@ impl LogFile {
         Ok((file, committed))
     }
 
+    /// The synced size and the commit point of a file that no manifest names.
+    pub fn mark_of(folder: &Folder, id: FileId) -> Result<(u64, Seq)> {
+        let name = LogName { id, after: Position::default() };
+        Self::empty(name, folder.file(&id.name(), Access::Read)?).read_mark()
+    }
+
     fn empty(name: LogName, handle: Handle) -> Self {
         Self { name, handle, ends: Vec::new(), epochs: Vec::new(), has_excess: false }
     }

@@ -8,7 +8,7 @@ mod record;
 
 use dvs_shared::{Entry, Error, Position, Result, Seq};
 
-use crate::io::{FileId, Folder};
+use crate::io::{FileId, FileKind, Folder};
 use file::LogFile;
 pub(crate) use file::{HEAD_BYTES, LogName};
 
@@ -67,6 +67,28 @@ impl Log {
         if found.last() < self.last() {
             let path = self.folder.path().join(self.active.name.id.name());
             return Err(Error::damaged(&path, "it ends too early"));
+        }
+        Ok(())
+    }
+
+    /// Fails if another log file in the folder has committed more than this log holds. No crash
+    /// leaves one, so an older manifest was put back, and the files that it does not name are data.
+    pub fn check_none_is_newer(&self, has_no_points: bool) -> Result<()> {
+        let (names, own, last) = (self.folder.names()?, self.names(), self.last().seq);
+        let is_other = |id: &FileId| id.kind == FileKind::Log && own.iter().all(|it| it.id != *id);
+        for id in names.iter().filter_map(|name| FileId::parse(name)).filter(is_other) {
+            let Ok((size_bytes, committed)) = LogFile::mark_of(&self.folder, id) else { continue };
+            // A bulk load counts as one entry, and makes its empty log before its manifest.
+            let is_of_a_load =
+                has_no_points && size_bytes == HEAD_BYTES && committed == last.next();
+            if committed > last && !is_of_a_load {
+                let cause = format_args!(
+                    "its manifest is older than {0}, which has later writes: put the newer \
+                     manifest back, or remove {0} to give those writes up",
+                    id.name()
+                );
+                return Err(Error::damaged(self.folder.path(), cause));
+            }
         }
         Ok(())
     }

@@ -107,6 +107,14 @@ impl Partition {
         if !wanted() {
             return Ok(());
         }
+        self.rebuild_by(|folder, view, job| job.compute(|| self.built(folder, view, job)))
+    }
+
+    /// Switches to the generation that `build` makes of a view. The caller holds `building`.
+    pub(super) fn rebuild_by(
+        &self,
+        build: impl FnOnce(&Folder, &View, &Job) -> Result<Option<Arc<Generation>>>,
+    ) -> Result<()> {
         let job = self.0.jobs.start(MaintenanceTask::Rebuild, None)?;
         // 1. Merges go on during the build, so hold on to the log that they would trim.
         let (view, pin) = self.write(|writer| {
@@ -116,7 +124,7 @@ impl Partition {
             Ok((view, pin))
         })?;
         let mut pending = PendingGeneration::new(self, view.position);
-        pending.set(job.compute(|| self.built(&pending.folder, &view, &job))?, view.position);
+        pending.set(build(&pending.folder, &view, &job)?, view.position);
         drop(view);
         // 2. Stop them, which bounds the writes still to come, and merge in those that were made
         //    meanwhile, a buffer at a time.
@@ -152,10 +160,22 @@ impl Partition {
         Ok(update::merge(folder, old, &view.deleted, &added, &job.context)?.map(Arc::new))
     }
 
-    fn built(&self, folder: &Folder, view: &View, job: &Job) -> Result<Option<Arc<Generation>>> {
+    pub(super) fn built(
+        &self,
+        folder: &Folder,
+        view: &View,
+        job: &Job,
+    ) -> Result<Option<Arc<Generation>>> {
         if view.points() == 0 {
             return Ok(None);
         }
+        let mut builder = self.builder_for(folder, view, job)?;
+        view.for_each_point(|point| job.check().and_then(|()| builder.push(point)))?;
+        Ok(builder.finish()?.map(Arc::new))
+    }
+
+    /// Fails if the disk has no room to build the points of `view`.
+    pub(super) fn builder_for(&self, folder: &Folder, view: &View, job: &Job) -> Result<Builder> {
         let path = folder.path();
         let needed = estimate(self.space(), self.options(), view.points()).build_disk_bytes;
         let free = folder.fs().free_bytes(path).map_err(|cause| Error::io(path, cause))?;
@@ -168,9 +188,7 @@ impl Partition {
                 ),
             ));
         }
-        let mut builder = Builder::new(folder, self.space(), self.options(), job.context.clone())?;
-        view.for_each_point(|point| job.check().and_then(|()| builder.push(point)))?;
-        Ok(builder.finish()?.map(Arc::new))
+        Builder::new(folder, self.space(), self.options(), job.context.clone())
     }
 }
 

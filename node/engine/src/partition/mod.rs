@@ -12,6 +12,7 @@ mod manifest;
 mod replication;
 mod resolve;
 mod retention;
+mod salvage;
 mod search;
 mod settings;
 mod snapshot;
@@ -42,6 +43,7 @@ pub use load::Loader;
 pub(crate) use manifest::Manifest;
 use manifest::ManifestStore;
 use retention::Retention;
+pub use salvage::Salvaged;
 pub use search::MAX_QUERIES;
 pub use settings::Settings;
 pub use snapshot::Snapshot;
@@ -147,6 +149,7 @@ impl Partition {
         let start = View::of(space, generation, covered, filters.clone());
         let mut writer = Writer::new(folder.clone(), manifests, log, start)?;
         // Last, so that a damaged partition is left as it was found.
+        writer.log.check_none_is_newer(writer.timeline.latest().points() == 0)?;
         writer.manifests.remove_orphans()?;
         let search_threads = match &settings.search_threads {
             Some(threads) => threads.clone(),

@@ -13,9 +13,9 @@ use crate::generation::Generation;
 use crate::slot::{Slot, SlotSet};
 
 /// A scroll's page ends once it holds this much.
-const PAGE_BYTES: usize = 4 << 20;
+pub(super) const PAGE_BYTES: usize = 4 << 20;
 /// What a point takes in a page beyond its vector and payload.
-const POINT_BYTES: usize = 32;
+pub(super) const POINT_BYTES: usize = 32;
 /// Points read at a time where their payloads, of unknown size, are wanted.
 const PAYLOAD_BATCH: usize = 512;
 /// Below this share of matches, reading them all is cheaper than walking the id map.
@@ -36,13 +36,13 @@ pub struct View {
 }
 
 #[derive(Clone, Copy)]
-enum Place<'a> {
+pub(super) enum Place<'a> {
     Buffer(&'a Point),
     Index(PointId, Slot),
 }
 
 impl Place<'_> {
-    fn id(&self) -> PointId {
+    pub fn id(&self) -> PointId {
         match *self {
             Self::Buffer(point) => point.id,
             Self::Index(id, _) => id,
@@ -160,7 +160,12 @@ impl View {
         Ok(places)
     }
 
-    fn read(&self, places: &[Place], with_payload: bool, with_vector: bool) -> Result<Vec<Point>> {
+    pub(super) fn read(
+        &self,
+        places: &[Place],
+        with_payload: bool,
+        with_vector: bool,
+    ) -> Result<Vec<Point>> {
         let (mut points, mut stored_at, mut slots) = (Vec::new(), Vec::new(), Vec::new());
         for (at, place) in places.iter().enumerate() {
             points.push(Point { id: place.id(), vector: Vec::new(), payload: None });

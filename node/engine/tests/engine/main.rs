@@ -8,6 +8,7 @@ mod full_disk;
 mod fuzz;
 mod group_commit;
 mod hard_data;
+mod mending;
 mod model;
 mod records;
 mod replication;

@@ -1,25 +1,107 @@
 //! Reads every replica through now and then, to find damage before a query does.
+//!
+//! The file `scrubbed` in a replica's folder holds the time of its last scrub, in seconds since
+//! 1970. It is read once, and the monotonic clock takes over from there.
 
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use dvs_cluster::write_durably;
+use dvs_shared::ErrorKind;
+use dvs_shared::service::Refusal;
 use tokio::time::sleep;
 
+use crate::blocking;
 use crate::reconciler::Reconciler;
+use crate::replica::Replica;
 
-/// Checks one replica at a time, spread evenly over the interval.
+const FILE_NAME: &str = "scrubbed";
+
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A time since the last scrub, which keeps growing.
+struct Age {
+    at_start: Duration,
+    start: Instant,
+}
+
+impl Age {
+    fn of(at_start: Duration) -> Self {
+        Self { at_start, start: Instant::now() }
+    }
+
+    fn now(&self) -> Duration {
+        self.at_start.saturating_add(self.start.elapsed())
+    }
+}
+
+/// Checks one replica at a time, the longest overdue first. Their starts lie an even share of the
+/// interval apart, however many are overdue.
 pub(crate) async fn scrub(reconciler: Arc<Reconciler>) {
-    let Some(interval) = reconciler.context.settings.scrub_interval else { return };
+    let settings = &reconciler.context.settings;
+    let Some(interval) = settings.scrub_interval else { return };
+    let file = |it: &Replica| {
+        settings.layout.replica_folder(&it.collection, it.index, it.id).join(FILE_NAME)
+    };
+    let (mut ages, mut last_start) = (BTreeMap::new(), None::<Instant>);
     loop {
-        let ids: Vec<_> = reconciler.replicas().iter().map(|replica| replica.id).collect();
-        if ids.is_empty() {
-            sleep(interval).await;
+        sleep(POLL_INTERVAL).await;
+        let mut replicas = reconciler.replicas();
+        ages.retain(|id, _| replicas.iter().any(|replica| replica.id == *id));
+        let share = interval / replicas.len().max(1) as u32;
+        replicas.retain(|replica| replica.readable().is_ok());
+        let unknown: Vec<_> = replicas.iter().filter(|it| !ages.contains_key(&it.id)).collect();
+        for replica in unknown {
+            ages.insert(replica.id, Age::of(read_age(file(replica)).await));
         }
-        for &id in &ids {
-            sleep(interval / ids.len() as u32).await;
-            if let Ok(replica) = reconciler.replica(id) {
-                // Damage is acted on where it is found, and anything else is for the next round.
-                let _ = replica.verify().await;
+        let oldest = replicas.iter().max_by_key(|replica| ages[&replica.id].now());
+        let Some(replica) = oldest.filter(|it| ages[&it.id].now() >= interval) else { continue };
+        if last_start.is_some_and(|start| start.elapsed() < share) {
+            continue;
+        }
+        last_start = Some(Instant::now());
+        let (age, is_done) = match replica.verify().await {
+            Ok(()) => (Duration::ZERO, true),
+            // Damage is acted on where it is found.
+            Err(Refusal::Failed(error)) if error.kind() == ErrorKind::Damaged => {
+                (Duration::ZERO, true)
             }
+            // It is due again at the next turn, behind the others that are.
+            Err(_) => (interval - share, false),
+        };
+        ages.insert(replica.id, Age::of(age));
+        if is_done {
+            write_time(file(replica)).await;
         }
     }
+}
+
+/// A replica without the file counts from now, since it is most likely new.
+async fn read_age(path: PathBuf) -> Duration {
+    match tokio::fs::read(&path).await {
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {
+            write_time(path).await;
+            Duration::ZERO
+        }
+        stored => age_at(&stored.unwrap_or_default(), wall_time()),
+    }
+}
+
+/// A time that is unreadable, or in the future because the clock has jumped, proves no scrub.
+fn age_at(stored: &[u8], now: Duration) -> Duration {
+    let seconds = str::from_utf8(stored).ok().and_then(|text| text.trim().parse().ok());
+    seconds.and_then(|it| now.checked_sub(Duration::from_secs(it))).unwrap_or(Duration::MAX)
+}
+
+async fn write_time(path: PathBuf) {
+    let text = format!("{}\n", wall_time().as_secs());
+    if let Err(error) = blocking::run(move || write_durably(&path, text.as_bytes())).await {
+        tracing::warn!(%error, "cannot note the time of a scrub");
+    }
+}
+
+fn wall_time() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }

@@ -1,8 +1,9 @@
 //! Calls that look after a collection's replicas: figures, compaction and checks.
 
-use dvs_shared::service::Reply;
+use dvs_cluster::{ClusterMap, CollectionRecord};
+use dvs_shared::service::{Refusal, Reply};
 use dvs_shared::transport::flatten;
-use dvs_shared::{CollectionInfo, Result, Verified};
+use dvs_shared::{CollectionInfo, Error, ErrorKind, Result, Scroll, Verified, Version};
 use futures::future::try_join_all;
 use tokio::sync::Semaphore;
 
@@ -10,6 +11,9 @@ use crate::routing::{Attempt, Route};
 
 /// The most replicas that one call keeps busy.
 const MAX_REPLICAS_AT_ONCE: usize = 16;
+
+/// The ids of a replica that are checked against its shard. Those of another shard all differ.
+const SAMPLED_IDS: u32 = 32;
 
 pub(crate) async fn info(route: Route<'_>) -> Result<CollectionInfo> {
     let shards =
@@ -53,14 +57,56 @@ pub(crate) async fn reset_cache(route: Route<'_>, cache_bytes: Option<u64>) -> R
 }
 
 pub(crate) async fn verify(route: Route<'_>) -> Result<Verified> {
-    let call = |to: Attempt| async move { flatten(to.node.verify(to.context, to.replica).await) };
+    let map = route.router.latest_map().await;
+    check_no_fault(&map, route.collection_in(&map)?)?;
+    let call = |to: Attempt| async move {
+        // A node checks that a replica is in its place before it gives a page of it.
+        match flatten(to.node.salvage_page(to.context, to.replica, None, 1).await) {
+            Err(Refusal::Failed(error)) if error.kind() == ErrorKind::Invalid => {}
+            outcome => drop(outcome?),
+        }
+        flatten(to.node.verify(to.context, to.replica).await)
+    };
     let replicas = on_all(&route, call).await?;
     let mut points = 0;
     for shard in route.shards() {
+        if map.version < Version::V2 {
+            check_ids_of_primary(&route, shard).await?;
+        }
         let compared = route.on_primary(shard, |to| async move {
             flatten(to.node.compare_replicas(to.context, to.replica).await)
         });
         points += compared.await?;
     }
     Ok(Verified { points, shards: route.config().shards, replicas })
+}
+
+/// Fails if an in-sync replica on a live node is known to be damaged.
+fn check_no_fault(map: &ClusterMap, collection: &CollectionRecord) -> Result<()> {
+    for (shard, record) in collection.shards.iter().enumerate() {
+        let mut live = record.in_sync().filter(|it| map.nodes.contains_key(&it.node));
+        if let Some((node, fault)) = live.find_map(|it| Some((&it.node, it.fault.as_ref()?))) {
+            let message = format_args!("the replica of shard {shard} on node {node}: {fault}");
+            return Err(Error::new(ErrorKind::Damaged, message));
+        }
+    }
+    Ok(())
+}
+
+/// A node of release 0.1.0 does not check that a replica is in its place. The primary's ids are
+/// enough, since the backups are then compared with it.
+async fn check_ids_of_primary(route: &Route<'_>, shard: usize) -> Result<()> {
+    let sample = route.on_primary(shard, |to| async move {
+        let scroll = Scroll { limit: SAMPLED_IDS, ..Scroll::default() };
+        flatten(to.node.scroll(to.context, to.replica, scroll).await)
+    });
+    let mut owners =
+        sample.await?.points.into_iter().map(|point| route.config().shard_of(point.id));
+    match owners.find(|owner| *owner as usize != shard) {
+        Some(other) => Err(Error::new(
+            ErrorKind::Damaged,
+            format_args!("the primary of shard {shard} holds points of shard {other}"),
+        )),
+        None => Ok(()),
+    }
 }

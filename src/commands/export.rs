@@ -1,13 +1,14 @@
 //! `dvs export`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use dvs_files::{Contents, Output};
+use dvs_shared::{Error, ErrorKind, Point};
 
 use crate::budget::Budget;
 use crate::interrupt::Interrupt;
-use crate::scrolling::Scroller;
+use crate::scrolling::{Salvager, Scroller, Skipped};
 use crate::target::{Access, Target};
 use crate::terminal::{Bar, counted, say};
 
@@ -18,17 +19,31 @@ pub struct Args {
     target: Target,
     /// The file to write: .parquet or .jsonl, or without ids and payloads .npy, .*bin or .*vecs
     file: PathBuf,
+    /// Write every point that can be read, and count the rest
+    #[arg(long)]
+    skip_damaged: bool,
     #[command(flatten)]
     budget: Budget,
     #[command(flatten)]
     access: Access,
 }
 
-pub async fn run(Args { target, file, budget, access }: Args) -> Result<()> {
-    let name = || file.display().to_string();
-    let session = budget.open(&target, &access, "export it").await?;
+pub async fn run(args: Args) -> Result<()> {
+    if args.skip_damaged {
+        return export_readable(&args).await;
+    }
+    export_all(&args).await.map_err(|error| match error.downcast_ref::<Error>() {
+        Some(cause) if cause.kind() == ErrorKind::Damaged => {
+            anyhow!("{error:#}; --skip-damaged exports the points that can be read")
+        }
+        _ => error,
+    })
+}
+
+async fn export_all(Args { target, file, budget, access, .. }: &Args) -> Result<()> {
+    let session = budget.open(target, access, "export it").await?;
     let info = session.client.info(&session.name).await?;
-    let memory_bytes = budget.beside(&target, &info).engine_bytes();
+    let memory_bytes = budget.beside(target, &info).engine_bytes();
     let scroller = Scroller::new(&session, info.config.shards, memory_bytes);
     let contents = Contents {
         space: info.config.space,
@@ -38,17 +53,82 @@ pub async fn run(Args { target, file, budget, access }: Args) -> Result<()> {
     };
 
     let interrupt = Interrupt::watch()?;
-    let mut output = Output::create(&file, contents).with_context(name)?;
-    let (mut bar, mut written) = (Bar::new("exporting"), 0);
-    let exporting = scroller.for_each_page(|points| {
-        written += points.len() as u64;
-        bar.set("exporting", written as f64 / contents.points.max(1) as f64);
-        output.write(points).with_context(name)
-    });
-    interrupt.or(exporting).await?;
-    drop(bar);
-    output.finish().with_context(name)?;
+    let mut export = Export::create(file, contents)?;
+    interrupt.or(scroller.for_each_page(|points| export.write(points))).await?;
+    export.finish()?;
     session.close().await;
-    say(format_args!("Exported {} to {}.", counted(written, "point"), name()));
     Ok(())
+}
+
+async fn export_readable(Args { target, file, budget, access, .. }: &Args) -> Result<()> {
+    let session = target.open(access, budget.settings()).await?;
+    let config = session.client.describe(&session.name).await?.config;
+    // There are no figures if a shard cannot be opened.
+    let info = session.client.info(&session.name).await.ok();
+    let budget = info.as_ref().map_or(*budget, |info| budget.beside(target, info));
+    let salvager = Salvager::new(&session, config.shards, budget.engine_bytes());
+    let contents = Contents {
+        space: config.space,
+        points: info.map_or(0, |info| info.points()),
+        has_uuids: salvager.has_uuids().await,
+        buffer_bytes: salvager.window_bytes,
+    };
+
+    let interrupt = Interrupt::watch()?;
+    let mut export = Export::create(file, contents)?;
+    let skipped = interrupt.or(salvager.for_each_page(|points| export.write(points))).await?;
+    if export.written == 0
+        && let Some((shard, error)) = skipped.shards.first()
+    {
+        return Err(anyhow!("no point can be read: shard {shard}: {error}"));
+    }
+    export.finish()?;
+    session.close().await;
+    report(skipped);
+    Ok(())
+}
+
+fn report(Skipped { points, unidentified, shards }: Skipped) {
+    let bound = if unidentified > 0 { "up to " } else { "" };
+    let count = counted(points + unidentified, "damaged point");
+    say(format_args!("Skipped {bound}{count}."));
+    for (shard, error) in shards {
+        say(format_args!("Skipped what could not be read of shard {shard}: {error}"));
+    }
+}
+
+/// The file that is being written, and its progress bar.
+struct Export<'a> {
+    file: &'a Path,
+    output: Output,
+    bar: Bar,
+    /// 0 if it is not known.
+    expected: u64,
+    written: u64,
+}
+
+impl<'a> Export<'a> {
+    fn create(file: &'a Path, contents: Contents) -> Result<Self> {
+        let output = Output::create(file, contents).with_context(|| file.display().to_string())?;
+        Ok(Self { file, output, bar: Bar::new("exporting"), expected: contents.points, written: 0 })
+    }
+
+    fn write(&mut self, points: Vec<Point>) -> Result<()> {
+        self.written += points.len() as u64;
+        if self.expected > 0 {
+            self.bar.set("exporting", self.written as f64 / self.expected as f64);
+        }
+        self.output.write(points).with_context(|| self.file.display().to_string())
+    }
+
+    fn finish(self) -> Result<()> {
+        drop(self.bar);
+        self.output.finish().with_context(|| self.file.display().to_string())?;
+        say(format_args!(
+            "Exported {} to {}.",
+            counted(self.written, "point"),
+            self.file.display()
+        ));
+        Ok(())
+    }
 }

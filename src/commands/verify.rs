@@ -6,8 +6,8 @@ use anyhow::Result;
 use dvs_shared::Verified;
 
 use crate::budget::Budget;
-use crate::target::{Access, Target};
-use crate::terminal::{Bar, counted};
+use crate::target::{Access, Session, Target};
+use crate::terminal::{Bar, counted, notice};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -25,6 +25,9 @@ pub async fn run(Args { target, budget, access }: Args) -> Result<()> {
     let bar = Bar::new("verifying");
     let Verified { points, shards, replicas } = session.client.verify(&session.name).await?;
     drop(bar);
+    if matches!(target, Target::Remote { .. }) {
+        name_replicas_that_are_down(&session).await?;
+    }
     session.close().await;
     Ok(writeln!(
         io::stdout(),
@@ -33,4 +36,21 @@ pub async fn run(Args { target, budget, access }: Args) -> Result<()> {
         counted(shards.into(), "shard"),
         counted(replicas.into(), "replica")
     )?)
+}
+
+/// A replica stays in sync while its node is down, until a write leaves it behind.
+async fn name_replicas_that_are_down(session: &Session) -> Result<()> {
+    let name = session.client.describe(&session.name).await?.name;
+    let status = session.client.status().await?;
+    let is_down = |node: &str| !status.nodes.iter().any(|it| it.name == node && it.alive);
+    let collection = status.collections.iter().find(|collection| collection.name == name);
+    for (number, shard) in collection.iter().flat_map(|it| &it.shards).enumerate() {
+        for replica in shard.replicas.iter().filter(|it| it.in_sync && is_down(&it.node)) {
+            notice(format_args!(
+                "the replica of shard {number} on node {} was not read, because the node is down",
+                replica.node
+            ));
+        }
+    }
+    Ok(())
 }

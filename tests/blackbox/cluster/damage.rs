@@ -2,11 +2,12 @@
 
 use std::fs;
 
-use dvs_shared::{ConfigChange, ReplicaStatus};
+use dvs_shared::{ConfigChange, Fields, ReplicaStatus, ScrollRequest};
 
-use super::rig::{NAME, Plan, Rig, has};
-use super::traffic::{config, exact, load};
+use super::rig::{NAME, Plan, Rig, has, replicas};
+use super::traffic::{config, exact, load, points};
 use crate::process::eventually;
+use crate::updating::{damage, exported_ids, swap};
 
 /// Loads a shard of two replicas, and flips a bit in each page of the primary's vectors.
 async fn load_and_damage_primary(rig: &Rig) -> ReplicaStatus {
@@ -55,4 +56,92 @@ async fn damage_that_a_copy_finds_gets_its_source_replaced() {
     rig.client.configure(NAME, more).await.unwrap();
     rig.until("it is replaced", |status| status.settled && !has(status, &primary)).await;
     assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((2000, 3)));
+}
+
+/// Waits until `verify` passes on this many replicas, and checks the points that were loaded.
+async fn becomes_sound(rig: &Rig, copies: u32) {
+    let passes = async || rig.client.verify(NAME).await.ok().filter(|it| it.replicas == copies);
+    eventually("every replica is sound", passes).await;
+    let page = rig.client.scroll(NAME, ScrollRequest::new(5000, Fields::ALL)).await.unwrap();
+    assert!(page.points == points(0..2000), "the points differ");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_replicas_that_are_damaged_in_different_places_mend_each_other() {
+    let rig = Rig::start(Plan { node_flags: "--scrub-interval 1", ..Plan::of(2) }).await;
+    load(&rig.client, config(1, 2), 2000).await;
+    let (primary, backup) = rig.pair().await;
+    damage(&rig.folder(&primary), "vectors", 3);
+    damage(&rig.folder(&backup), "vectors", 9);
+    becomes_sound(&rig, 2).await;
+    assert!(rig.nodes.values().any(|node| node.log().contains("a damaged replica is mended")));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_overdue_scrub_runs_after_a_restart_and_a_lone_replica_mends_its_graph_and_id_map() {
+    let mut rig = Rig::start(Plan::of(1)).await;
+    load(&rig.client, config(1, 1), 2000).await;
+    // The last scrub was long ago, or seems to be in the future.
+    for (round, (extension, time)) in [("graph", "1000"), ("ids", "99999999999")].iter().enumerate()
+    {
+        let folder = rig.folder(replicas(&rig.settled().await).next().unwrap());
+        let scrubbed = folder.join("scrubbed");
+        eventually("the time is noted", async || scrubbed.exists().then_some(())).await;
+        rig.node("n0").kill();
+        damage(&folder, extension, 1);
+        fs::write(&scrubbed, time).unwrap();
+        rig.start_node("n0").await;
+        let mended = || rig.nodes["n0"].log().matches("a damaged replica is mended").count();
+        eventually("it is mended", async || (mended() > round).then_some(())).await;
+        becomes_sound(&rig, 1).await;
+        assert_ne!(fs::read_to_string(&scrubbed).unwrap(), *time);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_export_takes_each_point_from_the_replica_that_can_read_it() {
+    let rig = Rig::start(Plan { node_flags: "--scrub-interval 0", ..Plan::of(2) }).await;
+    load(&rig.client, config(1, 2), 2000).await;
+    let (primary, backup) = rig.pair().await;
+    // The backup is a copy of the primary's files, so both lose the points of page 1.
+    for (replica, pages) in [(&primary, [1, 3, 4, 5]), (&backup, [1, 7, 8, 9])] {
+        pages.into_iter().for_each(|page| damage(&rig.folder(replica), "vectors", page));
+    }
+    let (dir, target) = (&rig.site.dir, format!("{}/{NAME}", rig.url()));
+    let said = dir.ok(&format!("export {target} out.jsonl --skip-damaged")).stderr;
+    let ids = exported_ids(&dir.read("out.jsonl"));
+    assert!(ids.is_sorted() && (1900..2000).contains(&ids.len()), "{said}");
+    assert!(said.contains(&format!("Skipped {} damaged points", 2000 - ids.len())), "{said}");
+
+    let names_a_node = async || {
+        let error = rig.client.verify(NAME).await.unwrap_err();
+        error.to_string().contains("shard 0 on node n").then_some(())
+    };
+    eventually("verify tells of the recorded damage", names_a_node).await;
+    let status = rig.client.status().await.unwrap();
+    assert!(has(&status, &primary) && has(&status, &backup));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn verify_notices_replicas_whose_folders_have_changed_places() {
+    let mut rig = Rig::start(Plan::of(1)).await;
+    load(&rig.client, config(2, 1), 200).await;
+    let folders: Vec<_> = replicas(&rig.settled().await).map(|it| rig.folder(it)).collect();
+    rig.node("n0").kill();
+    swap(&folders[0], &folders[1]);
+    rig.start_node("n0").await;
+    let line = format!("verify {}/{NAME}", rig.url());
+    rig.site.dir.fails(&line, &["on node n0 should hold shard"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn verify_names_a_replica_that_it_cannot_read_because_its_node_is_down() {
+    let mut rig = Rig::start(Plan::of(2)).await;
+    load(&rig.client, config(1, 2), 200).await;
+    let (_, backup) = rig.pair().await;
+    rig.node(&backup.node).terminate().await;
+    rig.until("it is down", |status| status.nodes.iter().any(|node| !node.alive)).await;
+    let outcome = rig.site.dir.ok(&format!("verify {}/{NAME}", rig.url()));
+    let note = format!("on node {} was not read", backup.node);
+    assert!(outcome.stderr.contains(&note) && outcome.stdout.contains("1 replica"), "{outcome:?}");
 }

@@ -125,13 +125,15 @@ impl World {
                 && !self.map.draining.contains(&it.node)
                 && !self.liveness.lost.contains(&it.node)
         };
-        let sound = new.in_sync().filter(|it| alive(it) && stays(it)).map(|it| &it.node);
+        let sound = old.in_sync().filter(|it| alive(it) && stays(it)).map(|it| &it.node);
         let sound = sound.collect::<BTreeSet<_>>().len();
-        let spares = new.replicas.iter().filter(|it| !stays(it)).count();
-        let dispensable = sound >= wanted || (sound > 0 && spares > wanted);
+        let spares =
+            old.replicas.iter().filter(|it| !new.replica(it.id).is_some_and(stays)).count();
+        let dispensable = sound >= wanted || (sound > 0 && spares > wanted + 1);
         for gone in old.replicas.iter().filter(|it| new.replica(it.id).is_none()) {
             let is_in_the_way = sound > 0 && self.disks.contains_key(&gone.node);
-            assert!(!gone.in_sync && (dispensable || is_in_the_way), "{old:?} became {new:?}");
+            let is_out = !gone.in_sync || new.evictions > old.evictions;
+            assert!(is_out && (dispensable || is_in_the_way), "{old:?} became {new:?}");
         }
         assert!(has_source || new.replicas.iter().all(|it| old.replica(it.id).is_some()));
         if new.primary != old.primary {
@@ -427,7 +429,7 @@ fn one_automatic_rebuild_runs_at_a_time() {
 
 #[test]
 fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
-    for seed in 0..200 {
+    for seed in 0..400 {
         let (mut world, mut dice) = (World::new(&[""; 4], 3, 2), StdRng::seed_from_u64(seed));
         world.map.version = if seed % 2 == 0 { Version::V1 } else { Version::V2 };
         world.shard_bytes = (0..3).map(|_| dice.random_range(0..100 * GIB)).collect();
@@ -455,7 +457,7 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
                 9 if replicas[at].in_sync => replicas[at].fault = None,
                 10 => world.writes = dice.random(),
                 11 if seed % 4 == 0 => {
-                    drop(world.disks.insert(node, dice.random_range(1..400 * GIB)))
+                    world.disks.insert(node, dice.random_range(1..400 * GIB));
                 }
                 _ => {}
             }

@@ -74,7 +74,8 @@ pub(crate) fn status(collection: &CollectionRecord, reports: &Reports) -> Option
     let shards = collection.shards.len();
     let mut progress = Progress { phase: "rebuilding".into(), fraction: 0.0 };
     for (index, shard) in collection.shards.iter().enumerate().filter(|it| it.1.build == number) {
-        let own = shard_progress(shard, reports);
+        // A replica whose node is away may still have the old index when the rebuild is done.
+        let own = shard_progress(shard, reports).filter(|_| state != RebuildState::Done);
         progress.fraction += own.as_ref().map_or(1.0, |own| own.fraction) / shards as f32;
         match own {
             Some(own) if shards == 1 => progress.phase = own.phase,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dvs_cluster::{ClusterMap, CollectionRecord, Liveness, Planner};
+use dvs_cluster::{ClusterMap, CollectionRecord, Planner};
 use dvs_shared::service::{LoadBatch, LoadId, Refusal, Reply, ShardBatch};
 use dvs_shared::transport::flatten;
 use dvs_shared::{CollectionConfig, Error, ErrorKind, Progress, Result, Source, check_name};
@@ -31,10 +31,11 @@ pub(crate) async fn begin(
 ) -> Result<LoadId> {
     check_name(&name)?;
     config.check()?;
+    let liveness = Reports::of_all(router, &router.catalog.map()).await.into_liveness();
     let mut random = StdRng::from_os_rng();
     let reserved = router.catalog.update(|map, changes| {
         check_free(map, &name)?;
-        let record = Planner::new(map, &Liveness::default(), &mut random).place(config.clone())?;
+        let record = Planner::new(map, &liveness, &mut random).place(config.clone())?;
         map.check_fits(&record)?;
         changes.rely_on_aliases(map);
         changes.set_collection(map, &name, Some(&record));

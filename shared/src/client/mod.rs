@@ -20,12 +20,15 @@ use crate::{
 };
 
 /// A connection to a coordinator. Clones share it, and any number of calls may be in flight.
+/// Writes take a socket of their own, so that those that wait hold up no read.
 ///
 /// Wherever a call takes the name of a collection that exists, an alias does as well. The
 /// coordinator retries across failovers until the call's timeout, so callers rarely need to.
 #[derive(Clone)]
 pub struct Client {
     service: CoordinatorServiceClient<CoordinatorLink>,
+    /// A connection carries a limited number of calls, and writes can wait for a failover.
+    writes: CoordinatorServiceClient<CoordinatorLink>,
     timeout: Duration,
 }
 
@@ -33,14 +36,15 @@ impl Client {
     /// Connects to the RPC address, `HOST:PORT`, of `dvs coordinator` or `dvs serve`. A connection
     /// that breaks is made again by the next call.
     pub async fn connect(address: &str, security: Security) -> Result<Self> {
-        let link = Link::tcp(address, Role::Coordinator, security);
+        let link = Link::tcp(address, Role::Coordinator, security.clone());
         link.connect().await?;
-        Ok(Self::over(link))
+        let writes = Link::tcp(address, Role::Coordinator, security).into();
+        Ok(Self { writes, ..Self::over(link) })
     }
 
     #[doc(hidden)]
     pub fn over(link: CoordinatorLink) -> Self {
-        Self { service: link.into(), timeout: Duration::from_secs(60) }
+        Self { service: link.clone().into(), writes: link.into(), timeout: Duration::from_secs(60) }
     }
 
     /// For the calls that only the command line makes.
@@ -53,7 +57,7 @@ impl Client {
     /// Loads, compactions, rebuilds and checks take as long as they need.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { service: self.service.clone(), timeout: timeout.min(MAX_CALL_TIME) }
+        Self { timeout: timeout.min(MAX_CALL_TIME), ..self.clone() }
     }
 
     fn call(&self) -> Context {
@@ -105,7 +109,7 @@ impl Client {
     /// Stores points, in place of any with the same ids; of equal ids the last wins. They are
     /// durable and searchable when this returns. One bad row refuses the whole batch.
     pub async fn upsert(&self, name: &str, points: Vec<Point>) -> Result<()> {
-        flatten(self.service.upsert(self.call(), name.into(), points).await)
+        flatten(self.writes.upsert(self.call(), name.into(), points).await)
     }
 
     /// As [`Client::upsert`], for records.
@@ -115,7 +119,7 @@ impl Client {
 
     /// Deletes points, durably.
     pub async fn delete(&self, name: &str, selection: Selection) -> Result<()> {
-        flatten(self.service.delete(self.call(), name.into(), selection).await)
+        flatten(self.writes.delete(self.call(), name.into(), selection).await)
     }
 
     /// Changes the payloads of points, durably. An id that no point has is an error, and the
@@ -126,7 +130,7 @@ impl Client {
         selection: Selection,
         edit: PayloadEdit,
     ) -> Result<()> {
-        flatten(self.service.edit_payloads(self.call(), name.into(), selection, edit).await)
+        flatten(self.writes.edit_payloads(self.call(), name.into(), selection, edit).await)
     }
 
     /// The nearest points to each query.

@@ -281,7 +281,7 @@ impl Changes {
         self.rely_on_collection(map, name);
         self.set(record::collection_key(name), new, map.version);
         if let (None, Some(old)) = (new, map.collections.get(name)) {
-            self.add_tombstones(map, &[old.id.0]);
+            self.add_tombstones(map, &[old.id.0], old.loading);
         }
     }
 
@@ -295,19 +295,19 @@ impl Changes {
         for id in ids.iter().filter(|id| map.kept.contains(id)) {
             self.set(format!("{}{id}", record::KEPT), None::<&()>, map.version);
         }
-        self.add_tombstones(map, &Vec::from_iter(ids.iter().map(|id| id.0)));
+        self.add_tombstones(map, &Vec::from_iter(ids.iter().map(|id| id.0)), false);
     }
 
     /// The oldest make room. A node that was away for longer than that keeps what they stood for.
-    fn add_tombstones(&mut self, map: &ClusterMap, ids: &[u64]) {
+    fn add_tombstones(&mut self, map: &ClusterMap, ids: &[u64], of_load: bool) {
         let key = |id: &u64| format!("{}{id:016x}", record::TOMBSTONES);
         let mut oldest: Vec<_> = map.tombstones.iter().filter(|it| !ids.contains(it.0)).collect();
-        oldest.sort_unstable_by_key(|(_, revision)| **revision);
+        oldest.sort_unstable_by_key(|(_, tombstone)| tombstone.revision);
         let surplus = (oldest.len() + ids.len()).saturating_sub(MAX_TOMBSTONES);
         for (id, _) in oldest.into_iter().take(surplus.min(ids.len() + 1)) {
             self.set(key(id), None::<&()>, map.version);
         }
-        ids.iter().for_each(|id| self.set(key(id), Some(&()), map.version));
+        ids.iter().for_each(|id| self.set(key(id), Some(&of_load), map.version));
     }
 
     /// Replaces a node's marker, which is as in `map`.

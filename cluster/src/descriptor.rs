@@ -24,6 +24,8 @@ pub struct Descriptor {
     pub collection_id: CollectionId,
     /// Its collection's settings.
     pub config: CollectionConfig,
+    /// Its collection was not published yet.
+    pub loading: bool,
     /// Its shard's number.
     pub shard: u32,
     /// Its own id.
@@ -42,6 +44,7 @@ stored_struct!(StoredDescriptor for Descriptor {
     collection: String,
     collection_id: CollectionId,
     config: CollectionConfig,
+    loading: bool,
     shard: u32,
     replica: ReplicaId,
     epoch: Epoch,
@@ -64,6 +67,7 @@ impl Descriptor {
             collection: name.into(),
             collection_id: record.id,
             config: record.config.clone(),
+            loading: record.loading,
             shard,
             replica,
             epoch: placed.epoch,
@@ -116,7 +120,7 @@ impl Descriptor {
                 && record.revision > self.revision
                 && record.replicas().all(|replica| replica.id != self.replica)
         });
-        map.tombstones.contains_key(&self.collection_id.0)
+        map.was_dropped(self.collection_id, self.loading)
             || map.tombstones.contains_key(&self.replica.0)
             || (leaves_it_out && !map.kept.contains(&self.replica))
     }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use dvs_shared::service::ReplicaId;
+use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{Error, Result, Version};
 
 use crate::format::{decode, decode_envelope};
@@ -59,8 +59,9 @@ pub struct ClusterMap {
     pub controller: Option<String>,
     /// The coordinators that hold a lease, by key. One of release 0.1.0 shows only while elected.
     pub coordinators: BTreeMap<String, CoordinatorRecord>,
-    /// The ids of the latest collections and replicas to be dropped, each with when that was.
-    pub tombstones: BTreeMap<u64, Revision>,
+    /// The ids of the latest collections and replicas to be dropped, each with whether it was a
+    /// load that had not finished. See [`ClusterMap::was_dropped`].
+    pub tombstones: BTreeMap<u64, Versioned<bool>>,
     /// The replicas that are out of use, but must stay on their nodes.
     pub kept: BTreeSet<ReplicaId>,
     /// By node.
@@ -100,6 +101,12 @@ impl Default for ClusterMap {
 }
 
 impl ClusterMap {
+    /// Whether a tombstone gives up the collection `id`, of which the caller knows if it is
+    /// `loading`. A store that was restored gives up loads that had gone on to be published.
+    pub fn was_dropped(&self, id: CollectionId, loading: bool) -> bool {
+        self.tombstones.get(&id.0).is_some_and(|of_load| loading || !of_load.record)
+    }
+
     /// Refuses `what`, such as "a sparse vector", until the cluster has reached `version`.
     pub fn require(&self, version: Version, what: impl Display) -> Result<()> {
         if self.version >= version {
@@ -199,7 +206,7 @@ impl ClusterMap {
         } else if let Some(id) = key.strip_prefix(record::TOMBSTONES) {
             let ReplicaId(id) = id.parse()?;
             self.tombstones.remove(&id);
-            self.tombstones.extend(value.map(|value| (id, value.revision)));
+            self.tombstones.extend(versioned(key, value)?.map(|tombstone| (id, tombstone)));
         } else if let Some(id) = key.strip_prefix(record::KEPT) {
             let id = id.parse()?;
             self.kept.remove(&id);

@@ -6,7 +6,7 @@
 //! | `collections/NAME` | [`CollectionRecord`] | no |
 //! | `aliases` | each alias with its collection | no |
 //! | `draining/NODE` | `null` | no |
-//! | `tombstones/ID` | `null`: the collection or replica with this id was dropped on purpose | no |
+//! | `tombstones/ID` | the collection or replica with this id was dropped on purpose; `true` if as an unfinished load | no |
 //! | `kept/ID` | `null`: this replica is out of use, but must stay on its node | no |
 //! | `checkpoints/NODE` | [`CheckpointMarker`] | no |
 //! | `recoveries` | how often the store was written again from the nodes | no |

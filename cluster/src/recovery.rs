@@ -114,9 +114,9 @@ impl Recovery {
         if !unchanged(record::ALIASES) {
             self.notes.push(format!("restore the aliases: {}", result.aliases.len()));
         }
-        let dropped = std::mem::take(&mut result.tombstones);
-        result.collections.retain(|_, collection| !dropped.contains_key(&collection.id.0));
-        result.tombstones = dropped;
+        let mut collections = std::mem::take(&mut result.collections);
+        collections.retain(|_, it| !result.was_dropped(it.id, it.loading));
+        result.collections = collections;
         for name in map.collections.keys().filter(|name| !result.collections.contains_key(*name)) {
             self.notes.push(format!("remove collection {name:?}, which was dropped"));
             self.collections.insert(name.clone(), None);

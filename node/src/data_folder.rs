@@ -178,7 +178,7 @@ mod tests {
         let mut map = ClusterMap::default();
         assert_eq!(folder.remove_or_keep(id, &map, None).unwrap().unwrap().id, id.to_string());
         assert_eq!(folder.replicas(), Ok(vec![id]));
-        map.tombstones.insert(id.0, 1);
+        map.tombstones.insert(id.0, Default::default());
         assert_eq!(folder.remove_or_keep(id, &map, None), Ok(None));
         assert_eq!(folder.replicas(), Ok(vec![]));
     }

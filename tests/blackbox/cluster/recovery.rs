@@ -3,11 +3,12 @@
 use std::fs;
 use std::time::Duration;
 
-use dvs_shared::{AliasChange, ClusterStatus, ConfigChange, ErrorKind, OrphanStatus};
+use dvs_shared::transport::{flatten, within};
+use dvs_shared::{AliasChange, ClusterStatus, ConfigChange, ErrorKind, OrphanStatus, Source};
 
 use super::rig::{NAME, Plan, Rig, replicas};
 use super::traffic::{config, load, points};
-use crate::process::eventually;
+use crate::process::{PATIENCE, eventually};
 
 fn orphans(status: &ClusterStatus) -> Vec<&OrphanStatus> {
     status.nodes.iter().flat_map(|node| &node.orphans).collect()
@@ -71,6 +72,25 @@ async fn an_etcd_restored_from_a_snapshot_destroys_nothing_and_is_brought_up_to_
     assert_eq!(rig.client.verify("later").await.map(|it| (it.points, it.replicas)), Ok((60, 4)));
     assert!(orphans(&rig.settled().await).is_empty());
     assert!(rig.site.dir.ok(&format!("cluster recover {}", rig.url())).stdout.contains("nothing"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_collection_outlasts_the_abort_of_its_load_in_an_etcd_that_was_restored_to_that_time() {
+    let mut rig = Rig::start(Plan::of(2)).await;
+    let (client, source) = (rig.client.clone(), Source::Points { memory_bytes: None });
+    let (service, call) = (client.service(), || within(PATIENCE));
+    let id = flatten(service.begin_load(call(), NAME.into(), config(1, 2), source).await).unwrap();
+    rig.site.save_etcd("snapshot");
+    while flatten(service.finish_load(call(), id.clone()).await).unwrap().is_some() {}
+    client.upsert(NAME, points(0..50)).await.unwrap();
+    rig.settled().await;
+
+    rig.replace_etcd(Some("snapshot"));
+    rig.until("the loss is noticed", asks_for_recovery).await;
+    flatten(service.abort_load(call(), id).await).unwrap();
+    assert!(rig.site.etcdctl(&["get", "--prefix", "/dvs/tombstones/"]).stdout.contains("true"));
+    recover(&rig).await;
+    assert_eq!(client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((50, 2)));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -38,8 +38,8 @@ impl Replica {
         }
         if let Some(shard) = self.open_with_retries().await {
             tokio::select! {
-            () = self.serve(&shard) => {}
-            () = self.repair_when_damaged(&shard) => {}
+                () = self.serve(&shard) => {}
+                () = self.repair_when_damaged(&shard) => {}
             }
             self.snapshots.clear();
             shard.close().await;
@@ -94,11 +94,17 @@ impl Replica {
             Ok(false) => Err(Error::damaged(&self.folder, "it is missing")),
             _ => Shard::open(&self.context.supervisor, &self.context.engine, &self.folder).await,
         };
-        opened.inspect_err(|error| {
+        let shard = opened.inspect_err(|error| {
             if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::NotFound) {
                 self.mark_damaged(&mut self.state.lock(), error);
             }
-        })
+        })?;
+        // A misplaced folder is no fault: it may be another shard's only copy, and must stay.
+        if let Err(error) = self.check_identity(&shard).await {
+            shard.close().await;
+            return Err(error);
+        }
+        Ok(shard)
     }
 
     async fn serve(&self, shard: &Arc<Shard>) {

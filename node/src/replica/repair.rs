@@ -50,6 +50,9 @@ impl Replica {
         let (mut pause, mut retry_at, mut last_peers) = (FIRST_PAUSE, Instant::now(), Vec::new());
         loop {
             sleep(POLL_INTERVAL).await;
+            if let Some(error) = shard.maintenance.take_damage() {
+                self.mark_damaged(&mut self.state.lock(), &error);
+            }
             let peers: Vec<_> = self.live_peers().iter().map(|peer| peer.id).collect();
             // A peer that has returned may have what the last try lacked.
             if peers.iter().any(|peer| !last_peers.contains(peer)) {
@@ -60,6 +63,8 @@ impl Replica {
                 continue;
             }
             let outcome = self.mend(shard).await;
+            // What a task met meanwhile was in the files that have just been replaced.
+            shard.maintenance.take_damage();
             let mut state = self.state.lock();
             state.work = None;
             let (collection, shard) = (&self.collection, self.index);

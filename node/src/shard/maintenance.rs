@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use dvs_cluster::{Catalog, upkeep_bytes};
 use dvs_engine::{MaintenanceTask, Partition, estimate};
-use dvs_shared::{Error, PartitionInfo, Result, Seq, Version};
+use dvs_shared::{Error, ErrorKind, PartitionInfo, Result, Seq, Version};
 use parking_lot::Mutex;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::futures::Notified;
@@ -69,6 +69,7 @@ pub(crate) struct Maintenance {
     tasks: [TaskState; MaintenanceTask::ALL.len()],
     idle_timer: Mutex<IdleTimer>,
     merges_at_start: u64,
+    damage: Mutex<Option<Error>>,
     changed: Notify,
     on_change: Box<dyn Fn() + Send + Sync>,
 }
@@ -143,6 +144,7 @@ impl Maintenance {
             reservation: Some(reservation).into(),
             span,
             tasks: Default::default(),
+            damage: Mutex::default(),
             changed: Notify::new(),
             on_change: Box::new(on_change),
         })
@@ -170,6 +172,11 @@ impl Maintenance {
             Some(format!("the {task} failed (attempt {count}): {error}"))
         });
         info
+    }
+
+    /// The damage that a task has run into since the last call.
+    pub fn take_damage(&self) -> Option<Error> {
+        self.damage.lock().take()
     }
 
     /// Whether a rebuild is due that is left to the cluster's controller.
@@ -354,6 +361,11 @@ impl Actor for MaintenanceActor {
         let ended = self.perform(matches!(request, Request::IfDue)).await;
         let outcome = ended.clone().flatten();
         state.record(&outcome);
+        if let Err(error) = &outcome
+            && error.kind() == ErrorKind::Damaged
+        {
+            *maintenance.damage.lock() = Some(error.clone());
+        }
         maintenance.update_reservation();
         if task == MaintenanceTask::Merge {
             maintenance.idle_timer.lock().last_merge_time = started.elapsed();

@@ -56,7 +56,9 @@ async fn a_primary_that_returns_with_a_wiped_disk_does_not_count_as_in_sync() {
     rig.node(&primary.node).kill();
     fs::remove_dir_all(rig.folder(&primary)).unwrap();
     rig.start_node(&primary.node).await;
-    rig.until("it is replaced", |status| status.settled && !has(status, &primary)).await;
+    let lost_the_lead = |it: &ReplicaStatus| it.primary && it.id != primary.id;
+    rig.until("the other leads", |status| replicas(status).any(lost_the_lead)).await;
+    assert_eq!(replicas(&rig.settled().await).count(), 2);
     traffic.finish().await;
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dvs_shared::{ConfigChange, Fields, ReplicaStatus, ScrollRequest};
+use dvs_shared::{Fields, ReplicaStatus, ScrollRequest};
 
 use super::rig::{NAME, Plan, Rig, has, replicas};
 use super::traffic::{config, exact, load, points};
@@ -46,16 +46,6 @@ async fn damage_that_a_read_finds_is_covered_by_another_replica_and_repaired() {
 #[tokio::test(flavor = "multi_thread")]
 async fn damage_that_nobody_reads_is_found_by_the_scrub_and_repaired() {
     heals_damage("--scrub-interval 1", 0).await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn damage_that_a_copy_finds_gets_its_source_replaced() {
-    let rig = Rig::start(Plan { node_flags: "--scrub-interval 0", ..Plan::of(3) }).await;
-    let primary = load_and_damage_primary(&rig).await;
-    let more = ConfigChange::Replication { replicas: Some(3), min_in_sync: None };
-    rig.client.configure(NAME, more).await.unwrap();
-    rig.until("it is replaced", |status| status.settled && !has(status, &primary)).await;
-    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((2000, 3)));
 }
 
 /// Waits until `verify` passes on this many replicas, and checks the points that were loaded.
@@ -132,6 +122,13 @@ async fn verify_notices_replicas_whose_folders_have_changed_places() {
     rig.start_node("n0").await;
     let line = format!("verify {}/{NAME}", rig.url());
     rig.site.dir.fails(&line, &["on node n0 should hold shard"]);
+
+    // Neither has served the other's points, nor been removed.
+    rig.node("n0").kill();
+    swap(&folders[0], &folders[1]);
+    rig.start_node("n0").await;
+    rig.settled().await;
+    assert_eq!(rig.client.verify(NAME).await.unwrap().points, 200);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use dvs_cluster::{ClusterMap, Liveness, Planner};
-use dvs_shared::service::CollectionId;
 use dvs_shared::{AliasChange, CollectionConfig, ConfigChange, Error, Result, check_name};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -17,11 +16,11 @@ const MAX_ALIASES: usize = 2048;
 /// Each step puts two conditions on the transaction, and etcd takes 128.
 const MAX_STEPS: usize = 60;
 
-/// Drops the collection of this name, if it has this id, and waits for live nodes to let go of it.
-pub(crate) async fn remove(router: &Router, name: &str, id: Option<CollectionId>) -> Result<bool> {
+/// Drops the collection of this name, and waits for live nodes to let go of it.
+pub(crate) async fn remove(router: &Router, name: &str) -> Result<bool> {
     check_name(name)?;
     let removed = router.catalog.update(|map, changes| {
-        let found = map.collections.get(name).filter(|it| id.is_none_or(|id| id == it.id));
+        let found = map.collections.get(name);
         if found.is_some() {
             changes.set_collection(map, name, None);
             changes.rely_on_aliases(map);
@@ -44,6 +43,7 @@ pub(crate) async fn configure(route: Route<'_>, change: ConfigChange) -> Result<
         let mut new = old.clone();
         apply(&mut new.config, &change)?;
         if new.config.replicas > old.config.replicas {
+            map.check_fits(&new)?;
             let mut random = StdRng::from_os_rng();
             Planner::new(map, &Liveness::default(), &mut random).check_room(&new.config)?;
         }

@@ -4,12 +4,13 @@
 //! towards waiting and towards keeping replicas.
 
 use std::collections::{BTreeSet, HashMap};
+use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{Changes, ClusterMap, Liveness, Planner, Term};
-use dvs_shared::ErrorKind;
 use dvs_shared::service::{CollectionId, ReplicaId};
+use dvs_shared::{Error, ErrorKind};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -44,6 +45,8 @@ const PAUSE_AFTER_FAILED_REBUILD: Duration = Duration::from_secs(3600);
 type Poll = (Arc<ClusterMap>, Reports);
 
 pub(crate) struct Controller {
+    /// Of the last round. One that lasts is logged once.
+    failure: Option<Error>,
     router: Arc<Router>,
     grace: Duration,
     observer: Observer,
@@ -52,7 +55,13 @@ pub(crate) struct Controller {
 
 impl Controller {
     pub fn new(router: Arc<Router>, grace: Duration) -> Self {
-        Self { router, grace, observer: Observer::default(), random: StdRng::from_os_rng() }
+        Self {
+            failure: None,
+            router,
+            grace,
+            observer: Observer::default(),
+            random: StdRng::from_os_rng(),
+        }
     }
 
     pub async fn run(self, terms: watch::Receiver<Option<Term>>) {
@@ -108,8 +117,11 @@ impl Controller {
         observer.liveness.unfinished.extend(new_copies);
         let outcomes: Vec<_> =
             stream::iter(steps).buffer_unordered(MAX_COMMITS_IN_FLIGHT).collect().await;
-        if let Some(error) = outcomes.into_iter().find_map(Result::err) {
-            tracing::warn!(%error, "the controller cannot change the map");
+        let earlier = mem::replace(&mut self.failure, outcomes.into_iter().find_map(Result::err));
+        if let Some(error) = &self.failure {
+            if earlier.as_ref() != Some(error) {
+                tracing::warn!(%error, "the controller cannot change the map");
+            }
             sleep(TICK).await;
         }
     }

@@ -36,7 +36,7 @@ impl CoordinatorService for Service {
     }
 
     async fn drop_collection(self, _: Context, name: String) -> Result<bool> {
-        collections::remove(&self.0, &name, None).await
+        collections::remove(&self.0, &name).await
     }
 
     async fn aliases(self, _: Context) -> Result<BTreeMap<String, String>> {

@@ -245,6 +245,7 @@ pub(crate) async fn follow_map(reconciler: Arc<Reconciler>) {
 pub(crate) async fn propose_changes(reconciler: Arc<Reconciler>) {
     let (mut maps, mut changes) =
         (reconciler.context.catalog.subscribe(), reconciler.context.changes.subscribe());
+    let mut failure = None;
     loop {
         let proposals =
             reconciler.with_newest_map(|map| propose(&reconciler, map)).unwrap_or_default();
@@ -252,8 +253,11 @@ pub(crate) async fn propose_changes(reconciler: Arc<Reconciler>) {
             proposals.into_iter().map(|changes| reconciler.context.catalog.commit(changes)),
         );
         let (outcomes, ()) = tokio::join!(commits, confirm_leases(&reconciler));
-        if let Some(error) = outcomes.into_iter().find_map(Result::err) {
-            tracing::warn!(%error, "cannot change the cluster's map");
+        let earlier = std::mem::replace(&mut failure, outcomes.into_iter().find_map(Result::err));
+        if let Some(error) = &failure {
+            if earlier.as_ref() != Some(error) {
+                tracing::warn!(%error, "cannot change the cluster's map");
+            }
             sleep(HEARTBEAT_INTERVAL).await;
         }
         let woken = async {

@@ -104,15 +104,14 @@ impl Budget {
     }
 
     /// Refuses a rebuild that memory or disk cannot hold beside the index that goes on serving.
-    pub fn check_rebuild(self, folder: &Path, info: &CollectionInfo, at_once: u32) -> Result<()> {
+    pub fn check_rebuild(self, folder: &Path, info: &CollectionInfo) -> Result<()> {
         let largest = info.shards.iter().map(|shard| shard.points).max().unwrap_or(0);
         let needs = estimate(info.config.space, info.config.index, largest);
-        let at_once = u64::from(at_once.min(info.config.shards));
         let work = format!("rebuild {}", counted(info.points(), "point"));
-        self.require(open_bytes(info) + at_once * needs.least_build_memory_bytes, &work)?;
+        self.require(open_bytes(info) + needs.least_build_memory_bytes, &work)?;
         // Only their compressed size is known, so this is the least that they take.
         let payloads = info.shards.iter().map(|shard| shard.bytes.payloads).max().unwrap_or(0);
-        check_disk(folder, at_once * (needs.build_disk_bytes + PAYLOAD_COPIES * payloads), &work)
+        check_disk(folder, needs.build_disk_bytes + PAYLOAD_COPIES * payloads, &work)
     }
 
     /// What is left of the budget once the collection is open.

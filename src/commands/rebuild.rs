@@ -39,7 +39,7 @@ pub async fn run(Args { target, shards_at_once, cancel, budget, access }: Args) 
     }
     let before = client.info(name).await?;
     if let Target::Folder(folder) = &target {
-        budget.check_rebuild(folder, &before, shards_at_once)?;
+        budget.check_rebuild(folder, &before)?;
     }
 
     let rebuilding = async {

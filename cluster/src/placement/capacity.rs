@@ -16,15 +16,16 @@ const GIB: u64 = 1 << 30;
 const HEADROOM_ONE_IN: u64 = 20;
 const MAX_HEADROOM_BYTES: u64 = 128 * GIB;
 
-/// The most that the vectors of one segment take.
-const SEGMENT_BYTES: u64 = GIB / 2;
+/// What a garbage collection that starts by itself copies at most: about eight segments of 512 MiB,
+/// one more that it has begun, and the small ones that it joins.
+const MAX_COPIED_BYTES: u64 = 5 * GIB;
 
 /// The free disk that a replica needs for one merge or garbage collection. Either writes the graph
-/// and the ids again, with the buffered points or with what is left of a segment.
+/// and the ids again, with the buffered points or with what is left of some segments.
 pub fn upkeep_bytes(info: &PartitionInfo) -> u64 {
     let bytes = &info.bytes;
-    let segment_bytes = SEGMENT_BYTES.min(bytes.vectors + bytes.codes + bytes.payloads);
-    bytes.graph + bytes.ids + segment_bytes + bytes.log.min(info.buffer_bytes)
+    let copied_bytes = MAX_COPIED_BYTES.min(bytes.vectors + bytes.codes + bytes.payloads);
+    bytes.graph + bytes.ids + copied_bytes + bytes.log.min(info.buffer_bytes)
 }
 
 fn headroom_bytes(health: &NodeHealth) -> u64 {

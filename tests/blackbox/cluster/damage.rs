@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dvs_shared::{Fields, ReplicaStatus, ScrollRequest};
+use dvs_shared::{Fields, ReplicaStatus, ScrollRequest, Selection};
 
 use super::rig::{NAME, Plan, Rig, has, replicas};
 use super::traffic::{config, exact, load, points};
@@ -46,6 +46,16 @@ async fn damage_that_a_read_finds_is_covered_by_another_replica_and_repaired() {
 #[tokio::test(flavor = "multi_thread")]
 async fn damage_that_nobody_reads_is_found_by_the_scrub_and_repaired() {
     heals_damage("--scrub-interval 1", 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn damage_that_a_garbage_collection_finds_gets_the_replica_replaced() {
+    let rig = Rig::start(Plan { node_flags: "--scrub-interval 0", ..Plan::of(2) }).await;
+    let primary = load_and_damage_primary(&rig).await;
+    let half = Selection::Ids((0..1000).map(Into::into).collect());
+    rig.client.delete(NAME, half).await.unwrap();
+    rig.until("it is replaced", |status| status.settled && !has(status, &primary)).await;
+    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((1000, 2)));
 }
 
 /// Waits until `verify` passes on this many replicas, and checks the points that were loaded.

@@ -1,6 +1,6 @@
 //! What a cluster answers, whole and with parts missing.
 
-use dvs_shared::{ConfigChange, ErrorKind};
+use dvs_shared::{ConfigChange, ErrorKind, Fields, Record};
 use serde_json::Value;
 
 use super::rig::{NAME, Plan, Rig, replicas};
@@ -107,4 +107,17 @@ async fn with_a_key_and_tls_everywhere_no_write_is_taken_below_the_minimum_of_co
     let relaxed = ConfigChange::Replication { replicas: None, min_in_sync: Some(1) };
     rig.client.configure(NAME, relaxed).await.unwrap();
     rig.client.upsert(NAME, vec![point(101, 101)]).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn records_come_back_as_they_were_written_and_need_a_vector() {
+    let rig = Rig::start(Plan::of(1)).await;
+    let client = &rig.client;
+    client.create(NAME, config(2, 1)).await.unwrap();
+    let record = |id| Record::from(point(id, id)).with_payload(br#"{"n":1}"#.to_vec());
+    client.upsert_records(NAME, vec![record(1), record(2)]).await.unwrap();
+    let refused = client.upsert_records(NAME, vec![record(3), Record::new(4.into())]).await;
+    assert_eq!(refused.unwrap_err().kind(), ErrorKind::Invalid);
+    let read = client.get_records(NAME, [2, 3, 1].map(Into::into).into(), Fields::ALL).await;
+    assert_eq!(read, Ok(vec![record(2), record(1)]));
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dvs_shared::{Fields, ReplicaStatus, ScrollRequest, Selection};
+use dvs_shared::{Fields, ReplicaStatus, ScrollRequest};
 
 use super::rig::{NAME, Plan, Rig, has, replicas};
 use super::traffic::{config, exact, load, points};
@@ -49,13 +49,13 @@ async fn damage_that_nobody_reads_is_found_by_the_scrub_and_repaired() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn damage_that_a_garbage_collection_finds_gets_the_replica_replaced() {
+async fn damage_that_a_merge_finds_gets_the_replica_replaced() {
     let rig = Rig::start(Plan { node_flags: "--scrub-interval 0", ..Plan::of(2) }).await;
     let primary = load_and_damage_primary(&rig).await;
-    let half = Selection::Ids((0..1000).map(Into::into).collect());
-    rig.client.delete(NAME, half).await.unwrap();
+    // So many that their merge builds the index again, which reads every vector.
+    rig.client.upsert(NAME, points(2000..3500)).await.unwrap();
     rig.until("it is replaced", |status| status.settled && !has(status, &primary)).await;
-    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((1000, 2)));
+    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((3500, 2)));
 }
 
 /// Waits until `verify` passes on this many replicas, and checks the points that were loaded.

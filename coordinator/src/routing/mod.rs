@@ -15,6 +15,7 @@ use dvs_shared::service::{Refusal, ReplicaId, Reply};
 use dvs_shared::transport::until;
 use dvs_shared::{CollectionConfig, Error, ErrorKind, Result, check_name};
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use load_tracker::{LATEST_HEDGE, LoadTracker};
 use tarpc::context::Context;
@@ -243,6 +244,10 @@ impl Route<'_> {
             return false;
         };
         let shard = &collection.shards[index];
+        // Nothing else calls a backup on these connections, so a refusal can be an old one.
+        let backups = shard.in_sync().filter(|it| it.id != old.id);
+        let checks = backups.map(|it| self.peers.reconnect_if_refused(&map, &it.node));
+        let _ = timeout(RECHECK_INTERVAL, join_all(checks)).await;
         let successor = shard.in_sync().filter(fit).min_by_key(|it| it.fault.is_some());
         let Some(successor) = successor.filter(|_| shard.primary == old.id) else { return false };
         // The calls that fail together need only one of them to ask.

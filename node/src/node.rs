@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Catalog, ClusterMap, LeasedKey, NodeRecord, ShardRecord};
+use dvs_cluster::{
+    Catalog, ClusterMap, Descriptor, LeasedKey, NodeClient, NodeRecord, ShardRecord,
+};
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
-use dvs_shared::transport::Role;
+use dvs_shared::transport::{Role, within};
 use dvs_shared::{Error, ErrorKind, Result, Version};
 use tarpc::server::Serve;
 use tokio::time::timeout;
@@ -27,6 +29,9 @@ const LAST_CHECKPOINT_TIME: Duration = Duration::from_secs(1);
 
 /// A registration that outlasts this, three leases, belongs to a process that is alive.
 const MAX_WAIT_FOR_NAME: Duration = Duration::from_secs(12);
+
+/// How long a node that starts at a new address waits for an answer from its old one.
+const ORIGINAL_ANSWER_TIME: Duration = Duration::from_secs(3);
 
 /// Hosts the replicas that the cluster's map gives it.
 pub struct Node(Arc<Reconciler>);
@@ -48,6 +53,7 @@ impl Node {
     ) -> Result<Self> {
         let (folder_id, lock_id) = (folder.id(), Some(folder.lock_id()));
         let record = NodeRecord { address, zone, folder_id, lock_id, ..NodeRecord::default() };
+        check_no_original_runs(&catalog.map(), &settings, &record, &folder).await?;
         let membership = Membership::open(folder, &record, &catalog.map())?;
         Self::run(catalog, settings, record, Some(membership)).await
     }
@@ -157,6 +163,35 @@ impl Drop for Node {
     }
 }
 
+fn original_runs(name: &str, address: &str) -> Error {
+    Error::conflict(format_args!(
+        "node {name:?} is running at {address} on a copy of this data folder: give a new node an \
+         empty folder"
+    ))
+}
+
+/// Fails if the process where this node last ran holds one of the folder's replicas. A lease does
+/// not show that: the original has none while it is cut off from the store, or just after a restore.
+async fn check_no_original_runs(
+    map: &ClusterMap,
+    settings: &NodeSettings,
+    record: &NodeRecord,
+    folder: &DataFolder,
+) -> Result<()> {
+    let marker = map.markers.get(&settings.name).filter(|it| it.address != record.address);
+    let Some(address) = marker.map(|it| &it.address) else { return Ok(()) };
+    let other = NodeClient::from(NodeLink::tcp(address, Role::Node, settings.security.clone()));
+    let Ok(Ok(inventory)) = other.inventory(within(ORIGINAL_ANSWER_TIME)).await else {
+        return Ok(());
+    };
+    let own = folder.replicas()?;
+    let mut held = inventory.descriptors.iter().flat_map(|bytes| Descriptor::decode(bytes));
+    match held.any(|descriptor| own.contains(&descriptor.replica)) {
+        true => Err(original_runs(&settings.name, address)),
+        false => Ok(()),
+    }
+}
+
 /// Waits until the name is this process's, since until then the replicas under it may be another's.
 async fn register(
     catalog: &Catalog,
@@ -185,11 +220,7 @@ async fn register(
                 if holder.folder_id == record.folder_id
                     && (since.elapsed() > MAX_WAIT_FOR_NAME || answers(&holder.address).await) =>
             {
-                return Err(Error::conflict(format_args!(
-                    "node {name:?} is running at {} on a copy of this data folder: give a new node \
-                     an empty folder",
-                    holder.address
-                )));
+                return Err(original_runs(name, &holder.address));
             }
             // A full store grants no lease, to this process or to a rival.
             None if alarms.iter().any(|alarm| alarm.kind() == ErrorKind::OutOfSpace) => {

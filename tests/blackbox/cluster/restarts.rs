@@ -108,6 +108,12 @@ async fn a_clone_of_a_data_folder_serves_neither_beside_its_original_nor_after_i
     let twin =
         rig.site.node_line("n9").replace("--name n9", "").replace("--data n9", "--data clone");
     rig.site.dir.fails(&twin, &["\"n0\" is running", "copy of this data folder"]);
+    // Nor does it serve where etcd shows no lease of the original.
+    for key in ["cluster", "checkpoints/n0"] {
+        let value = rig.site.etcdctl(&["get", "--print-value-only", &format!("/dvs/{key}")]).stdout;
+        rig.site.etcdctl(&["put", &format!("/unleased/{key}"), value.trim()]);
+    }
+    rig.site.dir.fails(&format!("{twin} --etcd-prefix /unleased"), &["\"n0\" is running"]);
     rig.client.upsert(NAME, points(100..110)).await.unwrap();
 
     assert!(rig.node("n0").terminate().await.success());

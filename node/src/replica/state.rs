@@ -256,9 +256,12 @@ impl Replica {
             return Err(self.misdirected("is not in sync"));
         }
         let now = Instant::now();
-        let is_new = now < state.opened_at + MAX_COMPARISON_WAIT
-            && !shard.log_is_complete.load(Ordering::Relaxed);
-        if is_new && self.place(&state.record).0.in_sync().count() > 1 {
+        let in_doubt = now < state.opened_at + MAX_COMPARISON_WAIT
+            || shard.log_was_short.load(Ordering::Relaxed);
+        if in_doubt
+            && !shard.log_is_complete.load(Ordering::Relaxed)
+            && self.place(&state.record).0.in_sync().count() > 1
+        {
             return Err(self.misdirected("is comparing its log with those of the others"));
         }
         if !self.is_leased(&state, now) {

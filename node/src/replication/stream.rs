@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{NodeClient, Peers};
@@ -181,6 +182,7 @@ impl Stream {
             defers
         });
         if defers {
+            self.primary.shard.log_was_short.store(true, Ordering::Relaxed);
             self.primary.context.notify();
             return Err(Refusal::misdirected("the backup's log is longer than the primary's"));
         }

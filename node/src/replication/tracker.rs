@@ -225,7 +225,10 @@ impl Tracker {
         now: Instant,
     ) {
         if let Some(id) = self.longer_log {
-            return next.promote(id);
+            // In the set it could be given the lead again before it has caught up, over and over.
+            let own = next.primary;
+            next.promote(id);
+            return next.evict(own, self.min_in_sync);
         }
         if let (true, Some(own)) = (self.outdated, next.replica_mut(next.primary)) {
             own.fault = Some(LOST_WRITES.into());
@@ -340,6 +343,16 @@ mod tests {
         tracker.propose(&mut record, 1, |_| true, now);
         tracker.adopt(&record, 2, 1, Seq(0), now);
         assert_eq!((record.in_sync().count(), committed(&mut tracker, now)), (1, 6));
+    }
+
+    #[test]
+    fn a_primary_with_a_shorter_log_gives_up_the_lead_and_leaves_the_set() {
+        let now = Instant::now();
+        let (mut tracker, mut record) = pair(true, 1, now);
+        tracker.longer_log = Some(BACKUP);
+        tracker.propose(&mut record, 1, |_| true, now);
+        assert_eq!(record.primary, BACKUP);
+        assert_eq!(Vec::from_iter(record.in_sync().map(|it| it.id)), [BACKUP]);
     }
 
     #[test]

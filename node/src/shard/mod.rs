@@ -66,6 +66,8 @@ pub(crate) struct Shard {
     pub maintenance: Arc<Maintenance>,
     /// Since it was opened, its log has been compared with those of the other in-sync replicas.
     pub log_is_complete: AtomicBool,
+    /// An in-sync replica was found to have a longer log. It counts until the log is complete.
+    pub log_was_short: AtomicBool,
     actor: Arc<Address<ShardMessage>>,
     span: Span,
 }
@@ -93,6 +95,7 @@ impl Shard {
             maintenance: Maintenance::new(partition.clone(), upkeep, span.clone(), resume_writes),
             partition,
             log_is_complete: AtomicBool::new(false),
+            log_was_short: AtomicBool::new(false),
             actor,
             span,
         });

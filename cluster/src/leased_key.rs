@@ -172,6 +172,11 @@ impl Renewer {
         *self.lease.lock() = Some(lease);
         let value = self.values.borrow_and_update().clone();
         let replaced = match store.get(&self.key).await? {
+            None if self.key == record::CONTROLLER
+                && store.get(record::SURVEY).await?.is_some() =>
+            {
+                return Ok(None);
+            }
             None => 0,
             Some(held) if held.lease == Some(lease) && held.bytes == value => {
                 return Ok(Some(held.revision));

@@ -13,6 +13,7 @@
 //! | `nodes/NODE` | [`NodeRecord`] | yes |
 //! | `coordinators/ID` | a coordinator's address, under a random id | yes |
 //! | `controller` | the elected coordinator's address | yes |
+//! | `survey` | nothing: `dvs cluster upgrade` is looking for older coordinators, so no other stands for election | yes |
 
 use std::collections::BTreeSet;
 
@@ -32,6 +33,7 @@ pub(crate) const CHECKPOINTS: &str = "checkpoints/";
 pub(crate) const RECOVERIES: &str = "recoveries";
 pub(crate) const COORDINATORS: &str = "coordinators/";
 pub(crate) const CONTROLLER: &str = "controller";
+pub(crate) const SURVEY: &str = "survey";
 
 /// The [`ReplicaRecord::fault`] of a copy that lacks writes which it, or its shard, acknowledged.
 pub const LOST_WRITES: &str = "it has lost writes that it once held";

@@ -56,7 +56,21 @@ pub async fn upgrade(catalog: &Catalog) -> Result<(Version, Version)> {
 /// Finds the coordinators that stand for election. A standby of release 0.1.0 has no key of its
 /// own, and shows itself only by taking the `controller` key. So that key is freed whenever someone
 /// holds it. This is safe, because each step of a controller depends on the key's revision.
+///
+/// Later releases leave the key alone meanwhile. All try for it at the same interval, so one that
+/// came just before an old one would win every time, and hide it.
 async fn survey_candidates(catalog: &Catalog) -> Result<Vec<CoordinatorRecord>> {
+    let store = catalog.store();
+    let lease = store.grant(2 * SURVEY_TIME).await?;
+    let notice = Operation { lease: Some(lease), ..Operation::put(record::SURVEY, Vec::new()) };
+    store.transact(Vec::new(), vec![notice]).await?;
+    let candidates = unseat_controllers(catalog).await;
+    // If this fails, the lease ends by itself.
+    let _ = store.revoke(lease).await;
+    candidates
+}
+
+async fn unseat_controllers(catalog: &Catalog) -> Result<Vec<CoordinatorRecord>> {
     let (store, key, mut candidates) = (catalog.store(), record::CONTROLLER, Vec::new());
     let end = Instant::now() + SURVEY_TIME;
     while Instant::now() < end {
@@ -127,6 +141,16 @@ mod tests {
         let expected = "the cluster stays at version 1 until these are upgraded or stopped: \
             coordinator old:1 (release 0.1.0), node a (release 0.1.0), node b (release 0.1.0)";
         assert_eq!(upgrade(&catalog).await, Err(Error::conflict(expected)));
+    }
+
+    #[tokio::test]
+    async fn a_current_coordinator_stands_aside_during_the_survey_and_returns_after_it() {
+        let catalog = catalog_with(&[("cluster", r#"{"format":1,"record":7}"#)]).await;
+        let current = LeasedKey::of_controller(&catalog, "new:1");
+        current.term().wait_for(Option::is_some).await.unwrap();
+        assert_eq!(survey_candidates(&catalog).await.unwrap().len(), 1);
+        current.term().wait_for(Option::is_some).await.unwrap();
+        assert_eq!(catalog.fresh().await.unwrap().controller.as_deref(), Some("new:1"));
     }
 
     #[tokio::test]

@@ -39,7 +39,8 @@ pub(crate) struct NodeContext {
     pub build_permit: Arc<Semaphore>,
     /// This process was told to stop, and the map shows it. It is never cleared.
     pub stopping: AtomicBool,
-    /// Signals that a replica has moved on, and may have something to propose or report.
+    /// Signals that a replica has moved on, and may have something to propose or report. Whatever
+    /// ends a replica's quiescence, other than a new map, must send it.
     pub changes: watch::Sender<()>,
 }
 

@@ -26,6 +26,18 @@ const NEAR_BYTES: u64 = 8 << 30;
 /// Writers spend at most one part in this many of the time on measuring.
 const MEASURING_ONE_IN: u32 = 20;
 
+/// A count of the files is used again for this many times as long as it took, up to a limit.
+const COUNTING_ONE_IN: u32 = 1000;
+const MAX_COUNT_AGE: Duration = Duration::from_secs(60);
+
+/// What the files under a quota took when they were last counted.
+struct Count {
+    used_bytes: u64,
+    /// Of the file system at that time.
+    free_blocks: u64,
+    valid_until: Instant,
+}
+
 /// The size of the file system, or of the node's quota on it, and the room there.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
@@ -47,6 +59,7 @@ impl Reservation {
 pub(crate) struct DiskMonitor {
     folder: PathBuf,
     quota_bytes: Option<u64>,
+    count: Mutex<Option<Count>>,
     usage: Mutex<Usage>,
     reservations: Mutex<Vec<Weak<AtomicU64>>>,
     /// When a writer may measure again. Whoever measures holds the lock.
@@ -61,6 +74,7 @@ impl DiskMonitor {
         let monitor = Arc::new(Self {
             folder: folder.into(),
             quota_bytes,
+            count: Mutex::default(),
             usage: Mutex::default(),
             reservations: Mutex::default(),
             measure_after: Instant::now().into(),
@@ -136,7 +150,8 @@ impl DiskMonitor {
         let mut free_bytes = stats.f_bavail.saturating_mul(stats.f_frsize);
         if let Some(quota_bytes) = self.quota_bytes {
             total_bytes = total_bytes.min(quota_bytes);
-            free_bytes = free_bytes.min(quota_bytes.saturating_sub(used_bytes(&self.folder)));
+            free_bytes =
+                free_bytes.min(quota_bytes.saturating_sub(self.count_files(stats.f_bfree)));
         }
         let mut upkeep_bytes = 0;
         self.reservations.lock().retain(|reservation| {
@@ -148,6 +163,18 @@ impl DiskMonitor {
         *self.usage.lock() = Usage { total_bytes, free_bytes, reserve_bytes };
         *next = began + PROBE_INTERVAL.min(began.elapsed() * MEASURING_ONE_IN);
         Ok(())
+    }
+
+    /// Counting takes long with many replicas, and is skipped while the file system shows no change.
+    fn count_files(&self, free_blocks: u64) -> u64 {
+        let (mut count, began) = (self.count.lock(), Instant::now());
+        count.take_if(|it| it.free_blocks != free_blocks || it.valid_until <= began);
+        let count_anew = || {
+            let used_bytes = used_bytes(&self.folder);
+            let valid_until = began + MAX_COUNT_AGE.min(began.elapsed() * COUNTING_ONE_IN);
+            Count { used_bytes, free_blocks, valid_until }
+        };
+        count.get_or_insert_with(count_anew).used_bytes
     }
 
     fn probe(&self, writes: bool) -> io::Result<()> {

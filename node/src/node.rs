@@ -18,7 +18,7 @@ use crate::context::NodeContext;
 use crate::data_folder::DataFolder;
 use crate::membership::{Membership, Standing};
 use crate::reconciler::{Reconciler, follow_map, keep_data_folder, propose_changes};
-use crate::scrub::scrub;
+use crate::scrub::{collect_damage, scrub};
 use crate::service::Service;
 use crate::settings::NodeSettings;
 
@@ -72,6 +72,7 @@ impl Node {
         node.add_loop("proposer", propose_changes);
         node.add_loop("checkpointer", keep_data_folder);
         node.add_loop("scrubber", scrub);
+        node.add_loop("damage collector", collect_damage);
         Ok(node)
     }
 

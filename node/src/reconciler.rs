@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{Changes, ClusterMap, LeasedKey, NodeRecord, remove_unfinished};
@@ -35,6 +36,8 @@ pub(crate) struct Reconciler {
     adopted: Mutex<Option<Arc<ClusterMap>>>,
     /// One entry for each group of a collection's replicas that is still being removed.
     removing: Mutex<Vec<String>>,
+    /// A collection of the adopted map has not been started, because it waits for such a removal.
+    deferred: AtomicBool,
 }
 
 impl Reconciler {
@@ -48,6 +51,7 @@ impl Reconciler {
             replicas: RwLock::default(),
             adopted: Mutex::new(Some(Arc::default())),
             removing: Mutex::default(),
+            deferred: AtomicBool::new(false),
         }
     }
 
@@ -109,6 +113,13 @@ impl Reconciler {
         self.replicas.read().values().cloned().collect()
     }
 
+    /// Those that may have something to propose, or a lease to renew.
+    fn active_replicas(&self) -> Vec<Arc<Replica>> {
+        let mut replicas = self.replicas();
+        replicas.retain(|replica| !replica.is_quiescent());
+        replicas
+    }
+
     pub fn reconcile(self: &Arc<Self>) {
         self.with_newest_map(|_| ());
     }
@@ -120,16 +131,17 @@ impl Reconciler {
     ) -> Option<T> {
         let mut adopted = self.adopted.lock();
         let (adopted, map) = (adopted.as_mut()?, self.context.catalog.map());
-        if let Some(membership) = &self.context.membership
-            && !Arc::ptr_eq(adopted, &map)
-        {
+        let is_new = !Arc::ptr_eq(adopted, &map);
+        if is_new && let Some(membership) = &self.context.membership {
             self.set_standing(membership.examine(&map));
         }
         *adopted = map;
         if *self.standing.borrow() != Standing::Follows {
             return None;
         }
-        self.adopt(adopted);
+        if self.deferred.swap(false, Ordering::Relaxed) || is_new {
+            self.adopt(adopted);
+        }
         Some(then(adopted))
     }
 
@@ -167,6 +179,7 @@ impl Reconciler {
         for (name, collection) in &map.collections {
             // A new collection may need the folders of an old one with the same name.
             if self.context.is_standalone() && self.removing.lock().contains(name) {
+                self.deferred.store(true, Ordering::Relaxed);
                 continue;
             }
             for (index, shard) in collection.shards.iter().enumerate() {
@@ -241,18 +254,23 @@ pub(crate) async fn follow_map(reconciler: Arc<Reconciler>) {
 
 /// All that a node asks of the store goes through this one loop, so its replicas do not race each
 /// other for their collection's record. Nothing is remembered between rounds: what is still wanted
-/// after a failure is simply proposed again.
+/// after a failure is simply proposed again. It needs no timer while every replica is quiescent.
 pub(crate) async fn propose_changes(reconciler: Arc<Reconciler>) {
     let (mut maps, mut changes) =
         (reconciler.context.catalog.subscribe(), reconciler.context.changes.subscribe());
     let mut failure = None;
     loop {
-        let proposals =
-            reconciler.with_newest_map(|map| propose(&reconciler, map)).unwrap_or_default();
+        let round = reconciler.with_newest_map(|map| {
+            let active = reconciler.active_replicas();
+            (propose(&active, map), active)
+        });
+        let (proposals, active) =
+            round.unwrap_or_else(|| (Vec::new(), reconciler.active_replicas()));
+        let needs_timer = !active.is_empty();
         let commits = join_all(
             proposals.into_iter().map(|changes| reconciler.context.catalog.commit(changes)),
         );
-        let (outcomes, ()) = tokio::join!(commits, confirm_leases(&reconciler));
+        let (outcomes, ()) = tokio::join!(commits, confirm_leases(&reconciler, active));
         let earlier = std::mem::replace(&mut failure, outcomes.into_iter().find_map(Result::err));
         if let Some(error) = &failure {
             if earlier.as_ref() != Some(error) {
@@ -260,32 +278,33 @@ pub(crate) async fn propose_changes(reconciler: Arc<Reconciler>) {
             }
             sleep(HEARTBEAT_INTERVAL).await;
         }
-        let woken = async {
-            tokio::select! { _ = maps.changed() => {}, _ = changes.changed() => {} }
-        };
-        let _ = timeout(HEARTBEAT_INTERVAL, woken).await;
+        tokio::select! {
+            _ = maps.changed() => {}
+            _ = changes.changed() => {}
+            () = sleep(HEARTBEAT_INTERVAL), if needs_timer => {}
+        }
     }
 }
 
-fn by_collection(replicas: Vec<Arc<Replica>>) -> BTreeMap<String, Vec<Arc<Replica>>> {
+fn by_collection(replicas: &[Arc<Replica>]) -> BTreeMap<&str, Vec<&Arc<Replica>>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for replica in replicas {
-        groups.entry(replica.collection.clone()).or_default().push(replica);
+        groups.entry(replica.collection.as_str()).or_default().push(replica);
     }
     groups
 }
 
-fn propose(reconciler: &Reconciler, map: &ClusterMap) -> Vec<Changes> {
+fn propose(replicas: &[Arc<Replica>], map: &ClusterMap) -> Vec<Changes> {
     let mut proposals = Vec::new();
-    for (name, replicas) in by_collection(reconciler.replicas()) {
-        let (old, mut changes) = (&map.collections[&name].record, Changes::default());
+    for (name, replicas) in by_collection(replicas) {
+        let (old, mut changes) = (&map.collections[name].record, Changes::default());
         let mut new = old.clone();
         replicas.iter().for_each(|replica| replica.propose(map, &mut new));
         if replicas.iter().any(|replica| replica.is_abandoned()) {
             tracing::warn!(collection = name, "giving up a load whose client has gone silent");
-            changes.set_collection(map, &name, None);
+            changes.set_collection(map, name, None);
         } else if new != *old {
-            changes.set_collection(map, &name, Some(&new));
+            changes.set_collection(map, name, Some(&new));
         } else {
             continue;
         }
@@ -296,10 +315,9 @@ fn propose(reconciler: &Reconciler, map: &ClusterMap) -> Vec<Changes> {
 
 /// Renews from the store the read leases that the other replicas have stopped renewing. This is
 /// what keeps searches going between the death of a primary and the promotion of the next.
-async fn confirm_leases(reconciler: &Arc<Reconciler>) {
-    let mut replicas = reconciler.replicas();
+async fn confirm_leases(reconciler: &Arc<Reconciler>, mut replicas: Vec<Arc<Replica>>) {
     replicas.retain(|replica| replica.lease_runs_short());
-    let (catalog, groups) = (&reconciler.context.catalog, by_collection(replicas));
+    let (catalog, groups) = (&reconciler.context.catalog, by_collection(&replicas));
     let confirm = async |name: Option<&str>, replicas: Vec<&Arc<Replica>>| {
         let asked_at = Instant::now();
         let current = match name {
@@ -311,11 +329,11 @@ async fn confirm_leases(reconciler: &Arc<Reconciler>) {
         }
     };
     if groups.len() > MAX_SINGLE_CONFIRMATIONS {
-        return confirm(None, groups.values().flatten().collect()).await;
+        return confirm(None, replicas.iter().collect()).await;
     }
     let mut confirmations = Vec::new();
-    for (name, replicas) in &groups {
-        confirmations.push(confirm(Some(name), replicas.iter().collect()));
+    for (name, replicas) in groups {
+        confirmations.push(confirm(Some(name), replicas));
     }
     join_all(confirmations).await;
 }
@@ -344,6 +362,10 @@ pub(crate) async fn keep_data_folder(reconciler: Arc<Reconciler>) {
         }
         // A large map that changes all the time must not keep the disk busy.
         sleep((began.elapsed() * 4).clamp(HEARTBEAT_INTERVAL / 25, HEARTBEAT_INTERVAL * 4)).await;
-        let _ = timeout(HEARTBEAT_INTERVAL * 4, maps.changed()).await;
+        let is_done = follows && !needs_sweep && !membership.has_news();
+        let until_due = saved_at
+            .filter(|_| is_done)
+            .map_or(Duration::ZERO, |at| CHECKPOINT_INTERVAL.saturating_sub(at.elapsed()));
+        let _ = timeout(until_due.max(HEARTBEAT_INTERVAL * 4), maps.changed()).await;
     }
 }

@@ -1,9 +1,10 @@
-//! Reads every replica through now and then, to find damage before a query does.
+//! Finds damage before a query does: it reads every replica through now and then, and takes up
+//! what their maintenance has met.
 //!
 //! The file `scrubbed` in a replica's folder holds the time of its last scrub, in seconds since
 //! 1970. It is read once, and the monotonic clock takes over from there.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -11,7 +12,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use dvs_cluster::write_durably;
 use dvs_shared::ErrorKind;
 use dvs_shared::service::Refusal;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::blocking;
 use crate::reconciler::Reconciler;
@@ -19,7 +20,10 @@ use crate::replica::Replica;
 
 const FILE_NAME: &str = "scrubbed";
 
+/// The least time between two looks at the replicas.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+const DAMAGE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A time since the last scrub, which keeps growing.
 struct Age {
@@ -37,6 +41,14 @@ impl Age {
     }
 }
 
+/// Only a cluster acts on damage.
+pub(crate) async fn collect_damage(reconciler: Arc<Reconciler>) {
+    while !reconciler.context.is_standalone() {
+        sleep(DAMAGE_POLL_INTERVAL).await;
+        reconciler.replicas().iter().for_each(|replica| replica.collect_damage());
+    }
+}
+
 /// Checks one replica at a time, the longest overdue first. Their starts lie an even share of the
 /// interval apart, however many are overdue.
 pub(crate) async fn scrub(reconciler: Arc<Reconciler>) {
@@ -46,19 +58,29 @@ pub(crate) async fn scrub(reconciler: Arc<Reconciler>) {
         settings.layout.replica_folder(&it.collection, it.index, it.id).join(FILE_NAME)
     };
     let (mut ages, mut last_start) = (BTreeMap::new(), None::<Instant>);
+    let (mut changes, mut until_due) = (reconciler.context.changes.subscribe(), Duration::ZERO);
     loop {
+        let _ = timeout(until_due, changes.changed()).await;
         sleep(POLL_INTERVAL).await;
         let mut replicas = reconciler.replicas();
-        ages.retain(|id, _| replicas.iter().any(|replica| replica.id == *id));
+        let ids: HashSet<_> = replicas.iter().map(|replica| replica.id).collect();
+        ages.retain(|id, _| ids.contains(id));
         let share = interval / replicas.len().max(1) as u32;
         replicas.retain(|replica| replica.readable().is_ok());
         let unknown: Vec<_> = replicas.iter().filter(|it| !ages.contains_key(&it.id)).collect();
         for replica in unknown {
             ages.insert(replica.id, Age::of(read_age(file(replica)).await));
         }
+        let until_turn = last_start.map_or(Duration::ZERO, |at| share.saturating_sub(at.elapsed()));
+        let greatest_age = ages.values().map(Age::now).max().unwrap_or_default();
+        // No signal tells that a replica has become readable, and so can be asked for its age.
+        until_due = match ages.len() < ids.len() {
+            true => Duration::ZERO,
+            false => interval.saturating_sub(greatest_age).max(until_turn),
+        };
         let oldest = replicas.iter().max_by_key(|replica| ages[&replica.id].now());
         let Some(replica) = oldest.filter(|it| ages[&it.id].now() >= interval) else { continue };
-        if last_start.is_some_and(|start| start.elapsed() < share) {
+        if !until_turn.is_zero() {
             continue;
         }
         last_start = Some(Instant::now());

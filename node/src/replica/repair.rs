@@ -20,7 +20,7 @@ use tokio::time::sleep;
 use super::state::Replica;
 use crate::shard::Shard;
 
-/// How often a replica looks whether it must mend itself.
+/// How often a damaged replica looks whether it must mend itself.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The pauses between failed tries, each of which may have read the whole replica.
@@ -49,10 +49,10 @@ impl Replica {
         }
         let (mut pause, mut retry_at, mut last_peers) = (FIRST_PAUSE, Instant::now(), Vec::new());
         loop {
-            sleep(POLL_INTERVAL).await;
-            if let Some(error) = shard.maintenance.take_damage() {
-                self.mark_damaged(&mut self.state.lock(), &error);
+            while !self.is_damaged() {
+                self.faulted.notified().await;
             }
+            sleep(POLL_INTERVAL).await;
             let peers: Vec<_> = self.live_peers().iter().map(|peer| peer.id).collect();
             // A peer that has returned may have what the last try lacked.
             if peers.iter().any(|peer| !last_peers.contains(peer)) {
@@ -63,9 +63,9 @@ impl Replica {
                 continue;
             }
             let outcome = self.mend(shard).await;
+            let mut state = self.state.lock();
             // What a task met meanwhile was in the files that have just been replaced.
             shard.maintenance.take_damage();
-            let mut state = self.state.lock();
             state.work = None;
             let (collection, shard) = (&self.collection, self.index);
             match outcome {
@@ -84,13 +84,24 @@ impl Replica {
         }
     }
 
+    /// Takes over the damage that a merge, GC or rebuild has run into.
+    pub fn collect_damage(&self) {
+        let mut state = self.state.lock();
+        if let Some(error) = state.shard.as_ref().and_then(|it| it.maintenance.take_damage()) {
+            self.mark_damaged(&mut state, &error);
+        }
+    }
+
+    fn is_damaged(&self) -> bool {
+        let state = self.state.lock();
+        state.fault.is_some() || (self.place(&state.record).1.fault.is_some() && !state.mended)
+    }
+
     fn must_mend_itself(&self) -> bool {
-        let (record, state) = (self.record(), self.state.lock());
-        let (placed, own) = self.place(&record);
-        let is_damaged = state.fault.is_some() || (own.fault.is_some() && !state.mended);
-        drop(state);
         // One that is out of sync, or has lost writes, is not readable.
-        is_damaged && !self.has_healthy_peer(placed) && self.readable().is_ok()
+        self.is_damaged()
+            && !self.has_healthy_peer(self.place(&self.record()).0)
+            && self.readable().is_ok()
     }
 
     /// The other in-sync replicas whose nodes are alive.

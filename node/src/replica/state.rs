@@ -15,7 +15,7 @@ use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{Append, Heartbeat, Refusal, ReplicaId, ReplicaReport, Reply, Stamp};
 use dvs_shared::{Change, Epoch, Error, ErrorKind, PartitionInfo, Progress, Result, Version};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::load::BulkLoad;
@@ -55,6 +55,8 @@ pub(crate) struct Replica {
     pub(super) shutdown: watch::Sender<Option<Shutdown>>,
     /// Set by its task once the folder is closed or gone.
     pub(super) ended: watch::Sender<bool>,
+    /// Tells its task that it, or its record, has a fault.
+    pub(super) faulted: Notify,
 }
 
 pub(super) struct State {
@@ -127,6 +129,7 @@ impl Replica {
             state: state.into(),
             shutdown: watch::Sender::new(None),
             ended: watch::Sender::new(false),
+            faulted: Notify::new(),
         }
     }
 
@@ -339,6 +342,9 @@ impl Replica {
     fn accept_epoch(&self, state: &mut State, epoch: Epoch) -> Reply<()> {
         if epoch > state.epoch {
             state.epoch = epoch;
+            if state.leadership.is_some() {
+                self.context.notify();
+            }
             self.update_role(state);
         }
         if epoch < state.epoch || state.leadership.is_some() {
@@ -390,6 +396,7 @@ impl Replica {
         if state.fault.is_none() && !self.context.is_standalone() {
             tracing::error!(collection = self.collection, shard = self.index, %error, "a replica is damaged");
             (state.fault, state.mended) = (Some(error.clone()), false);
+            self.faulted.notify_one();
             self.context.notify();
         }
     }
@@ -436,13 +443,15 @@ impl Replica {
 impl Replica {
     /// Takes in a map that lists it.
     pub fn adopt(&self, map: &ClusterMap) {
-        self.snapshots.expire();
         let (record, mut state) = (&map.collections[&self.collection], self.state.lock());
         if (state.recoveries, state.record.revision) != (map.recoveries, record.revision) {
             let own = self.place(record).1;
             state.recoveries = map.recoveries;
             state.outdated &= own.in_sync && !own.lacks_writes();
             state.mended &= own.fault.is_some();
+            if own.fault.is_some() {
+                self.faulted.notify_one();
+            }
             if self.place(record).0.epoch != self.place(&state.record).0.epoch {
                 state.term_began = Instant::now();
             }
@@ -521,6 +530,18 @@ impl Replica {
         };
         // The next in a circle, so that two that fail do not keep the lead between them.
         shard.in_sync().filter(fit).map(|it| it.id).min_by_key(|id| (*id < self.id, *id))
+    }
+
+    /// Whether it has nothing to propose and no lease to renew, however much time passes. That
+    /// holds only for the sole replica of a shard, since any other depends on its peers.
+    pub fn is_quiescent(&self) -> bool {
+        let state = self.state.lock();
+        let (placed, own) = self.place(&state.record);
+        let is_sound = !state.outdated && state.fault.is_none() && own.fault.is_none();
+        let is_busy = state.record.loading || state.rebuild.is_some() || own.stopped;
+        let has_its_role =
+            state.shard.is_none() || state.primary().is_some_and(|it| it.is_quiescent(placed));
+        placed.replicas.len() == 1 && is_sound && !is_busy && has_its_role
     }
 
     /// Makes its changes to `next`, a copy of the adopted record. They are committed only if that

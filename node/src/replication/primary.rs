@@ -122,6 +122,10 @@ impl Primary {
         self.update(|tracker| tracker.propose(next, revision, is_staying, Instant::now()));
     }
 
+    pub fn is_quiescent(&self, record: &ShardRecord) -> bool {
+        self.tracker.borrow().is_quiescent(record)
+    }
+
     pub fn is_leased(&self, when: Instant) -> bool {
         self.tracker.borrow().lease_left(when) > Duration::ZERO
     }

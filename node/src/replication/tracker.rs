@@ -215,6 +215,11 @@ impl Tracker {
         waited_for.map(|backup| backup.needs).min()
     }
 
+    /// Whether [`Tracker::propose`] leaves the adopted `record` as it is, now and later.
+    pub fn is_quiescent(&self, record: &ShardRecord) -> bool {
+        self.backups.is_empty() && !self.outdated && record.evictions_waited == self.evictions
+    }
+
     /// Makes the primary's changes to `next`, a copy of the record that was adopted on `revision`.
     /// `is_staying` tells whether a node is registered and not about to stop.
     pub fn propose(

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use dvs_cluster::snapshot::{PIECE_BYTES, is_immutable};
@@ -13,6 +13,7 @@ use dvs_engine::Snapshot;
 use dvs_shared::service::{FileInfo, Refusal, Reply};
 use dvs_shared::{Error, Piece, Result};
 use parking_lot::Mutex;
+use tokio::time::sleep;
 
 use super::ring::FileRing;
 use crate::disk::DiskMonitor;
@@ -22,13 +23,18 @@ pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
 const MAX_OPEN: usize = 32;
 
+/// How often an open snapshot is checked for whether it may stay.
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(250);
+
 /// How much of each end of a file goes into its fingerprint.
 const SAMPLE_BYTES: usize = 4096;
 
 pub(crate) struct Snapshots {
     files: FileRing,
-    open: Mutex<HashMap<u64, OpenSnapshot>>,
+    open: Arc<OpenSnapshots>,
 }
+
+type OpenSnapshots = Mutex<HashMap<u64, OpenSnapshot>>;
 
 struct OpenSnapshot {
     snapshot: Arc<Snapshot>,
@@ -53,7 +59,7 @@ impl OpenSnapshot {
 
 impl Snapshots {
     pub fn new(files: FileRing) -> Self {
-        Self { files, open: Mutex::default() }
+        Self { files, open: Arc::default() }
     }
 
     /// Answers the snapshot's number and size.
@@ -77,6 +83,7 @@ impl Snapshots {
         }
         let snapshot = Arc::new(snapshot);
         open.insert(number, OpenSnapshot { snapshot, read_at: Instant::now(), disk });
+        tokio::spawn(expire(Arc::downgrade(&self.open), number));
         Ok(number)
     }
 
@@ -126,15 +133,22 @@ impl Snapshots {
         self.open.lock().remove(&number);
     }
 
-    /// Closes those that nobody reads, and those whose room the disk needs.
-    pub fn expire(&self) {
-        let stays =
-            |it: &OpenSnapshot| it.read_at.elapsed() < IDLE_LIMIT && !it.holds_needed_room();
-        self.open.lock().retain(|_, open| stays(open));
-    }
-
     pub fn clear(&self) {
         self.open.lock().clear();
+    }
+}
+
+/// Closes a snapshot once nobody reads it, or the disk needs its room.
+async fn expire(snapshots: Weak<OpenSnapshots>, number: u64) {
+    let stays = |it: &OpenSnapshot| it.read_at.elapsed() < IDLE_LIMIT && !it.holds_needed_room();
+    loop {
+        sleep(EXPIRY_INTERVAL).await;
+        let Some(snapshots) = snapshots.upgrade() else { return };
+        let mut open = snapshots.lock();
+        if !open.get(&number).is_some_and(stays) {
+            open.remove(&number);
+            return;
+        }
     }
 }
 

@@ -3,22 +3,22 @@
 //! All its progress is in the store. A successor loses only what this one has observed, and so errs
 //! towards waiting and towards keeping replicas.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Changes, ClusterMap, Liveness, Planner, Term};
-use dvs_shared::service::{CollectionId, ReplicaId};
+use dvs_cluster::{Changes, ClusterMap, Liveness, Planner, ReplicaRecord, Term};
+use dvs_shared::service::{CollectionId, NodeHealth, ReplicaId};
 use dvs_shared::{Error, ErrorKind};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::sync::{mpsc, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::rebuild;
-use crate::reports::Reports;
+use crate::reports::{Reports, health_of_all};
 use crate::routing::Router;
 
 /// How long a node may be gone before its replicas are made again elsewhere.
@@ -27,6 +27,7 @@ pub const DEFAULT_GRACE: Duration = Duration::from_secs(30);
 /// After the store was away all leases may have ended. Nodes get this long to register again.
 const REGISTRATION_TIME: Duration = Duration::from_secs(3);
 
+/// How often it plans while it waits for some time to pass.
 const TICK: Duration = Duration::from_millis(250);
 
 const MAX_COMMITS_IN_FLIGHT: usize = 16;
@@ -34,6 +35,13 @@ const MAX_COMMITS_IN_FLIGHT: usize = 16;
 /// The longest pause between two polls of the nodes, and the shortest, after the map has changed.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// While all is well, the replicas' reports are used for this long for each replica, up to a limit.
+const REPORT_AGE_PER_REPLICA: Duration = Duration::from_millis(10);
+const MAX_REPORT_AGE: Duration = Duration::from_secs(30);
+
+/// A node's room counts as changed once it has moved by one part in this many of its disk.
+const ROOM_CHANGE_ONE_IN: u64 = 1000;
 
 /// How long a node gets no copy after one has failed there for lack of room.
 const PAUSE_AFTER_FULL_DISK: Duration = Duration::from_secs(60);
@@ -87,11 +95,12 @@ impl Controller {
                 None => self.observer = Observer::default(),
             }
             last = map;
+            let needs_timer = term.is_some() && (self.failure.is_some() || self.observer.waits());
             tokio::select! {
                 Ok(()) = maps.changed() => {}
                 Ok(()) = terms.changed() => {}
                 Some(poll) = polls.recv() => self.observer.note_poll(poll, Instant::now()),
-                () = sleep(TICK) => {}
+                () = sleep(TICK), if needs_timer => {}
             }
         }
     }
@@ -139,10 +148,49 @@ async fn poll_nodes(
         let reports = Reports::of_all(router, &map).await;
         // A large map that changes all the time must not keep the nodes busy.
         let pause = (began.elapsed() * 8).clamp(MIN_POLL_INTERVAL, POLL_INTERVAL);
-        let _ = polls.send((map, reports)).await;
+        let (valid_until, health) = (began + lifetime(&map, &reports), reports.nodes.clone());
+        let _ = polls.send((map.clone(), reports)).await;
         sleep(pause).await;
-        let _ = timeout(POLL_INTERVAL - pause, maps.changed()).await;
+        let outdated = async {
+            sleep(POLL_INTERVAL - pause).await;
+            while Instant::now() < valid_until
+                && is_unchanged(&health, &health_of_all(router, &map).await)
+            {
+                sleep(POLL_INTERVAL).await;
+            }
+        };
+        tokio::select! {
+            Ok(()) = maps.changed() => {}
+            Ok(()) = terms.changed() => {}
+            () = outdated => {}
+        }
     }
+}
+
+/// For how long it is enough to ask the nodes for their health, which costs the same with any number
+/// of replicas. A replica that is open and in sync reports only its size and whether a rebuild is
+/// due. Whatever else befalls it shows in the map, or in its node's health.
+fn lifetime(map: &ClusterMap, reports: &Reports) -> Duration {
+    let is_well = |replica: &ReplicaRecord| {
+        let is_open = reports.of(replica.id).is_some_and(|it| it.info.is_some());
+        let is_healthy = reports.nodes.get(&replica.node).is_some_and(|it| it.problems.is_empty());
+        replica.in_sync && replica.fault.is_none() && is_open && is_healthy
+    };
+    let replicas = || map.collections.values().flat_map(|it| it.replicas());
+    match replicas().all(is_well) {
+        true => MAX_REPORT_AGE.min(REPORT_AGE_PER_REPLICA * replicas().count() as u32),
+        false => Duration::ZERO,
+    }
+}
+
+/// Whether the same nodes have answered, with the same problems and about the same room.
+fn is_unchanged(old: &BTreeMap<String, NodeHealth>, new: &BTreeMap<String, NodeHealth>) -> bool {
+    let is_alike = |(old, new): (&NodeHealth, &NodeHealth)| {
+        let moved_bytes = old.disk_free_bytes.abs_diff(new.disk_free_bytes)
+            + old.disk_reserve_bytes.abs_diff(new.disk_reserve_bytes);
+        old.problems == new.problems && moved_bytes <= old.disk_total_bytes / ROOM_CHANGE_ONE_IN
+    };
+    old.keys().eq(new.keys()) && old.values().zip(new.values()).all(is_alike)
 }
 
 /// Turns what the controller sees over time into the planner's [`Liveness`].
@@ -159,6 +207,13 @@ struct Observer {
 }
 
 impl Observer {
+    /// Whether the passing of time alone will change the [`Liveness`].
+    fn waits(&self) -> bool {
+        !self.liveness.trusts_absence
+            || self.absent_since.len() > self.liveness.lost.len()
+            || !self.full_at.is_empty()
+    }
+
     fn note_absences(&mut self, map: &ClusterMap, term: &Term, grace: Duration, now: Instant) {
         let trusts_absence = now >= term.steady_since + REGISTRATION_TIME;
         let holders = map.collections.values().flat_map(|it| it.replicas()).map(|it| &it.node);

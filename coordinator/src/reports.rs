@@ -15,6 +15,18 @@ const REPORT_TIME: Duration = Duration::from_secs(2);
 /// How long a node may take to open or remove replicas before the caller goes on without it.
 const ACTION_TIME: Duration = Duration::from_secs(10);
 
+/// What the live nodes that answer say of themselves, by name.
+pub(crate) async fn health_of_all(
+    router: &Router,
+    map: &ClusterMap,
+) -> BTreeMap<String, NodeHealth> {
+    let health = |node: &String| {
+        let (node, client) = (node.clone(), router.peers.client(map, node));
+        async { Some((node, flatten(client.ok()?.health(within(REPORT_TIME)).await).ok()?)) }
+    };
+    join_all(map.nodes.keys().map(health)).await.into_iter().flatten().collect()
+}
+
 /// What the nodes that answered say of their replicas.
 pub(crate) struct Reports {
     replicas: HashMap<ReplicaId, ReplicaReport>,
@@ -30,13 +42,9 @@ impl Reports {
 
     /// From every live node, with its health.
     pub async fn of_all(router: &Router, map: &ClusterMap) -> Self {
-        let health = |node: &String| {
-            let (node, client) = (node.clone(), router.peers.client(map, node));
-            async { Some((node, flatten(client.ok()?.health(within(REPORT_TIME)).await).ok()?)) }
-        };
         let replicas = Self::now(router, map, map.nodes.keys().map(String::as_str).collect());
-        let (reports, nodes) = tokio::join!(replicas, join_all(map.nodes.keys().map(health)));
-        Self { nodes: nodes.into_iter().flatten().collect(), ..reports }
+        let (reports, nodes) = tokio::join!(replicas, health_of_all(router, map));
+        Self { nodes, ..reports }
     }
 
     /// From every live node, once it has acted on `map`.

@@ -173,6 +173,7 @@ fn original_runs(name: &str, address: &str) -> Error {
 
 /// Fails if the process where this node last ran holds one of the folder's replicas. A lease does
 /// not show that: the original has none while it is cut off from the store, or just after a restore.
+/// That a process answers is not enough, since another node may have taken over the address.
 async fn check_no_original_runs(
     map: &ClusterMap,
     settings: &NodeSettings,
@@ -193,6 +194,13 @@ async fn check_no_original_runs(
     }
 }
 
+/// Whether a process answers at the address of a lease. The lease vouches for whose address it is,
+/// so this also finds an original of release 0.1.0, and one that holds no replica.
+async fn holder_answers(holder: &NodeRecord, settings: &NodeSettings, record: &NodeRecord) -> bool {
+    let link = NodeLink::tcp(&holder.address, Role::Node, settings.security.clone());
+    holder.address != record.address && link.connect().await.is_ok()
+}
+
 /// Waits until the name is this process's, since until then the replicas under it may be another's.
 async fn register(
     catalog: &Catalog,
@@ -200,10 +208,6 @@ async fn register(
     record: &NodeRecord,
 ) -> Result<LeasedKey> {
     let name = &settings.name;
-    let answers = async |address: &str| {
-        let link = NodeLink::tcp(address, Role::Node, settings.security.clone());
-        address != record.address && link.connect().await.is_ok()
-    };
     let (registration, since) = (LeasedKey::of_node(catalog, name, record), Instant::now());
     let mut terms = registration.term();
     loop {
@@ -219,7 +223,8 @@ async fn register(
         match map.nodes.get(name).filter(|holder| !record.succeeds(holder)) {
             Some(holder)
                 if holder.folder_id == record.folder_id
-                    && (since.elapsed() > MAX_WAIT_FOR_NAME || answers(&holder.address).await) =>
+                    && (since.elapsed() > MAX_WAIT_FOR_NAME
+                        || holder_answers(holder, settings, record).await) =>
             {
                 return Err(original_runs(name, &holder.address));
             }

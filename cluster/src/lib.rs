@@ -14,6 +14,7 @@ mod peers;
 mod pinned;
 mod placement;
 mod record;
+mod record_size;
 mod recovery;
 pub mod snapshot;
 mod store;

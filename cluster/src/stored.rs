@@ -28,24 +28,17 @@ use dvs_shared::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::ClusterMap;
-use crate::format::encode;
 use crate::record::{
     CheckpointMarker, CollectionRecord, Intent, LOST_WRITES, NodeRecord, Rebuild, ReplicaRecord,
     ShardRecord,
 };
-use crate::store::MAX_REQUEST_BYTES;
 
 /// Of a longer fault only the end is stored, which names the file and the cause.
 const MAX_FAULT_BYTES: usize = 256;
 
 /// What the faults of one collection may take in all. Each further one is stored as [`SOME_FAULT`].
-const MAX_FAULTS_BYTES: usize = 64 << 10;
-const SOME_FAULT: &str = "damaged";
-
-/// What a record leaves of a request for its counters to grow, for payload indexes, for a rebuild's
-/// error, and for the rest of the transaction.
-const SPARE_BYTES: usize = 192 << 10;
+pub(crate) const MAX_FAULTS_BYTES: usize = 64 << 10;
+pub(crate) const SOME_FAULT: &str = "damaged";
 
 /// A type that has a stored form.
 pub(crate) trait Persist: Sized {
@@ -311,34 +304,6 @@ impl CompactShardMap {
     }
 }
 
-impl ClusterMap {
-    /// Refuses a collection whose record could outgrow a request to etcd, once it has all the
-    /// replicas that it wants, one more in each shard, and faults.
-    pub fn check_fits(&self, collection: &CollectionRecord) -> Result<()> {
-        let longest = self.nodes.keys().max_by_key(|name| name.len()).map_or("", String::as_str);
-        let (mut grown, config) = (collection.clone(), &collection.config);
-        for shard in &mut grown.shards {
-            let count = shard.replicas.len().max(config.replicas as usize + 1);
-            shard.replicas.resize(count, ReplicaRecord::new(ReplicaId(u64::MAX), longest, 0));
-            shard.replicas.iter_mut().for_each(|it| it.fault = Some(SOME_FAULT.into()));
-        }
-        let fits = |format| -> Result<bool> {
-            Ok(encode(&grown, format)?.len() + MAX_FAULTS_BYTES + SPARE_BYTES <= MAX_REQUEST_BYTES)
-        };
-        if fits(self.version)? {
-            return Ok(());
-        }
-        let what = format!(
-            "a collection of {} shards with {} replicas, on nodes with names this long,",
-            config.shards, config.replicas
-        );
-        if fits(Version::V2)? {
-            self.require(Version::V2, &what)?;
-        }
-        Err(Error::invalid(format_args!("{what} is too large for a record in etcd")))
-    }
-}
-
 stored_struct!(StoredShard for ShardRecord {
     epoch: Epoch,
     primary: ReplicaId,
@@ -490,14 +455,15 @@ pub(crate) mod tests {
     use dvs_shared::{MAX_NAME_BYTES, MAX_PAYLOAD_INDEXES, MAX_REPLICAS, MAX_SHARDS};
 
     use super::*;
-    use crate::format::{decode, seal, unseal};
+    use crate::format::{decode, encode, seal, unseal};
+    use crate::store::MAX_REQUEST_BYTES;
 
     pub fn long_name(number: usize) -> String {
         format!("{number:0MAX_NAME_BYTES$}")
     }
 
     /// The most shards and replicas, as they are placed on `nodes` nodes with the longest names.
-    fn widest_collection(nodes: usize) -> CollectionRecord {
+    pub fn widest_collection(nodes: usize) -> CollectionRecord {
         let space = Space { dimension: 8, element: Element::F32, metric: Metric::L2 };
         let mut config = CollectionConfig::new(space);
         (config.shards, config.replicas) = (MAX_SHARDS, MAX_REPLICAS);
@@ -548,18 +514,6 @@ pub(crate) mod tests {
             read.fault.clone_from(&written.fault);
         }
         assert!(read == worst);
-    }
-
-    #[test]
-    fn a_collection_that_could_outgrow_a_request_is_refused_with_the_way_out() {
-        let check = |version, nodes| {
-            let nodes_by_name = [(long_name(0), NodeRecord::default())].into();
-            let map = ClusterMap { version, nodes: nodes_by_name, ..ClusterMap::default() };
-            map.check_fits(&widest_collection(nodes)).map_err(|error| error.to_string())
-        };
-        assert!(check(Version::V1, 7).unwrap_err().contains("`dvs cluster upgrade`"));
-        assert_eq!(check(Version::V2, 2048), Ok(()));
-        assert!(check(Version::V2, 7168).unwrap_err().contains("too large"));
     }
 
     #[test]

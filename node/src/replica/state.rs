@@ -320,7 +320,8 @@ impl Replica {
         let (shard, record) = (self.following(append.epoch)?, self.record());
         let (placed, own) = self.place(&record);
         let needed = own.in_sync && !placed.can_spare(self.id, record.config.min_in_sync);
-        if !needed && append.entries.iter().any(|entry| matches!(entry.change, Change::Upsert(_))) {
+        if !needed && append.entries.iter().any(|entry| !matches!(entry.change, Change::Delete(_)))
+        {
             self.context.disk.check_room()?;
         }
         Ok(shard)

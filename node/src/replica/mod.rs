@@ -1,10 +1,12 @@
 //! One copy of one shard on this node.
 
+mod checks;
 mod copy;
 mod lifecycle;
 mod load;
 mod rebuild;
 mod repair;
+mod role;
 mod state;
 
 pub(crate) use lifecycle::start;

@@ -45,7 +45,10 @@ pub struct BackupRecord {
 pub struct ShardBackup {
     /// The sequence number of its last write.
     pub seq: u64,
-    /// Its files as the source listed them. A source of release 0.1.0 lists none.
+    /// The id of the collection that it is from, or what stands in for that in a collection folder.
+    /// A source of release 0.1.0 tells none.
+    pub origin: Option<u64>,
+    /// Those of its files that a later backup can keep. A source of release 0.1.0 lists none.
     pub files: Vec<FileInfo>,
 }
 
@@ -58,6 +61,7 @@ stored_struct!(StoredBackup for BackupRecord {
 
 stored_struct!(StoredShardBackup for ShardBackup {
     seq: u64,
+    origin: Option<u64>,
     files: Vec<FileInfo>,
 } added {});
 

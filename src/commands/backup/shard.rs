@@ -87,7 +87,7 @@ impl ShardCopy<'_> {
         let (folder, number) = (self.folder_in(self.backup.folder()), self.number);
         fs::create_dir(&folder).map_err(|cause| Error::io(&folder, cause))?;
         let (service, name) = (self.source.client.service(), self.source.name.clone());
-        let (files, (fetched_bytes, kept_bytes)) =
+        let (mut files, (fetched_bytes, kept_bytes)) =
             match flatten(service.open_files(within(CALL_TIME), name, number).await) {
                 Ok((id, files)) => {
                     let fetched = self.fetch_files(&id, &files, &folder, keeps_files).await;
@@ -96,7 +96,7 @@ impl ShardCopy<'_> {
                     (files, fetched?)
                 }
                 Err(error) if error.kind() == ErrorKind::Invalid => {
-                    self.check_origin(&[])?;
+                    self.check_origin(None)?;
                     (Vec::new(), (self.fetch_whole(&folder).await?, 0))
                 }
                 Err(error) => return Err(error.into()),
@@ -108,12 +108,20 @@ impl ShardCopy<'_> {
             Ok((partition.log_state().last.seq.0, partition.info().points))
         })
         .await?;
-        Ok(Copied { number, shard: ShardBackup { seq, files }, points, fetched_bytes, kept_bytes })
+        let origin = origin(&files);
+        files.retain(|file| is_immutable(&file.name));
+        Ok(Copied {
+            number,
+            shard: ShardBackup { seq, origin, files },
+            points,
+            fetched_bytes,
+            kept_bytes,
+        })
     }
 
-    fn check_origin(&self, files: &[FileInfo]) -> Result<()> {
+    fn check_origin(&self, origin: Option<u64>) -> Result<()> {
         let Some((earlier, shard)) = self.earlier() else { return Ok(()) };
-        match origin(files).zip(origin(&shard.files)) {
+        match origin.zip(shard.origin) {
             Some((now, then)) if now == then => Ok(()),
             Some(_) => Err(other_collection(self.dir, earlier)),
             None => Err(anyhow!(
@@ -132,7 +140,7 @@ impl ShardCopy<'_> {
         folder: &Path,
         keeps_files: bool,
     ) -> Result<(u64, u64)> {
-        self.check_origin(files)?;
+        self.check_origin(origin(files))?;
         let (mut held_bytes, mut kept) = (Vec::new(), Vec::new());
         for file in files {
             check_name(&file.name)?;
@@ -177,7 +185,7 @@ impl ShardCopy<'_> {
     fn earlier_file(&self, file: &FileInfo) -> Option<PathBuf> {
         let (earlier, shard) = self.earlier()?;
         let path = self.folder_in(&earlier.folder).join(&file.name);
-        let is_listed = is_immutable(&file.name) && shard.files.contains(file);
+        let is_listed = shard.files.contains(file);
         (is_listed && path.metadata().ok()?.len() == file.size_bytes).then_some(path)
     }
 

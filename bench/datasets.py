@@ -1,4 +1,4 @@
-"""Makes the benchmarks' datasets from Debian and PyPI packages, and prints their folders.
+"""Makes the benchmarks' datasets from public packages and models, and prints their folders.
 
 A folder holds base.*bin, query.*bin (2,000 vectors that are not in the base) and gt.ibin (the 100
 nearest of each by squared L2). Folders are under $ANN_DATA, by default ~/.cache/ann-data.
@@ -6,12 +6,15 @@ nearest of each by squared L2). Folders are under $ANN_DATA, by default ~/.cache
 
 import argparse
 import gzip
+import json
 import os
 import re
 import shutil
 import subprocess
+import sys
 import sysconfig
 import tempfile
+import venv
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,7 @@ Matrix = NDArray[Any]
 HOME = Path(os.environ.get("ANN_DATA", Path.home() / ".cache" / "ann-data"))
 QUERY_COUNT = 2000
 TRUTH_K = 100
+SENTENCE_TRANSFORMERS = "sentence-transformers==6.2.0"
 PICTURE_PACKAGES = (
     "plasma-workspace-wallpapers",
     "mate-backgrounds",
@@ -103,18 +107,28 @@ def sift(folder: Path) -> None:
     store(folder, base, mixed([rows[:4000] for rows in found[::12]], QUERY_COUNT))
 
 
+def dictionary() -> list[str]:
+    """Passages of the GCIDE dictionary, in a seeded random order."""
+    packed = (unpacked("dict-gcide") / "usr/share/dictd/gcide.dict.dz").read_bytes()
+    plain = re.sub(r"\[[^\]]*\]|\\[^\\\n]*\\|[{}]", " ", gzip.decompress(packed).decode("latin-1"))
+    paragraphs = {" ".join(part.split())[:400] for part in re.split(r"\n\s*\n", plain)}
+    usable = sorted(passage for passage in paragraphs if len(passage.split()) > 4)
+    return [usable[index] for index in np.random.default_rng(0).permutation(len(usable))]
+
+
+def store_embedded(folder: Path, passages: list[str], vectors: Matrix) -> None:
+    """The first passages are the queries. The others go into base.txt, one a line."""
+    lines = (f"{passage}\n" for passage in passages[QUERY_COUNT:])
+    (folder / "base.txt").write_text("".join(lines), encoding="utf-8")
+    store(folder, vectors[QUERY_COUNT:], vectors[:QUERY_COUNT])
+
+
 def text(folder: Path) -> None:
     """Passages of the GCIDE dictionary, embedded with WordLlama and scaled to unit length."""
     from safetensors.numpy import load_file
     from tokenizers import Tokenizer
 
-    packed = (unpacked("dict-gcide") / "usr/share/dictd/gcide.dict.dz").read_bytes()
-    plain = re.sub(r"\[[^\]]*\]|\\[^\\\n]*\\|[{}]", " ", gzip.decompress(packed).decode("latin-1"))
-    paragraphs = {" ".join(part.split())[:400] for part in re.split(r"\n\s*\n", plain)}
-    usable = sorted(passage for passage in paragraphs if len(passage.split()) > 4)
-    order = np.random.default_rng(0).permutation(len(usable))[: QUERY_COUNT + 200_000]
-    passages = [usable[index] for index in order]
-
+    passages = dictionary()[: QUERY_COUNT + 200_000]
     package = Path(sysconfig.get_path("purelib"), "wordllama")
     words = Tokenizer.from_file(str(package / "tokenizers/l2_supercat_tokenizer_config.json"))
     tensors = load_file(package / "weights/l2_supercat_256.safetensors")
@@ -122,9 +136,25 @@ def text(folder: Path) -> None:
     encoded = words.encode_batch(passages, add_special_tokens=False)
     vectors = np.stack([weights[passage.ids].mean(axis=0) for passage in encoded])
     vectors /= np.linalg.norm(vectors, axis=1)[:, None]
-    lines = (f"{passage}\n" for passage in passages[QUERY_COUNT:])
-    (folder / "base.txt").write_text("".join(lines), encoding="utf-8")
-    store(folder, vectors[QUERY_COUNT:], vectors[:QUERY_COUNT])
+    store_embedded(folder, passages, vectors)
+
+
+def mpnet(folder: Path, count: int = 50_000) -> None:
+    """The dictionary's passages of up to ten words, embedded with all-mpnet-base-v2."""
+    short = [passage for passage in dictionary() if len(passage.split()) <= 10]
+    passages = short[: QUERY_COUNT + count]
+    # PyTorch takes gigabytes and nothing else needs it, so its environment is temporary.
+    with tempfile.TemporaryDirectory(dir=HOME) as work:
+        venv.create(work, with_pip=True)
+        python, vectors = Path(work, "bin/python"), Path(work, "vectors.npy")
+        install = ["-m", "pip", "install", "--quiet", "--no-compile", SENTENCE_TRANSFORMERS]
+        subprocess.run([python, *install], check=True, stdout=sys.stderr)
+        # -P keeps this folder off the import path, where this file would pass for a package.
+        script = Path(__file__).with_name("embed_mpnet.py")
+        subprocess.run(
+            [python, "-P", script, vectors], input=json.dumps(passages), text=True, check=True
+        )
+        store_embedded(folder, passages, np.load(vectors))
 
 
 def fashion(folder: Path) -> None:
@@ -140,7 +170,7 @@ def fashion(folder: Path) -> None:
     store(folder, idx("train-images-idx3"), idx("t10k-images-idx3")[:QUERY_COUNT])
 
 
-MAKERS = {"sift-1m": sift, "text-200k": text, "fashion-60k": fashion}
+MAKERS = {"sift-1m": sift, "text-200k": text, "mpnet-50k": mpnet, "fashion-60k": fashion}
 
 
 def main() -> None:

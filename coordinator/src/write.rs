@@ -1,11 +1,14 @@
 //! Checks a write whole, and then sends each shard's part to its primary.
 
+use std::time::Instant;
+
 use dvs_shared::transport::flatten;
 use dvs_shared::{
-    Error, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, RequestId, Result, Selection, Space, Write,
-    check_payload,
+    Error, ErrorKind, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, RequestId, Result, Selection,
+    Space, Write, check_payload,
 };
 use futures::future::join_all;
+use parking_lot::Mutex;
 
 use crate::routing::Route;
 
@@ -26,12 +29,43 @@ pub(crate) async fn write(mut route: Route<'_>, write: Write) -> Result<()> {
     };
     // Every retry carries the same id, so a shard applies the write once however late one arrives.
     let request = RequestId(rand::random());
-    let writes = parts.iter().map(|(shard, write)| {
-        route.on_primary(*shard, move |to| async move {
-            flatten(to.node.write(to.context, to.replica, request, write.clone()).await)
-        })
-    });
+    let writes = parts.iter().map(|(shard, write)| write_part(&route, *shard, request, write));
     join_all(writes).await.into_iter().collect()
+}
+
+/// A delete by filter or an edit can outlast several primaries. The route's time for retries runs
+/// from the first refusal, so it starts anew after an attempt that has used up much of it.
+async fn write_part(
+    route: &Route<'_>,
+    shard: usize,
+    request: RequestId,
+    write: &Write,
+) -> Result<()> {
+    let may_be_long =
+        matches!(write, Write::Delete(Selection::Filter(_)) | Write::EditPayloads(..));
+    let attempt_began = Mutex::new(None);
+    loop {
+        let outcome =
+            route.on_primary(shard, |to| {
+                *attempt_began.lock() = Some(Instant::now());
+                async move {
+                    flatten(to.node.write(to.context, to.replica, request, write.clone()).await)
+                }
+            });
+        let error = match outcome.await {
+            Err(error) if may_be_long && error.kind() == ErrorKind::Unavailable => error,
+            outcome => return outcome,
+        };
+        if Instant::now() >= route.deadline {
+            return Err(Error::unavailable(format_args!(
+                "shard {shard} did not finish within the time limit; if it has begun the write, it \
+                 goes on with it"
+            )));
+        }
+        if attempt_began.lock().take().is_none_or(|at| at.elapsed() < route.retry_timeout / 2) {
+            return Err(error);
+        }
+    }
 }
 
 fn split(

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use dvs_files::read_ids;
+use dvs_shared::transport::MAX_CALL_TIME;
 use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
 
 use super::upsert::{retry_on_overload, settle};
@@ -41,6 +42,8 @@ pub async fn run(args: Args) -> Result<()> {
     let deleting = async {
         let mut bar = Bar::new("deleting");
         if let Some(filter) = args.filter {
+            // It is one call, however many points match.
+            let client = client.with_timeout(MAX_CALL_TIME);
             retry_on_overload(async || {
                 client.delete(name, Selection::Filter(filter.clone())).await
             })

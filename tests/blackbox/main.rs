@@ -11,6 +11,7 @@ mod kill;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 mod process;
 mod searching;
+mod selections;
 mod serve;
 mod updating;
 mod usage;

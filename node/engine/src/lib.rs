@@ -46,7 +46,7 @@ pub use dvs_shared::{
 pub use io::{Access, Disk, File, FileSystem};
 pub use partition::{Loader, MAX_QUERIES, MAX_WRITE_BYTES, Partition, Settings, Snapshot, View};
 #[doc(hidden)]
-pub use partition::{MaintenanceTask, Salvaged, WriteTicket};
+pub use partition::{Logged, MaintenanceTask, Remainder, Salvaged, Step, WriteTicket};
 pub use search::SearchThreads;
 pub use slot::MAX_SHARD_POINTS;
 #[doc(hidden)]

@@ -8,11 +8,13 @@
 //! | `timing` | the rules of the read leases, and their lengths |
 //! | `tracker` | what a primary knows of its backups, and what follows from it |
 //! | `primary` | orders the writes, and commits them |
+//! | `steps` | takes a large delete or edit through it in parts |
 //! | `stream` | supplies one backup with the log and with heartbeats |
 //! | `backup` | takes them |
 
 mod backup;
 mod primary;
+mod steps;
 mod stream;
 mod timing;
 mod tracker;

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{ClusterMap, CollectionRecord, Revision, ShardRecord, Versioned};
+use dvs_engine::{Logged, Remainder, Step};
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
 use dvs_shared::transport::{MAX_CALL_TIME, flatten, within};
 use dvs_shared::{Epoch, Error, ErrorKind, RequestId, Seq, Write};
@@ -13,6 +14,7 @@ use futures::future::try_join_all;
 use tokio::sync::{RwLock, watch};
 use tokio::time::{sleep, timeout};
 
+use super::steps::SteppedWrites;
 use super::timing::HEARTBEAT_INTERVAL;
 use super::tracker::{BackupState, Tracker};
 use crate::context::NodeContext;
@@ -26,7 +28,8 @@ pub(crate) struct Primary {
     pub shard: Arc<Shard>,
     pub(super) epoch: Epoch,
     pub(super) tracker: watch::Sender<Tracker>,
-    /// Each write holds it for reading until it is in the log.
+    pub(super) stepped: SteppedWrites,
+    /// Each step of a write holds it for reading until it is in the log.
     write_gate: Arc<RwLock<()>>,
     /// Lets the proposer be woken once for each eviction.
     wanted_eviction: AtomicBool,
@@ -47,6 +50,7 @@ impl Primary {
             // A collection folder has no record of its epoch but its own log.
             epoch: placed.epoch.max(log.epoch),
             tracker: watch::Sender::new(Tracker::new(placed, log.committed.seq, complete)),
+            stepped: SteppedWrites::default(),
             write_gate: Arc::default(),
             wanted_eviction: AtomicBool::new(false),
         };
@@ -166,16 +170,29 @@ impl Primary {
 
     /// Answers once every in-sync replica has the write on disk, and reads by id show it.
     pub async fn write(self: Arc<Self>, request: RequestId, write: Write) -> Reply<()> {
-        self.admit(&write)?;
+        let step = Step::from(write);
+        if step.reads_points() {
+            return self.write_in_steps(request, step).await;
+        }
+        self.admit(&step)?;
+        self.append_and_commit(request, step).await.map(drop)
+    }
+
+    /// Logs one step of a write and waits for its commit. Answers what is left of the write.
+    pub(super) async fn append_and_commit(
+        self: &Arc<Self>,
+        request: RequestId,
+        step: Step,
+    ) -> Reply<Option<Remainder>> {
         let (admitted, primary) = (self.write_gate.clone().read_owned().await, self.clone());
         // In a task, because the backups must hear of the entry even if the caller goes away.
         let appended = tokio::spawn(async move {
-            let position = primary.shard.append(primary.epoch, Some(request), write).await;
+            let logged = primary.shard.append(primary.epoch, Some(request), step).await;
             primary.update(|_| drop(admitted));
-            position
+            logged
         });
-        let seq = match appended.await.map_err(Error::unavailable)? {
-            Ok(position) => position.seq,
+        let Logged { position, rest } = match appended.await.map_err(Error::unavailable)? {
+            Ok(logged) => logged,
             Err(error) if self.tracker.borrow().deposed => return Err(Refusal::Misdirected(error)),
             Err(error) => {
                 if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutOfSpace) {
@@ -188,12 +205,13 @@ impl Primary {
         if self.log_failure() == Some(ErrorKind::OutOfSpace) {
             self.update(|tracker| tracker.log_failure = None);
         }
-        self.wait_for(|tracker| (tracker.applied >= seq).then_some(())).await
+        self.wait_for(|tracker| (tracker.applied >= position.seq).then_some(())).await?;
+        Ok(rest)
     }
 
     /// Refuses at once a write that could only wait.
-    fn admit(&self, write: &Write) -> Reply<()> {
-        let adds_points = !matches!(write, Write::Delete(_));
+    pub(super) fn admit(&self, step: &Step) -> Reply<()> {
+        let adds_points = !step.is_delete();
         if adds_points {
             self.context.disk.check_room().inspect_err(|error| self.mark_log_failed(error))?;
         }

@@ -19,8 +19,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use dvs_engine::{MaintenanceTask, Partition, Settings};
-use dvs_shared::{Entry, Epoch, Error, Position, RequestId, Result, Seq, Write};
+use dvs_engine::{Logged, MaintenanceTask, Partition, Settings, Step};
+use dvs_shared::{Entry, Epoch, Error, Position, RequestId, Result, Seq};
 use ractor::{Actor, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
@@ -136,22 +136,27 @@ impl Shard {
         .await
     }
 
-    /// As the primary, makes a write durable and visible to searches, and gives the position of
-    /// its last entry. A request that is in the log already gives the position that it has there.
+    /// As the primary, makes a step of a write durable and visible to searches. A request that is
+    /// in the log already gives the position that it has there.
     pub async fn append(
         &self,
         epoch: Epoch,
         request: Option<RequestId>,
-        write: Write,
-    ) -> Result<Position> {
-        let ((reply, mut outcome), since) = (oneshot::channel(), Instant::now());
-        let done = move |position| drop(reply.send(position));
-        let _ticket = self.partition.queue_write(epoch, request, write, done)?;
+        step: impl Into<Step>,
+    ) -> Result<Logged> {
+        let ((reply, mut outcome), mut since) = (oneshot::channel(), Instant::now());
+        let (step, done) = (step.into(), move |logged| drop(reply.send(logged)));
+        let has_begun = matches!(step, Step::Next(_));
+        let _ticket = self.partition.queue_write(epoch, request, step, done)?;
         self.actor.send(ShardMessage::LogWrites).await?;
         loop {
             match timeout(WAITING_TICK, &mut outcome).await {
                 Ok(outcome) => return outcome.map_err(|_| unanswered())?,
                 Err(_) => self.keep_waiting(since)?,
+            }
+            // A write that is applied in part keeps its place for as long as merges work.
+            if has_begun {
+                since = Instant::now();
             }
         }
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use dvs_engine::{Access, Disk, File, FileSystem};
 use dvs_shared::{
     Element, ErrorKind, Filter, IndexOptions, Metric, PayloadEdit, Point, PointId, Search,
-    SearchParams, Selection, Space,
+    SearchParams, Selection, Space, Write,
 };
 use parking_lot::Mutex;
 
@@ -105,7 +105,19 @@ impl Rig {
     }
 
     async fn write_as(&self, request: Option<RequestId>, write: Write) -> Result<()> {
-        self.shard.commit(self.shard.append(Epoch(1), request, write).await?.seq).await
+        let mut rest = self.take_step(request, write.into()).await?;
+        while let Some(step) = rest {
+            rest = self.take_step(request, step).await?;
+        }
+        Ok(())
+    }
+
+    /// Logs and commits one step of a write, and gives the next.
+    async fn take_step(&self, request: Option<RequestId>, mut step: Step) -> Result<Option<Step>> {
+        step.prepare(&self.shard.partition.latest_view())?;
+        let Logged { position, rest } = self.shard.append(Epoch(1), request, step).await?;
+        self.shard.commit(position.seq).await?;
+        Ok(rest.map(Step::Next))
     }
 
     /// Point `id` lies at (id, 0), and its payload says whether it is odd.
@@ -332,14 +344,55 @@ async fn concurrent_payload_edits_all_take_effect_and_a_bad_write_fails_alone() 
 }
 
 #[tokio::test]
-async fn an_edit_of_more_than_the_buffer_holds_changes_nothing() {
-    let rig = Rig::new().await;
-    for first in (0..1000).step_by(200) {
-        rig.upsert(first..first + 200).await.unwrap();
+async fn an_edit_in_steps_heeds_the_writes_between_them() {
+    let (rig, request) = (Rig::new().await, Some(RequestId(7)));
+    rig.upsert(0..1000).await.unwrap();
+    let seen = PayloadEdit::Set { values: r#"{"seen":1}"#.into(), under: None };
+    let write = Write::EditPayloads(Selection::Filter(odd()), seen);
+    let mut rest = rig.take_step(request, write.clone().into()).await.unwrap();
+    rest = rig.take_step(request, rest.unwrap()).await.unwrap();
+
+    let only = |id: u64| Selection::Ids(vec![id.into()]);
+    rig.write_as(None, Write::Delete(only(901))).await.unwrap();
+    rig.write_as(None, Write::EditPayloads(only(903), PayloadEdit::Clear)).await.unwrap();
+    while let Some(step) = rest {
+        rest = rig.take_step(request, step).await.unwrap();
     }
-    let clear = Write::EditPayloads(Selection::Filter(odd()), PayloadEdit::Clear);
-    assert!(rig.write_as(None, clear).await.unwrap_err().to_string().contains("select fewer"));
-    assert_eq!(rig.count(Some(odd())), 500);
+    rig.upsert(1..2).await.unwrap();
+    rig.write_as(request, write).await.unwrap();
+
+    let seen = Filter::from_json(r#"{"must":[{"key":"seen","match":{"value":1}}]}"#).unwrap();
+    assert_eq!((rig.count(Some(seen)), rig.count(None)), (497, 999));
+    assert_eq!(rig.shard.partition.get(903).unwrap().unwrap().payload, None);
+}
+
+#[tokio::test]
+async fn a_delete_in_steps_does_not_follow_new_points_beyond_the_highest_id() {
+    let rig = Rig::new().await;
+    rig.upsert(0..5000).await.unwrap();
+    let all = Write::Delete(Selection::Filter(Filter::from_json("{}").unwrap()));
+    let second = rig.take_step(None, all.into()).await.unwrap().unwrap();
+    let mut rest = rig.take_step(None, second).await.unwrap();
+    rig.upsert(5000..5010).await.unwrap();
+    while let Some(step) = rest {
+        rest = rig.take_step(None, step).await.unwrap();
+    }
+    assert_eq!(rig.count(None), 10);
+}
+
+#[tokio::test]
+async fn an_edit_that_changes_nothing_pauses_too_and_logs_only_its_end() {
+    let rig = Rig::new().await;
+    rig.upsert(0..1000).await.unwrap();
+    let same = PayloadEdit::Set { values: r#"{"odd":true}"#.into(), under: None };
+    let mut rest = Some(Write::EditPayloads(Selection::Filter(odd()), same).into());
+    let (before, mut steps) = (rig.shard.partition.log_state().last.seq, 0);
+    while let Some(step) = rest {
+        rest = rig.take_step(None, step).await.unwrap();
+        steps += 1;
+    }
+    assert!(steps > 5, "{steps}");
+    assert_eq!(rig.shard.partition.log_state().last.seq, before.next());
 }
 
 #[tokio::test]

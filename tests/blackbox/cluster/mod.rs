@@ -13,6 +13,7 @@ mod queries;
 mod recovery;
 mod restarts;
 mod rig;
+mod selections;
 mod store;
 mod stored;
 mod traffic;

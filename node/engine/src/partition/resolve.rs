@@ -1,4 +1,10 @@
 //! Turns a write into changes that name ids, so that the log never holds a filter.
+//!
+//! A delete by filter or an edit may select more than the buffer holds. It is then resolved in
+//! steps, in id order, each against the points as they are by then. The cursor only moves forward,
+//! so a point is changed once even if it still matches afterwards.
+
+use std::sync::Arc;
 
 use dvs_shared::{
     Change, Error, Filter, PayloadEdit, Point, PointId, Result, Scroll, Selection, Write,
@@ -6,112 +12,318 @@ use dvs_shared::{
 
 use super::timeline::weight_bytes;
 use super::view::View;
+use super::write::ID_BYTES;
+use crate::buffer::ROW_OVERHEAD_BYTES;
+
+/// A write that counts no more than this, and no more than a quarter of the buffer, is atomic.
+const FIRST_STEP_BYTES: u64 = 32 << 20;
+
+/// Later steps are smaller, because other writes wait for each.
+const LATER_STEP_BYTES: u64 = 4 << 20;
 
 /// Edited points are logged in entries of about this size.
-const ENTRY_BYTES: usize = 4 << 20;
+const ENTRY_BYTES: u64 = 4 << 20;
 
-/// Points read at a time for an edit by ids.
-const READ_BATCH: usize = 256;
+/// The most ids that one scan finds. The first step of an edit cannot examine more.
+const SCAN_IDS: u64 = 1 << 17;
 
-/// Whether what `write` does depends on the writes before it.
-pub(super) fn reads_points(write: &Write) -> bool {
-    !matches!(write, Write::Upsert(_) | Write::Delete(Selection::Ids(_)))
+/// The points that an edit reads at a time: before it knows their size, and at most.
+const FIRST_READ_BATCH: u64 = 16;
+const MAX_READ_BATCH: u64 = 256;
+
+/// What a primary queues: a new write, or the rest of one.
+#[doc(hidden)]
+pub enum Step {
+    /// Most writes need no other.
+    First(Write),
+    /// The step before it must be in the log.
+    Next(Remainder),
 }
 
-/// The changes that `write` comes to, when it follows `view` and the buffer has this limit.
-pub(super) fn resolve(view: &View, limit_bytes: u64, write: Write) -> Result<Vec<Change>> {
-    let mut changes = Changes { limit_bytes, ..Changes::default() };
-    match write {
-        Write::Upsert(points) => return Ok(vec![Change::Upsert(points)]),
-        Write::Delete(Selection::Ids(ids)) => return Ok(vec![Change::Delete(ids)]),
-        Write::Delete(Selection::Filter(filter)) => {
-            for_each_page(view, filter, false, |points| {
-                changes.push(Change::Delete(points.iter().map(|point| point.id).collect()))
-            })?;
+/// What is left of a write after some of its steps. Clones share the ids.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Remainder {
+    /// Without one, the points are deleted.
+    edit: Option<Arc<PayloadEdit>>,
+    /// Without one, `found` holds all the ids.
+    filter: Option<Filter>,
+    /// Selected ids in ascending order, of which the first `done` are behind the cursor. An edit
+    /// keeps them from step to step, because a scan may cost as much for a few ids as for many.
+    found: Arc<[PointId]>,
+    done: usize,
+    /// Where the next scan starts, if any is to come.
+    unscanned: Option<PointId>,
+    /// No scan goes beyond it, so that a stream of new points cannot keep the write from ending.
+    last: Option<PointId>,
+    changed_points: u64,
+}
+
+impl From<Write> for Step {
+    fn from(write: Write) -> Self {
+        Self::First(write)
+    }
+}
+
+impl Step {
+    /// Whether what it does depends on the writes before it. Only such a write has several steps.
+    pub fn reads_points(&self) -> bool {
+        !matches!(self, Self::First(Write::Upsert(_) | Write::Delete(Selection::Ids(_))))
+    }
+
+    /// Whether it only removes points.
+    pub fn is_delete(&self) -> bool {
+        matches!(self, Self::First(Write::Delete(_)) | Self::Next(Remainder { edit: None, .. }))
+    }
+
+    /// Does the slow reads that need not hold up other writes. The filter's answer is cached.
+    pub fn prepare(&mut self, view: &View) -> Result<()> {
+        if let Self::Next(rest @ Remainder { filter: Some(_), last: None, .. }) = self {
+            rest.last = Some(highest_id(view)?);
         }
-        Write::EditPayloads(selection, edit) => {
-            edit.check()?;
-            let mut edit_all = |points: Vec<Point>| {
-                points.into_iter().try_for_each(|point| changes.edit(point, &edit))
-            };
-            match selection {
-                Selection::Filter(filter) => for_each_page(view, filter, true, edit_all)?,
-                Selection::Ids(ids) => {
-                    ids.chunks(READ_BATCH).try_for_each(|ids| edit_all(get_all(view, ids)?))?;
+        self.filter_to_scan().map_or(Ok(()), |filter| view.count(Some(filter)).map(drop))
+    }
+
+    /// The filter whose matches this step has to find, if any. Otherwise it needs no preparing.
+    pub fn filter_to_scan(&self) -> Option<&Filter> {
+        match self {
+            Self::First(
+                Write::Delete(Selection::Filter(filter))
+                | Write::EditPayloads(Selection::Filter(filter), _),
+            ) => Some(filter),
+            Self::Next(rest) if rest.waiting().is_empty() => rest.filter.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The memory that it holds while it waits.
+    pub(super) fn size_bytes(&self) -> usize {
+        match self {
+            Self::First(Write::Upsert(points)) => {
+                points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum()
+            }
+            Self::First(Write::Delete(selection) | Write::EditPayloads(selection, _)) => {
+                match selection {
+                    Selection::Ids(ids) => size_of_val(&ids[..]),
+                    Selection::Filter(filter) => filter.as_json().len(),
                 }
             }
-            changes.end_entry()?;
+            Self::Next(rest) => size_of_val(&rest.found[..]),
         }
     }
-    Ok(changes.made)
-}
 
-fn for_each_page(
-    view: &View,
-    filter: Filter,
-    whole: bool,
-    mut each: impl FnMut(Vec<Point>) -> Result<()>,
-) -> Result<()> {
-    let (filter, limit) = (Some(filter), u32::MAX);
-    let mut scroll = Scroll { first: None, limit, filter, with_payload: whole, with_vector: whole };
-    loop {
-        let page = view.scroll(&scroll)?;
-        each(page.points)?;
-        scroll.first = page.next;
-        if page.next.is_none() {
-            return Ok(());
+    /// The changes that it comes to, when it follows `view` and the buffer has this limit, and
+    /// what is then left of the write.
+    pub(super) fn resolve(
+        self,
+        view: &View,
+        limit_bytes: u64,
+    ) -> Result<(Vec<Change>, Option<Remainder>)> {
+        let is_first = matches!(self, Self::First(_));
+        let mut rest = match self {
+            Self::First(Write::Upsert(points)) => return Ok((vec![Change::Upsert(points)], None)),
+            Self::First(Write::Delete(Selection::Ids(ids))) => {
+                return Ok((vec![Change::Delete(ids)], None));
+            }
+            Self::First(Write::Delete(selection)) => Remainder::new(view, selection, None)?,
+            Self::First(Write::EditPayloads(selection, edit)) => {
+                edit.check()?;
+                Remainder::new(view, selection, Some(edit))?
+            }
+            Self::Next(rest) => rest,
+        };
+        let most_bytes = if is_first { FIRST_STEP_BYTES } else { LATER_STEP_BYTES };
+        let step_bytes = (limit_bytes / 4).clamp(1, most_bytes);
+        let changes = match rest.edit.clone() {
+            Some(edit) => rest.edit_some(view, &edit, step_bytes)?,
+            None => rest.delete_some(view, step_bytes)?,
+        };
+        if is_first && rest.filter.is_some() {
+            // Many writes may wait for their second step, and should hold little meanwhile.
+            (rest.unscanned, rest.found, rest.done) = (rest.next_id(), Arc::default(), 0);
         }
+        Ok((changes, rest.next_id().is_some().then_some(rest)))
     }
 }
 
-fn get_all(view: &View, ids: &[PointId]) -> Result<Vec<Point>> {
-    let points = view.get(ids, true, true)?;
+impl Remainder {
+    /// Listed ids must all exist now. One that is deleted before its step is passed over.
+    fn new(view: &View, selection: Selection, edit: Option<PayloadEdit>) -> Result<Self> {
+        let (filter, found) = match selection {
+            Selection::Filter(filter) => (Some(filter), Arc::default()),
+            Selection::Ids(mut ids) => {
+                check_all_exist(view, &ids)?;
+                ids.sort_unstable();
+                ids.dedup();
+                (None, ids.into())
+            }
+        };
+        let (edit, unscanned) = (edit.map(Arc::new), filter.as_ref().map(|_| PointId::Number(0)));
+        Ok(Self { edit, filter, found, done: 0, unscanned, last: None, changed_points: 0 })
+    }
+
+    /// Adds to an error how far the write had come.
+    pub fn stopped_by(&self, error: Error) -> Error {
+        let Some(next) = self.next_id() else { return error };
+        error.at(format_args!(
+            "the write stopped before id {next}, having changed {} points of that shard",
+            self.changed_points
+        ))
+    }
+
+    fn waiting(&self) -> &[PointId] {
+        &self.found[self.done..]
+    }
+
+    fn next_id(&self) -> Option<PointId> {
+        self.waiting().first().copied().or(self.unscanned)
+    }
+
+    /// Finds up to `limit` further matches.
+    fn scan(&mut self, view: &View, limit: u64) -> Result<Vec<PointId>> {
+        let page = view.scroll(&ids_from(self.unscanned, self.filter.clone(), limit))?;
+        let in_range = |id: &PointId| self.last.is_none_or(|last| *id <= last);
+        let ids = page.points.iter().map(|point| point.id).take_while(in_range).collect();
+        self.unscanned = page.next.filter(in_range);
+        Ok(ids)
+    }
+
+    fn delete_some(&mut self, view: &View, step_bytes: u64) -> Result<Vec<Change>> {
+        let (mut changes, mut spent_bytes) = (Vec::new(), 0);
+        while spent_bytes < step_bytes && self.unscanned.is_some() {
+            let ids = self.scan(view, (step_bytes - spent_bytes).div_ceil(ID_BYTES as u64))?;
+            self.changed_points += ids.len() as u64;
+            let change = Change::Delete(ids);
+            spent_bytes += weight_bytes(&change);
+            changes.push(change);
+        }
+        Ok(changes)
+    }
+
+    /// A point that stays as it is counts too, so that an edit which changes nothing still pauses.
+    fn edit_some(
+        &mut self,
+        view: &View,
+        edit: &PayloadEdit,
+        step_bytes: u64,
+    ) -> Result<Vec<Change>> {
+        if self.waiting().is_empty() && self.unscanned.is_some() {
+            (self.found, self.done) = (self.scan(view, SCAN_IDS)?.into(), 0);
+        }
+        let (found, first) = (self.found.clone(), self.done);
+        let (mut edits, mut spent_bytes) = (Edits::new(view), 0);
+        let mut batch = FIRST_READ_BATCH;
+        while spent_bytes < step_bytes && self.done < found.len() {
+            let ids = &found[self.done..found.len().min(self.done + batch as usize)];
+            let mut points = view.get(ids, true, false)?.into_iter().peekable();
+            for &id in ids {
+                // Other writes may have removed or changed the point since it was found.
+                let point = points.next_if(|point| point.id == id).filter(|point| {
+                    self.filter.as_ref().is_none_or(|it| it.matches(id, point.payload.as_deref()))
+                });
+                spent_bytes += ROW_OVERHEAD_BYTES;
+                spent_bytes += point.map_or(Ok(0), |point| edits.apply(edit, point))?;
+                self.done += 1;
+                if spent_bytes >= step_bytes {
+                    break;
+                }
+            }
+            let point_bytes = spent_bytes / (self.done - first) as u64;
+            batch = (step_bytes.saturating_sub(spent_bytes) / point_bytes).clamp(1, MAX_READ_BATCH);
+        }
+        edits.end_entry()?;
+        self.changed_points += edits.points;
+        Ok(edits.changes)
+    }
+}
+
+fn ids_from(first: Option<PointId>, filter: Option<Filter>, limit: u64) -> Scroll {
+    let limit = limit.min(SCAN_IDS) as u32;
+    Scroll { first, limit, filter, with_payload: false, with_vector: false }
+}
+
+fn check_all_exist(view: &View, ids: &[PointId]) -> Result<()> {
+    let points = view.get(ids, false, false)?;
     let found = ids.iter().zip(&points).take_while(|(id, point)| point.id == **id).count();
     match ids.get(found) {
         Some(id) => Err(Error::not_found(format_args!("there is no point with id {id}"))),
-        None => Ok(points),
+        None => Ok(()),
     }
 }
 
-/// The changes of one write. They wait for one commit, so together they must fit in the buffer.
-#[derive(Default)]
-struct Changes {
-    made: Vec<Change>,
-    weight_bytes: u64,
-    limit_bytes: u64,
-    edited: Vec<Point>,
-    edited_bytes: usize,
+/// Ids can only be read in ascending order, so the highest is found one bit at a time.
+fn highest_id(view: &View) -> Result<PointId> {
+    let any_from = |id| view.scroll(&ids_from(Some(id), None, 1)).map(|it| !it.points.is_empty());
+    let has_uuids = any_from(PointId::Uuid([0; 16]))?;
+    let id = |value: u128| match has_uuids {
+        true => PointId::Uuid(value.to_be_bytes()),
+        false => PointId::Number(value as u64),
+    };
+    let mut highest = 0;
+    for bit in (0..if has_uuids { u128::BITS } else { u64::BITS }).rev() {
+        if any_from(id(highest | 1 << bit))? {
+            highest |= 1 << bit;
+        }
+    }
+    Ok(id(highest))
 }
 
-impl Changes {
-    fn push(&mut self, change: Change) -> Result<()> {
-        self.weight_bytes += weight_bytes(&change);
-        self.made.push(change);
-        if self.weight_bytes > self.limit_bytes {
-            return Err(Error::invalid(format_args!(
-                "the write changes more points than fit in a shard's buffer of {} bytes: select fewer at a time",
-                self.limit_bytes
-            )));
+/// Makes the changes of one step of an edit. It alone knows in what form an edit is logged.
+struct Edits<'a> {
+    view: &'a View,
+    changes: Vec<Change>,
+    points: u64,
+    /// The points of the next entry, with their new payloads and no vectors.
+    entry: Vec<Point>,
+    entry_bytes: u64,
+}
+
+impl<'a> Edits<'a> {
+    fn new(view: &'a View) -> Self {
+        Self { view, changes: Vec::new(), points: 0, entry: Vec::new(), entry_bytes: 0 }
+    }
+
+    /// Edits a point that has no vector. Gives the bytes that it read or logs, whichever is more.
+    fn apply(&mut self, edit: &PayloadEdit, point: Point) -> Result<u64> {
+        let payload = edit.apply(point.payload.as_deref());
+        let payload = payload.map_err(|error| error.at(format_args!("id {}", point.id)))?;
+        let read_bytes = point.size_bytes() as u64;
+        if payload == point.payload {
+            return Ok(read_bytes);
+        }
+        let edited = Point { payload, ..point };
+        let logged_bytes = (edited.size_bytes() + self.logged_vector_bytes()) as u64;
+        self.entry.push(edited);
+        self.entry_bytes += logged_bytes + ID_BYTES as u64;
+        if self.entry_bytes >= ENTRY_BYTES {
+            self.end_entry()?;
+        }
+        Ok(read_bytes.max(logged_bytes))
+    }
+
+    fn end_entry(&mut self) -> Result<()> {
+        let points = std::mem::take(&mut self.entry);
+        self.entry_bytes = 0;
+        if !points.is_empty() {
+            self.points += points.len() as u64;
+            self.changes.push(self.change(points)?);
         }
         Ok(())
     }
 
-    fn edit(&mut self, point: Point, edit: &PayloadEdit) -> Result<()> {
-        let payload = edit.apply(point.payload.as_deref());
-        let payload = payload.map_err(|error| error.at(format_args!("id {}", point.id)))?;
-        if payload != point.payload {
-            let edited = Point { payload, ..point };
-            self.edited_bytes += edited.size_bytes() + size_of::<PointId>();
-            self.edited.push(edited);
-        }
-        if self.edited_bytes >= ENTRY_BYTES { self.end_entry() } else { Ok(()) }
+    /// What [`Edits::change`] adds to each point.
+    fn logged_vector_bytes(&self) -> usize {
+        self.view.space.vector_bytes()
     }
 
-    fn end_entry(&mut self) -> Result<()> {
-        self.edited_bytes = 0;
-        match std::mem::take(&mut self.edited) {
-            points if points.is_empty() => Ok(()),
-            points => self.push(Change::Upsert(points)),
+    /// An edit is logged as an upsert, so the vectors are read here.
+    fn change(&self, mut points: Vec<Point>) -> Result<Change> {
+        for batch in points.chunks_mut(MAX_READ_BATCH as usize) {
+            let ids: Vec<_> = batch.iter().map(|point| point.id).collect();
+            for (point, stored) in batch.iter_mut().zip(self.view.get(&ids, false, true)?) {
+                point.vector = stored.vector;
+            }
         }
+        Ok(Change::Upsert(points))
     }
 }

@@ -12,19 +12,29 @@ use dvs_shared::{
 };
 
 use super::Partition;
-use super::resolve::{reads_points, resolve};
+use super::resolve::{Remainder, Step};
 use super::write_queue::{Origin, QueuedWrite, WriteTicket};
 
 /// The most bytes of ids, vectors and payloads in one write.
 pub const MAX_WRITE_BYTES: usize = 64 << 20;
 
 /// What an id counts towards [`MAX_WRITE_BYTES`].
-const ID_BYTES: usize = 16;
+pub(super) const ID_BYTES: usize = 16;
 
 /// Beyond this many entries that wait for their commit, a primary takes no more.
 const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
 
-/// One checked write, as the changes that it comes to.
+/// A step of a write that is durable.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Logged {
+    /// That of its last entry, or the end of the log if it needed none.
+    pub position: Position,
+    /// What to queue next, unless this step has ended the write.
+    pub rest: Option<Remainder>,
+}
+
+/// One checked step of a write, as the changes that it comes to.
 struct Proposal {
     request: Option<RequestId>,
     changes: Vec<Change>,
@@ -54,10 +64,10 @@ impl Partition {
     fn write_and_commit(&self, write: Write) -> Result<()> {
         self.make_room()?;
         let (reply, outcome) = crossbeam_channel::bounded(1);
-        let _ticket = self
-            .0
-            .write_queue
-            .push(Origin::Library, None, write, move |result| drop(reply.send(result)))?;
+        let _ticket =
+            self.0.write_queue.push(Origin::Library, None, write.into(), move |result| {
+                drop(reply.send(result))
+            })?;
         // Whoever held the lock before may have logged this write with their own.
         let _logging = self.0.logging.lock();
         loop {
@@ -71,20 +81,20 @@ impl Partition {
         }
     }
 
-    /// Queues a write of the primary of `epoch`. It does not block.
+    /// Queues a write of the primary of `epoch`, or its next step. It does not block.
     ///
-    /// `done` gets the position of the write's last entry once that is durable. It runs on the
-    /// thread that logs or interrupts, and must not write. It is not called if this fails, or if
-    /// the write is withdrawn. A request that is in the log already is not logged again.
+    /// `done` is called once the step is durable. It runs on the thread that logs or interrupts,
+    /// and must not write. It is not called if this fails, or if the step is withdrawn. A request
+    /// that is in the log already is not logged again.
     #[doc(hidden)]
     pub fn queue_write(
         &self,
         epoch: Epoch,
         request: Option<RequestId>,
-        write: Write,
-        done: impl FnOnce(Result<Position>) + Send + 'static,
+        step: impl Into<Step>,
+        done: impl FnOnce(Result<Logged>) + Send + 'static,
     ) -> Result<WriteTicket> {
-        self.0.write_queue.push(Origin::Primary(epoch), request, write, done)
+        self.0.write_queue.push(Origin::Primary(epoch), request, step.into(), done)
     }
 
     /// Logs the next group of queued writes with one sync. The caller heeds [`Partition::is_full`].
@@ -100,23 +110,30 @@ impl Partition {
         !self.0.write_queue.is_empty()
     }
 
+    /// Whether three quarters of the buffer are taken. It does not block.
+    #[doc(hidden)]
+    pub fn is_nearly_full(&self) -> bool {
+        self.latest_view().weight_bytes >= self.0.buffer_limit_bytes - self.0.buffer_limit_bytes / 4
+    }
+
     /// Answers each write of the group. A bad one fails alone. The caller holds `logging`.
     fn log_next_group(&self) {
         let group = self.0.write_queue.next_group();
         let Some(origin) = group.first().map(|first| first.origin) else { return };
         let (mut proposals, mut replies) = (Vec::new(), Vec::new());
-        for QueuedWrite { request, write, done, .. } in group {
-            match self.propose(origin, request, write) {
-                Ok(proposal) => {
+        for QueuedWrite { request, step, done, .. } in group {
+            match self.propose(origin, request, step) {
+                Ok((proposal, rest)) => {
                     proposals.push(proposal);
-                    replies.push(done);
+                    replies.push((done, rest));
                 }
                 Err(error) => done(Err(error)),
             }
         }
         let positions = self.log_proposals(origin, proposals);
-        for (at, done) in replies.into_iter().enumerate() {
-            done(positions.as_ref().map(|positions| positions[at]).map_err(Error::clone));
+        for (at, (done, rest)) in replies.into_iter().enumerate() {
+            let position = positions.as_ref().map(|positions| positions[at]).map_err(Error::clone);
+            done(position.map(|position| Logged { position, rest }));
         }
     }
 
@@ -124,27 +141,29 @@ impl Partition {
         &self,
         origin: Origin,
         request: Option<RequestId>,
-        write: Write,
-    ) -> Result<Proposal> {
+        step: Step,
+    ) -> Result<(Proposal, Option<Remainder>)> {
         // A retry must succeed as the first attempt did, though its points may be gone by now.
         let retried = match request {
-            Some(request) if reads_points(&write) => {
+            Some(request) if step.reads_points() => {
                 self.write(|writer| Ok(writer.requests.position(request).is_some()))?
             }
             _ => false,
         };
-        let mut changes = match retried {
-            true => Vec::new(),
-            false => resolve(&self.latest_view(), self.0.buffer_limit_bytes, write)?,
+        let (mut changes, rest) = match retried {
+            true => (Vec::new(), None),
+            false => step.resolve(&self.latest_view(), self.0.buffer_limit_bytes)?,
         };
         if origin != Origin::Library {
             changes.iter().try_for_each(|change| check_change(self.space(), change))?;
         }
         // A write that does nothing is logged too, so that its late retry does nothing either.
-        if changes.is_empty() {
+        if changes.is_empty() && rest.is_none() {
             changes.push(Change::Delete(Vec::new()));
         }
-        Ok(Proposal { request, changes })
+        // A request id in the log means that the whole write is there.
+        let request = request.filter(|_| rest.is_none());
+        Ok((Proposal { request, changes }, rest))
     }
 
     /// Logs writes with one sync, and gives the last position of each.

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
-use dvs_shared::{Epoch, Error, Position, RequestId, Result, Selection, Write};
+use dvs_shared::{Epoch, Error, RequestId, Result};
 use parking_lot::Mutex;
 
-use super::resolve::reads_points;
+use super::resolve::Step;
+use super::write::Logged;
 
 /// The most writes of a primary, and the most bytes of them, that wait in the queue. The library's
 /// writes need no limit, because each blocks a thread.
@@ -34,10 +35,10 @@ pub(super) enum Origin {
 pub(super) struct QueuedWrite {
     pub origin: Origin,
     pub request: Option<RequestId>,
-    pub write: Write,
+    pub step: Step,
     size_bytes: usize,
     ticket: Weak<()>,
-    pub done: Box<dyn FnOnce(Result<Position>) + Send>,
+    pub done: Box<dyn FnOnce(Result<Logged>) + Send>,
 }
 
 impl QueuedWrite {
@@ -61,10 +62,10 @@ impl WriteQueue {
         &self,
         origin: Origin,
         request: Option<RequestId>,
-        write: Write,
-        done: impl FnOnce(Result<Position>) + Send + 'static,
+        step: Step,
+        done: impl FnOnce(Result<Logged>) + Send + 'static,
     ) -> Result<WriteTicket> {
-        let (alive, size_bytes, done) = (Arc::new(()), queued_bytes(&write), Box::new(done));
+        let (alive, size_bytes, done) = (Arc::new(()), step.size_bytes(), Box::new(done));
         let State { writes, refusal } = &mut *self.0.lock();
         refusal.clone().map_or(Ok(()), Err)?;
         if origin != Origin::Library {
@@ -78,7 +79,7 @@ impl WriteQueue {
             }
         }
         let ticket = Arc::downgrade(&alive);
-        writes.push_back(QueuedWrite { origin, request, write, size_bytes, ticket, done });
+        writes.push_back(QueuedWrite { origin, request, step, size_bytes, ticket, done });
         Ok(WriteTicket { _alive: alive })
     }
 
@@ -103,25 +104,12 @@ impl WriteQueue {
         while let Some(next) = writes.pop_front_if(|next| {
             group.first().is_none_or(|first| {
                 let fits = size_bytes < GROUP_BYTES || first.origin == Origin::Library;
-                fits && next.origin == first.origin && !reads_points(&next.write)
+                fits && next.origin == first.origin && !next.step.reads_points()
             })
         }) {
             size_bytes += next.size_bytes;
             group.push(next);
         }
         group
-    }
-}
-
-/// The memory that a write holds while it waits.
-fn queued_bytes(write: &Write) -> usize {
-    match write {
-        Write::Upsert(points) => {
-            points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum()
-        }
-        Write::Delete(selection) | Write::EditPayloads(selection, _) => match selection {
-            Selection::Ids(ids) => size_of_val(&ids[..]),
-            Selection::Filter(filter) => filter.as_json().len(),
-        },
     }
 }

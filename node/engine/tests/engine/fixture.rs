@@ -105,6 +105,7 @@ pub fn log_all(
     queued
         .into_iter()
         .map(|(ticket, outcome)| ticket.and_then(|_| outcome.try_recv().unwrap()))
+        .map(|logged| logged.map(|logged| logged.position))
         .collect()
 }
 

@@ -2,37 +2,31 @@
 
 This is experiment 5 of the DecoupleVS paper. The collection starts with 60% of the dataset. Each
 round inserts 5% as many new points, and deletes as many at random. Upkeep starts by itself.
+For a shorter run: --rows 500000 --quiet 1
 """
 
 import argparse
 import json
-import re
-import shutil
+import os
+import subprocess
 import sys
 import time
-import urllib.request
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
-from datetime import datetime
 from pathlib import Path
-from threading import Event
 from typing import Any
 
 import http_load
 import numpy as np
+import upkeep
 from churn_plot import plot
-from datasets import HOME
 from numpy.typing import NDArray
 from paced_load import PacedLoad
 from payload_collections import Dataset, Server, Site, write_matrix
+from upkeep import NAME
 
-NAME = "churn"
-ROUNDS = 10
 K = 10
-QUIET_SECONDS = 5
-JOB_ENDED = re.compile(
-    r"^(\S+) .* a (merge|garbage collection|build) has ended took_ms=(\d+)", re.M
-)
+# More would need points that the dataset does not have.
+MAX_ROUNDS = 13
 
 
 @dataclass
@@ -89,10 +83,6 @@ class Run:
     def info(self, server: Server) -> Any:
         return self.site.run("info", f"{server.rpc}/{NAME}", "--json")[0]
 
-    def rows(self, first: int, count: int) -> Path:
-        path = self.site.work / f"rows{self.workload.queries.suffix}"
-        return write_matrix(path, self.workload.base[first : first + count])
-
     def prepare_round(self, server: Server, number: int) -> list[list[object]]:
         """Gives the commands of a round, and notes their effect."""
         work, target, ids = self.workload, f"{server.rpc}/{NAME}", self.site.work / "ids.txt"
@@ -101,85 +91,112 @@ class Run:
         ids.write_text("".join(f"{id}\n" for id in doomed))
         work.live[doomed], work.live[first : first + count] = False, True
         work.inserted += count
-        upsert = ["upsert", target, self.rows(first, count), "--first-id", first, "--batch", 1000]
+        rows = upkeep.rows_file(self.site, work.base[first : first + count])
+        # These files must not reach the device during the round.
+        os.sync()
+        upsert = ["upsert", target, rows, "--first-id", first, "--batch", 1000]
         return [upsert, ["delete", target, "--ids", ids]]
 
-    def play(self, server: Server, commands: list[list[object]], done: Event) -> list[float]:
-        """Searches alone, then writes, then upkeep. Gives the times at which the writes ran."""
-        try:
-            time.sleep(QUIET_SECONDS)
-            log = self.site.work / "serve.log"
-            started, logged = time.time(), log.stat().st_size
-            for command in commands:
-                self.site.run(*command)
-            ended = time.time()
-            # Asking delays the searching thread, so that waits until the log shows the merge's end.
-            while log.stat().st_size == logged or status(server) != "green":
-                time.sleep(0.2)
-            return [started, ended]
-        finally:
-            done.set()
+    def write(self, commands: list[list[object]]) -> tuple[float, float]:
+        """Gives the start and the end. The client yields its core, as a remote one would."""
+        started = time.time()
+        for command in commands:
+            words = [str(word) for word in ("nice", "-n", 19, self.site.dvs, *command)]
+            subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
+        return started, time.time()
 
 
-def status(server: Server) -> str:
-    with urllib.request.urlopen(f"http://127.0.0.1:{server.http[1]}/collections/{NAME}") as answer:
-        return str(json.load(answer)["result"]["status"])
+def peak_qps(server: Server, requests: list[bytes]) -> float:
+    return max(
+        5 * len(requests) / http_load.send(server.http, 5 * requests, n)[1] for n in (16, 64)
+    )
 
 
-def jobs(log: Path) -> list[tuple[str, float, float]]:
-    """The kind, start and end of each merge, GC and build in a server's log."""
-    found = JOB_ENDED.findall(log.read_text())
-    ended = [(kind, datetime.fromisoformat(at).timestamp(), int(ms)) for at, kind, ms in found]
-    return [(kind, end - took_ms / 1e3, end) for kind, end, took_ms in ended]
-
-
-def measure(run: Run, dataset: Dataset) -> dict[str, Any]:
+def measure(run: Run, dataset: Dataset, options: argparse.Namespace) -> dict[str, Any]:
     site, workload = run.site, run.workload
-    site.run("build", run.rows(0, workload.inserted), "--out", site.work / "data" / NAME)
     start, params = workload.inserted, {"hnsw_ef": run.list_size}
+    upkeep.start_from(
+        site, options.indexes, f"{dataset.folder.name}-shuffled", workload.base[:start]
+    )
     bodies = ({"query": row, "params": params} for row in dataset.matrix("query").tolist())
     requests = [http_load.request(f"/collections/{NAME}/points/query", body) for body in bodies]
-    with site.serve() as server, ThreadPoolExecutor(1) as writer:
+    with site.serve() as server:
         checkpoints, writes = [run.checkpoint(server)], []
-        peak_qps = max(
-            5 * len(requests) / http_load.send(server.http, 5 * requests, n)[1] for n in (16, 64)
-        )
-        load = PacedLoad(server.http, requests, peak_qps / 4)
-        for number in range(ROUNDS):
-            done = Event()
-            playing = writer.submit(run.play, server, run.prepare_round(server, number), done)
-            load.run_until(done)
-            writes.append(playing.result())
+        load = PacedLoad(server.http, requests, options.rate or peak_qps(server, requests) / 4)
+        for number in range(options.rounds):
+            commands = run.prepare_round(server, number)
+            with load.running():
+                time.sleep(options.quiet)
+                writes.append(run.write(commands))
+                upkeep.settle(server)
             checkpoints.append(run.checkpoint(server))
             print(f"round {number + 1}: {checkpoints[-1]}", file=sys.stderr)
-        upkeep, ended = run.info(server)["upkeep"], jobs(site.work / "serve.log")
+        totals, jobs = run.info(server)["upkeep"], upkeep.jobs(server)
+        # A job that is missing here would count as time without upkeep.
+        if len(jobs) < totals["merges"] + totals["collections"]:
+            print(f"warning: {server.log} shows only {len(jobs)} jobs of {totals}", file=sys.stderr)
         site.run("rebuild", f"{server.rpc}/{NAME}")
         fresh = run.checkpoint(server)
+    due, sent, answered = np.concatenate(load.times).T
     return {
-        "peak_qps": peak_qps,
+        "rate": load.rate,
         "inserted": workload.inserted - start,
-        "due": load.due,
-        "latency_ms": load.latency_ms,
+        "due": due.tolist(),
+        "latency_ms": ((answered - due) * 1e3).tolist(),
+        "late_ms": ((sent - due) * 1e3).tolist(),
         "writes": writes,
-        "jobs": ended,
-        "upkeep": upkeep,
+        "jobs": jobs,
+        "upkeep": totals,
         "checkpoints": [asdict(checkpoint) for checkpoint in checkpoints],
         "fresh": asdict(fresh),
     }
 
 
+def phases(result: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """The latencies of the queries that were due during each kind of work."""
+    due, latency_ms, late_ms = (np.array(result[key]) for key in ("due", "latency_ms", "late_ms"))
+
+    def within(spans: list[tuple[float, float]]) -> NDArray[np.bool_]:
+        chosen = np.zeros(len(due), bool)
+        for start, end in spans:
+            chosen |= (start <= due) & (due <= end)
+        return chosen
+
+    jobs = result["jobs"]
+    writes, busy = within(result["writes"]), within([job[1:] for job in jobs])
+    during = {
+        "nothing": ~(writes | busy),
+        "upkeep": busy,
+        "upkeep without writes": busy & ~writes,
+        "writes": writes,
+    }
+    for kind in sorted({job[0] for job in jobs}):
+        during[f"a {kind}"] = within([job[1:] for job in jobs if job[0] == kind])
+    return {
+        name: {
+            "queries": int(chosen.sum()),
+            "share": float(chosen.mean()),
+            "p50_ms": float(np.median(latency_ms[chosen])),
+            "p99_ms": float(np.percentile(latency_ms[chosen], 99)),
+            "p99_from_sending_ms": float(np.percentile((latency_ms - late_ms)[chosen], 99)),
+            "p99_late_ms": float(np.percentile(late_ms[chosen], 99)),
+        }
+        for name, chosen in during.items()
+        if chosen.any()
+    }
+
+
 def report(result: dict[str, Any]) -> None:
-    due, latency_ms = np.array(result["due"]), np.array(result["latency_ms"])
-    spans = [("writes", *span) for span in result["writes"]] + result["jobs"]
-    during = {kind: np.zeros(len(due), bool) for kind, _, _ in spans}
-    for kind, start, end in spans:
-        during[kind] |= (start <= due) & (due <= end)
-    during["nothing"] = ~np.any(list(during.values()), axis=0)
-    print(f"peak {result['peak_qps']:,.0f} QPS; searched at {result['peak_qps'] / 4:,.0f}")
-    print("| during | queries | p50 ms | p99 ms |")
-    for kind, chosen in during.items():
-        p50, p99 = np.percentile(latency_ms[chosen], [50, 99])
-        print(f"| {kind} | {chosen.sum():,} | {p50:.2f} | {p99:.2f} |")
+    rate, calm = result["rate"], result["phases"]["nothing"]
+    print(f"{rate:,.0f} queries a second; in brackets, against no writes and no upkeep:")
+    print("| during | seconds | share | p50 ms | p99 ms | p99 from sending | p99 sent late |")
+    for name, phase in result["phases"].items():
+        tails = " | ".join(
+            f"{phase[key]:.2f} ({phase[key] / calm[key]:.2f}×)"
+            for key in ("p99_ms", "p99_from_sending_ms")
+        )
+        times = f"{phase['queries'] / rate:.1f} | {phase['share']:.0%} | {phase['p50_ms']:.2f}"
+        print(f"| {name} | {times} | {tails} | {phase['p99_late_ms']:.2f} |")
 
     print("| state | recall | pages a query | disk MiB | RAM MiB |")
     states = [*enumerate(result["checkpoints"]), ("fresh build", result["fresh"])]
@@ -187,9 +204,14 @@ def report(result: dict[str, Any]) -> None:
         sizes = f"{state['disk_bytes'] / 2**20:.1f} | {state['ram_bytes'] / 2**20:.1f}"
         print(f"| {name} | {state['recall']:.4f} | {state['pages_per_query']:.1f} | {sizes} |")
 
-    upkeep = result["upkeep"]
-    written = {part: upkeep[f"{part}_bytes"] for part in ("log", "merge", "gc")}
-    print(f"{upkeep['merges']} merges and {upkeep['collections']} GCs; for each replaced vector:")
+    fresh, rounds = result["fresh"], result["checkpoints"][1:]
+    recall = min(state["recall"] for state in rounds) - fresh["recall"]
+    disk = max(state["disk_bytes"] for state in rounds) / fresh["disk_bytes"]
+    print(f"The worst round against the fresh build: recall {recall:+.4f}, disk {disk:.2f}×")
+
+    totals = result["upkeep"]
+    written = {part: totals[f"{part}_bytes"] for part in ("log", "merge", "gc")}
+    print(f"{totals['merges']} merges and {totals['collections']} GCs; for each replaced vector:")
     for part, size in written.items():
         print(
             f"| {part} | {size / result['inserted']:,.0f} B | {size / sum(written.values()):.0%} |"
@@ -198,19 +220,20 @@ def report(result: dict[str, Any]) -> None:
 
 def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
-    flags.add_argument("--dvs", type=Path, default=Path("target/release/dvs"))
-    flags.add_argument("--work", type=Path, default=Path("target/bench/churn"))
+    flags.add_argument("--rows", type=int, help="use only the dataset's first rows")
+    flags.add_argument("--rounds", type=int, default=10, choices=range(1, MAX_ROUNDS + 1))
+    flags.add_argument("--quiet", type=float, default=5, help="seconds before a round's writes")
+    flags.add_argument("--rate", type=float, help="queries a second [default: 1/4 of the peak]")
     flags.add_argument("--list", type=int, default=35, help="the list size of every search")
-    flags.add_argument("--plot", type=Path, default=Path("docs/images/churn.svg"))
-    flags.add_argument("dataset", nargs="?", default="sift-1m")
-    options = flags.parse_args()
-    site, dataset = Site(options.dvs, options.work), Dataset(HOME / options.dataset)
-    shutil.rmtree(site.work / "data" / NAME, ignore_errors=True)
-    (site.work / "data").mkdir(parents=True, exist_ok=True)
-    result = measure(Run(site, Workload.of(dataset), options.list), dataset)
-    (site.work / "result.json").write_text(json.dumps(result))
+    flags.add_argument("--plot", type=Path, help="[default: churn.svg in --work]")
+    options = upkeep.parse(flags, "churn", "sift-1m")
+    site = Site(options.dvs, options.work)
+    dataset = options.dataset.first(options.rows) if options.rows else options.dataset
+    result = measure(Run(site, Workload.of(dataset), options.list), dataset, options)
+    result["phases"] = phases(result)
+    options.out.write_text(json.dumps(result))
     report(result)
-    plot(result, options.plot)
+    plot(result, options.plot or site.work / "churn.svg")
 
 
 if __name__ == "__main__":

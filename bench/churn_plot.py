@@ -8,6 +8,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 SHADES = {"merge": "#f6d9a8", "garbage collection": "#bfe0c4", "build": "#e5c1dd"}
+OTHER_SHADE = "#cfd8e6"
 INK, FAINT = "#1f5fa8", "#777777"
 
 
@@ -22,7 +23,8 @@ def plot(result: dict[str, Any], path: Path) -> None:
         values = [np.percentile(latency_ms[seconds.astype(int) == at], percent) for at in steps]
         latency.plot(steps + 0.5, values, color=colour, label=f"p{percent} of each second")
     for kind, start, end in result["jobs"]:
-        latency.axvspan(start - origin, end - origin, color=SHADES[kind], linewidth=0, label=kind)
+        shade = SHADES.get(kind, OTHER_SHADE)
+        latency.axvspan(start - origin, end - origin, color=shade, linewidth=0, label=kind)
     labelled = dict(zip(*reversed(latency.get_legend_handles_labels()), strict=True))
     latency.legend(labelled.values(), labelled, ncols=4, frameon=False, loc=(0, 1.02))
     latency.set(ylabel="latency, ms", yscale="log")

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
-def request(path: str, body: Any) -> bytes:
-    text = json.dumps(body, separators=(",", ":")).encode()
-    return (
-        f"POST {path} HTTP/1.1\r\nhost: dvs\r\ncontent-length: {len(text)}\r\n\r\n".encode() + text
-    )
+def request(path: str, body: Any, method: str = "POST") -> bytes:
+    text = b"" if body is None else json.dumps(body, separators=(",", ":")).encode()
+    head = f"{method} {path} HTTP/1.1\r\nhost: dvs\r\ncontent-length: {len(text)}\r\n\r\n"
+    return head.encode() + text
 
 
 @dataclass

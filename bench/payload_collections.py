@@ -1,7 +1,8 @@
-"""The collections with payloads that filters.py and http_front.py measure, and their server."""
+"""The datasets and the collections that the benchmarks measure, and their server."""
 
 import argparse
 import json
+import shutil
 import socket
 import subprocess
 import time
@@ -11,10 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import http_load
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from datasets import HOME
+from datasets import HOME, store
 from numpy.typing import NDArray
 
 # Each point has a seeded random `rank` below this, so `rank < n` matches n in a thousand.
@@ -31,7 +33,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def write_matrix(path: Path, rows: NDArray[Any]) -> Path:
-    path.write_bytes(np.array(rows.shape, "<u4").tobytes() + rows.tobytes())
+    with path.open("wb") as out:
+        out.write(np.array(rows.shape, "<u4").tobytes())
+        rows.tofile(out)
     return path
 
 
@@ -40,10 +44,26 @@ class Dataset:
     folder: Path
 
     def matrix(self, name: str) -> NDArray[Any]:
+        return np.array(self.mapped(name))
+
+    def mapped(self, name: str) -> NDArray[Any]:
         (path,) = self.folder.glob(f"{name}.*bin")
         element = {".u8bin": "u1", ".fbin": "<f4", ".ibin": "<u4"}[path.suffix]
         rows, columns = map(int, np.fromfile(path, "<u4", 2))
-        return np.fromfile(path, element, rows * columns, offset=8).reshape(rows, columns)
+        return np.memmap(path, element, "r", offset=8, shape=(rows, columns))
+
+    def first(self, rows: int) -> "Dataset":
+        """The first rows as a dataset with its own ground truth, which is made once."""
+        if rows >= len(self.mapped("base")):
+            return self
+        folder = HOME / ".subsets" / f"{self.folder.name}-first-{rows}"
+        if not folder.is_dir():
+            unfinished = folder.with_name(f"{folder.name}.unfinished")
+            shutil.rmtree(unfinished, ignore_errors=True)
+            unfinished.mkdir(parents=True)
+            store(unfinished, np.array(self.mapped("base")[:rows]), self.matrix("query"))
+            unfinished.rename(folder)
+        return Dataset(folder)
 
     def fields(self) -> dict[str, NDArray[Any]]:
         rows = len(self.matrix("base"))
@@ -60,10 +80,13 @@ class Site:
     dvs: Path
     work: Path
 
-    def run(self, *arguments: object) -> list[Any]:
+    def output(self, *arguments: object) -> str:
         command = [str(part) for part in (self.dvs, *arguments)]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        return [json.loads(line) for line in output.splitlines()] if "--json" in command else []
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    def run(self, *arguments: object) -> list[Any]:
+        lines = self.output(*arguments).splitlines()
+        return [json.loads(line) for line in lines] if "--json" in arguments else []
 
     def build(self, name: str, dataset: Dataset, fields: dict[str, Any], *flags: str) -> Path:
         collection = self.work / "data" / name
@@ -83,21 +106,21 @@ class Site:
         return self.build(dataset.folder.name, dataset, fields, *flags).name
 
     @contextmanager
-    def serve(self) -> Iterator["Server"]:
+    def serve(self, *flags: str) -> Iterator["Server"]:
         with (
             socket.create_server(("127.0.0.1", 0)) as a,
             socket.create_server(("127.0.0.1", 0)) as b,
         ):
             http, rpc = a.getsockname(), b.getsockname()
         ports = [f"--http=127.0.0.1:{http[1]}", f"--listen=127.0.0.1:{rpc[1]}"]
-        command = [str(self.dvs), "serve", f"--data={self.work / 'data'}", *ports]
+        command = [str(self.dvs), "serve", f"--data={self.work / 'data'}", *ports, *flags]
         with (self.work / "serve.log").open("w") as log:
             child = subprocess.Popen(command, stderr=log)
         try:
             while "serving HTTP" not in Path(log.name).read_text():
                 assert child.poll() is None, Path(log.name).read_text()
                 time.sleep(0.02)
-            yield Server(child.pid, http, f"dvs://127.0.0.1:{rpc[1]}")
+            yield Server(child.pid, http, f"dvs://127.0.0.1:{rpc[1]}", Path(log.name))
         finally:
             child.terminate()
             child.wait()
@@ -108,6 +131,11 @@ class Server:
     pid: int
     http: tuple[str, int]
     rpc: str
+    log: Path
+
+    def call(self, method: str, path: str, body: Any = None) -> Any:
+        (exchange,), _ = http_load.send(self.http, [http_load.request(path, body, method)], 1)
+        return exchange.result()
 
     def peak_memory_bytes(self) -> int:
         return int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) << 10

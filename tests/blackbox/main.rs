@@ -7,6 +7,7 @@ mod certificate;
 mod cluster;
 mod fallback;
 mod formats;
+mod idle;
 mod kill;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 mod process;

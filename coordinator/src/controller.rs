@@ -15,7 +15,7 @@ use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::sync::{mpsc, watch};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::rebuild;
 use crate::reports::{Reports, health_of_all};
@@ -124,6 +124,10 @@ impl Controller {
             }
         }
         observer.liveness.unfinished.extend(new_copies);
+        if steps.is_empty() {
+            self.failure = None;
+            return self.pause(map, now.elapsed()).await;
+        }
         let outcomes: Vec<_> =
             stream::iter(steps).buffer_unordered(MAX_COMMITS_IN_FLIGHT).collect().await;
         let earlier = mem::replace(&mut self.failure, outcomes.into_iter().find_map(Result::err));
@@ -133,6 +137,14 @@ impl Controller {
             }
             sleep(TICK).await;
         }
+    }
+
+    /// Each plan covers every collection, so a large map that changes all the time must not be
+    /// planned for each change. A node that comes, stops or goes ends the pause at once.
+    async fn pause(&self, planned: &ClusterMap, planning_time: Duration) {
+        let mut maps = self.router.catalog.subscribe();
+        let nodes_changed = async { maps.wait_for(|map| map.nodes != planned.nodes).await.is_ok() };
+        let _ = timeout(TICK.min(planning_time * 8), nodes_changed).await;
     }
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-SHADES = {"merge": "#f6d9a8", "garbage collection": "#bfe0c4", "build": "#e5c1dd"}
+SHADES = {"consolidation": "#f6d9a8", "garbage collection": "#bfe0c4", "build": "#e5c1dd"}
 OTHER_SHADE = "#cfd8e6"
 INK, FAINT = "#1f5fa8", "#777777"
 

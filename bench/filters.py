@@ -119,7 +119,7 @@ def first_uses(server: Server, name: str, dataset: Dataset) -> None:
         assert all(len(exchange.result()["points"]) == K for exchange in exchanges)
         return statistics.median(exchange.seconds for exchange in exchanges) * 1e3
 
-    print(f"\n{name}: building the index {milliseconds(rank_below(RANKS)):.0f} ms", end="; ")
+    print(f"\n{name}: first after a start {milliseconds(rank_below(RANKS)):.0f} ms", end="; ")
     print(f"no index {milliseconds({'is_empty': {'key': 'other'}}):.0f} ms", end="; ")
     for ranks in (500, 100, 10, 1):
         new = milliseconds(*(rank_below(ranks - step / 100) for step in range(1, 51)))

@@ -155,8 +155,9 @@ impl CoordinatorService for Service {
         cx: Context,
         name: String,
         shard: u32,
+        any_format: bool,
     ) -> Result<(SnapshotId, u64)> {
-        snapshot::open_snapshot(self.0.route(&cx, &name).await?, shard).await
+        snapshot::open_snapshot(self.0.route(&cx, &name).await?, shard, any_format).await
     }
 
     async fn read_snapshot(self, cx: Context, id: SnapshotId, piece: u64) -> Result<Option<Piece>> {

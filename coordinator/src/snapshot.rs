@@ -7,9 +7,13 @@ use tarpc::context::Context;
 
 use crate::routing::{Attempt, Route, Router};
 
-pub(crate) async fn open_snapshot(route: Route<'_>, shard: u32) -> Result<(SnapshotId, u64)> {
+pub(crate) async fn open_snapshot(
+    route: Route<'_>,
+    shard: u32,
+    any_format: bool,
+) -> Result<(SnapshotId, u64)> {
     open_on_primary(route, shard, |to| async move {
-        flatten(to.node.open_snapshot(to.context, to.replica).await)
+        flatten(to.node.open_snapshot(to.context, to.replica, any_format).await)
     })
     .await
 }

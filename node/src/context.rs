@@ -14,7 +14,7 @@ use crate::settings::NodeSettings;
 use crate::shard::{ShardSupervisor, SharedUpkeep};
 use crate::transfer::{FileRing, Throttle};
 
-/// What a replica of modest size has open during a merge.
+/// What a small replica at rest has open. One with runs or many segments has more.
 const FILES_PER_REPLICA: u64 = 12;
 
 /// Kept for sockets, threads and builds, so that a full node still answers and can drop things.
@@ -55,10 +55,16 @@ impl NodeContext {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let (root, in_cluster) = (settings.layout.root(), membership.is_some());
         let disk = DiskMonitor::start(root, settings.shards.disk_bytes, in_cluster)?;
-        let upkeep = SharedUpkeep::new(disk.clone(), in_cluster.then(|| catalog.clone()));
+        let mut upkeep = SharedUpkeep::new(disk.clone(), in_cluster.then(|| catalog.clone()));
+        upkeep.waits_for_a_write = matches!(settings.layout, Layout::Single { .. });
+        let mut engine = settings.shards.start_threads()?;
+        if in_cluster {
+            let catalog = catalog.clone();
+            engine.cluster_version = Some(Arc::new(move || catalog.map().version));
+        }
         Ok(Self {
             build_permit: upkeep.build_permit.clone(),
-            engine: settings.shards.start_threads()?,
+            engine,
             catalog,
             supervisor: ShardSupervisor::start(upkeep).await?,
             peers: Peers::tcp(settings.security.clone()),

@@ -86,14 +86,15 @@ impl NodeService for Service {
         self.read_committed(id, move |view| view.count(filter.as_ref())).await
     }
 
-    async fn open_snapshot(self, _: Context, id: ReplicaId) -> Reply<(u64, u64)> {
+    async fn open_snapshot(self, _: Context, id: ReplicaId, any_format: bool) -> Reply<(u64, u64)> {
         let replica = self.0.replica(id)?;
         // A primary that lacks copies cannot commit, and gets them only by serving snapshots.
         let shard = match replica.leading().await {
             Ok(primary) => primary.shard.clone(),
             Err(refusal) => replica.leading_without_copies().ok_or(refusal)?,
         };
-        replica.snapshots.open(replica.triage(shard.call(Partition::snapshot).await)?)
+        let take = if any_format { Partition::snapshot } else { Partition::snapshot_in_format_1 };
+        replica.snapshots.open(replica.triage(shard.call(take).await)?)
     }
 
     async fn read_snapshot(

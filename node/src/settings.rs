@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dvs_cluster::Layout;
-use dvs_engine::{SearchThreads, Settings, enable_yielding};
+use dvs_engine::{MaintenanceTask, SearchThreads, Settings, enable_yielding};
 use dvs_shared::{Error, Result, Security};
+use parking_lot::Mutex;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 
 /// How far below searches the builds, merges and garbage collections run.
 const NICENESS: i32 = 10;
@@ -69,11 +71,28 @@ pub struct ShardSettings {
 }
 
 impl ShardSettings {
-    /// Starts the search threads and the low-priority pool, which all partitions then share.
+    /// Starts the search threads, which all partitions then share. So they do the low-priority pool
+    /// of each kind of upkeep, which starts with its first job.
     pub(crate) fn start_threads(self) -> Result<Settings> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let pool = rayon::ThreadPoolBuilder::new()
-            .num_threads(cores)
+        let pools = Mutex::new([const { None }; MaintenanceTask::ALL.len()]);
+        let pool_for = move |task: MaintenanceTask| match &mut pools.lock()[task as usize] {
+            Some(pool) => Ok(Arc::clone(pool)),
+            none => Ok(Arc::clone(none.insert(self.start_pool(cores)?))),
+        };
+        let mut settings = Settings::default();
+        settings.search_threads = Some(SearchThreads::new(self.search_threads.unwrap_or(cores))?);
+        settings.pool_for = Some(Arc::new(pool_for));
+        settings.cache_bytes = self.cache_bytes;
+        settings.memory_bytes = self.memory_bytes;
+        settings.memory_bytes = Some(settings.memory_budget_bytes());
+        settings.buffer_bytes = self.buffer_bytes;
+        Ok(settings)
+    }
+
+    fn start_pool(self, threads: usize) -> Result<Arc<ThreadPool>> {
+        let builder = ThreadPoolBuilder::new()
+            .num_threads(threads)
             .thread_name(|number| format!("dvs-upkeep-{number}"))
             .start_handler(move |_| {
                 if self.foreground {
@@ -84,17 +103,9 @@ impl ShardSettings {
                 if let Err(cause) = rustix::process::nice(NICENESS) {
                     tracing::warn!(%cause, "upkeep runs at the priority of searches");
                 }
-            })
-            .build()
-            .map_err(|cause| Error::unavailable(cause).at("cannot start the upkeep threads"))?;
-        let mut settings = Settings::default();
-        settings.search_threads = Some(SearchThreads::new(self.search_threads.unwrap_or(cores))?);
-        settings.pool = Some(Arc::new(pool));
-        settings.cache_bytes = self.cache_bytes;
-        settings.memory_bytes = self.memory_bytes;
-        settings.memory_bytes = Some(settings.memory_budget_bytes());
-        settings.buffer_bytes = self.buffer_bytes;
-        Ok(settings)
+            });
+        let pool = builder.build().map(Arc::new);
+        pool.map_err(|cause| Error::unavailable(cause).at("cannot start the upkeep threads"))
     }
 }
 

@@ -54,6 +54,9 @@ pub enum Change {
     Upsert(Vec<Point>),
     /// Removes points. An id that is absent is no error.
     Delete(Vec<PointId>),
+    /// Replaces the payloads of points. Their vectors are empty here, and stay as they are stored.
+    /// An id that is absent is no error.
+    SetPayloads(Vec<Point>),
 }
 
 /// One atomic change in a shard's log.

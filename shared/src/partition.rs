@@ -14,7 +14,8 @@ use crate::{
 pub enum Selection {
     /// The points with these ids.
     Ids(Vec<PointId>),
-    /// The points that match when the write is applied.
+    /// The points that match when the write is applied. If they are many, it is applied in steps,
+    /// and is not atomic.
     Filter(Filter),
 }
 
@@ -89,7 +90,7 @@ pub struct ScrollPage {
 /// The work that updates have caused since a partition was made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Upkeep {
-    /// Merges that have ended, those that became rebuilds included.
+    /// Flushes, joins and consolidations that have ended, those that became builds included.
     pub merges: u64,
     /// Garbage collections that have ended.
     pub collections: u64,
@@ -97,11 +98,11 @@ pub struct Upkeep {
     pub builds: u64,
     /// Bytes written to the log.
     pub log_bytes: u64,
-    /// Bytes written by merges.
+    /// Bytes written by flushes, joins and consolidations.
     pub merge_bytes: u64,
     /// Bytes written by garbage collections.
     pub gc_bytes: u64,
-    /// Bytes written by bulk loads and rebuilds.
+    /// Bytes written by bulk loads, rebuilds and the building of payload indexes.
     pub build_bytes: u64,
 }
 
@@ -122,7 +123,7 @@ impl AddAssign for Upkeep {
 pub struct PartitionInfo {
     /// Live points.
     pub points: u64,
-    /// Those of them that are in the buffer, not merged yet.
+    /// Those of them that are in the buffer, not flushed yet.
     pub buffered_points: u64,
     /// Deleted and replaced points whose vectors still take room in the index.
     pub garbage_points: u64,
@@ -132,7 +133,7 @@ pub struct PartitionInfo {
     pub bytes: ComponentBytes,
     /// The RAM that the index and the buffer take.
     pub ram_bytes: u64,
-    /// The index's codecs, degree and code size, in words.
+    /// The index's codecs, degree and code size, and its runs, in words.
     pub layout: String,
     /// So much has changed since the last build that a rebuild would make the index smaller or faster.
     pub rebuild_would_pay: bool,

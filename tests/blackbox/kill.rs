@@ -102,5 +102,5 @@ async fn acknowledged_writes_and_deletes_outlive_sigkill() {
         assert_eq!(client.verify(NAME).await.unwrap().points, found.len() as u64);
     }
     let upkeep = client.info(NAME).await.unwrap().shards[0].upkeep;
-    assert!(upkeep.merges >= KILLS && upkeep.collections > 0, "{upkeep:?}");
+    assert!(upkeep.merges >= KILLS && upkeep.builds > 0, "{upkeep:?}");
 }

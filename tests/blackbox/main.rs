@@ -15,5 +15,6 @@ mod searching;
 mod selections;
 mod serve;
 mod updating;
+mod upkeep;
 mod usage;
 mod vectors;

@@ -10,16 +10,16 @@ use dvs_shared::{
 use crate::binary::Scratch;
 use crate::process::{Process, eventually, own_loopback};
 
-struct Server {
-    client: Client,
+pub struct Server {
+    pub client: Client,
     address: String,
     _process: Process,
-    dir: Scratch,
+    pub dir: Scratch,
 }
 
 impl Server {
     /// Its collection `c` has these points. The buffer holds about 190 points, or 4,000 deletes.
-    async fn with(points: Vec<Point>) -> Self {
+    pub async fn with(points: Vec<Point>) -> Self {
         let (dir, host) = (Scratch::new(), own_loopback());
         let address = format!("{host}:7000");
         let line =
@@ -35,13 +35,13 @@ impl Server {
         Self { client, address, _process, dir }
     }
 
-    async fn count(&self, filter: Filter) -> u64 {
+    pub async fn count(&self, filter: Filter) -> u64 {
         self.client.count("c", Some(filter)).await.unwrap()
     }
 }
 
 /// The higher half of them have UUIDs. The payload's `n` is 1 for every other point, or else 0.
-fn points(count: u64) -> Vec<Point> {
+pub fn points(count: u64) -> Vec<Point> {
     let point = |row: u64| Point {
         id: if row < count / 2 { row.into() } else { PointId::Uuid(u128::from(row).to_be_bytes()) },
         vector: vec![row as u8, (row >> 8) as u8],
@@ -50,7 +50,7 @@ fn points(count: u64) -> Vec<Point> {
     (0..count).map(point).collect()
 }
 
-fn ids(points: &[Point]) -> Vec<PointId> {
+pub fn ids(points: &[Point]) -> Vec<PointId> {
     points.iter().map(|point| point.id).collect()
 }
 

@@ -16,15 +16,18 @@ const GIB: u64 = 1 << 30;
 const HEADROOM_ONE_IN: u64 = 20;
 const MAX_HEADROOM_BYTES: u64 = 128 * GIB;
 
-/// What a garbage collection that starts by itself copies at most: about eight segments of 512 MiB,
-/// one more that it has begun, and the small ones that it joins.
+/// What a consolidation copies at most beside the runs: about eight segments of 512 MiB, and one
+/// more that it has begun.
 const MAX_COPIED_BYTES: u64 = 5 * GIB;
 
-/// The free disk that a replica needs for one merge or garbage collection. Either writes the graph
-/// and the ids again, with the buffered points or with what is left of some segments.
+/// The runs are about a twelfth of a shard, and are written twice: to be sorted, and for good.
+const RUNS_ONE_IN: u64 = 6;
+
+/// The free disk that a replica needs for one consolidation, which takes more than any flush or GC.
 pub fn upkeep_bytes(info: &PartitionInfo) -> u64 {
     let bytes = &info.bytes;
-    let copied_bytes = MAX_COPIED_BYTES.min(bytes.vectors + bytes.codes + bytes.payloads);
+    let segments_bytes = bytes.vectors + bytes.codes + bytes.payloads;
+    let copied_bytes = segments_bytes.min(MAX_COPIED_BYTES + segments_bytes / RUNS_ONE_IN);
     bytes.graph + bytes.ids + copied_bytes + bytes.log.min(info.buffer_bytes)
 }
 

@@ -375,7 +375,7 @@ fn copies_under_way_count_against_disk_and_ram() {
 fn a_node_above_the_high_watermark_sheds_only_what_it_must() {
     let mut world = World::new(&[""; 2], 6, 1);
     world.shard_bytes = vec![100 * GIB; 6];
-    for (disk_bytes, left) in [(312 * GIB, 3), (305 * GIB, 2), (312 * GIB, 2), (330 * GIB, 3)] {
+    for (disk_bytes, left) in [(312 * GIB, 3), (305 * GIB, 2), (312 * GIB, 2), (350 * GIB, 3)] {
         world.disks.insert("n0".into(), disk_bytes);
         world.settle();
         assert_eq!(world.replicas_on("n0"), left, "{disk_bytes}");

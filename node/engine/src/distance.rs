@@ -108,36 +108,6 @@ pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
     )
 }
 
-/// The distance between two stored vectors, good for comparing but not for reporting.
-pub(crate) fn between(space: Space, a: &[u8], b: &[u8]) -> f32 {
-    let Space { element, metric, .. } = space;
-    Isa::best().run(
-        #[inline(always)]
-        || {
-            let (mut left, mut right) = ([0.0; BLOCK], [0.0; BLOCK]);
-            let (mut sums, mut left_squares) = ((0.0, 0.0), 0.0);
-            let block_bytes = BLOCK * element.size_bytes();
-            for (a, b) in a.chunks(block_bytes).zip(b.chunks(block_bytes)) {
-                let count = a.len() / element.size_bytes();
-                let (left, right) = (&mut left[..count], &mut right[..count]);
-                element.widen(a, left);
-                element.widen(b, right);
-                accumulate(metric, left, right, &mut sums);
-                if metric == Metric::Cosine {
-                    left_squares += simd::dot(left, left);
-                }
-            }
-            let lengths = f32::sqrt(left_squares) * f32::sqrt(sums.1);
-            match metric {
-                Metric::L2 => sums.0,
-                Metric::Dot => 0.0 - sums.0,
-                Metric::Cosine if lengths > 0.0 => (1.0 - sums.0 / lengths).max(0.0),
-                Metric::Cosine => 1.0,
-            }
-        },
-    )
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,8 @@
 //! ```
 //!
 //! Within a block a number is stored as its rise from the number before. Dead slots are those whose
-//! points were deleted by a merge, and whose vectors wait for GC.
+//! points a consolidation took out of the graph, and left for GC. Slots here are stored ones, and
+//! in a run's map they count from its first.
 
 use dvs_shared::{PointId, Result};
 
@@ -50,7 +51,7 @@ impl IdMap {
     }
 
     pub fn lookup(&self, ids: &[PointId]) -> Result<Vec<Option<Slot>>> {
-        let mut order: Vec<usize> = (0..ids.len()).filter(|&i| ids[i] <= self.last).collect();
+        let mut order: Vec<usize> = (0..ids.len()).filter(|&i| self.may_hold(ids[i])).collect();
         order.sort_unstable_by_key(|&i| ids[i]);
         let (mut slots, mut reader) = (vec![None; ids.len()], self.file.reader());
         for same_block in order.chunk_by(|&a, &b| self.block_of(ids[a]) == self.block_of(ids[b])) {
@@ -92,6 +93,10 @@ impl IdMap {
         let mut reader = self.file.reader();
         let blocks = first.map_or(0, |first| self.block_of(first))..self.file.records();
         blocks.map(move |block| (block, reader.get(block).and_then(|it| self.decode(block, it))))
+    }
+
+    fn may_hold(&self, id: PointId) -> bool {
+        self.firsts.first().is_some_and(|&first| first <= id) && id <= self.last
     }
 
     pub fn block_of(&self, id: PointId) -> u32 {

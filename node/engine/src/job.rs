@@ -5,10 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use dvs_shared::{Error, Progress, Result, Space};
 
-/// What a build, merge or GC may use, and where it reports.
+/// What a build or a step of upkeep may use, and where it reports.
 #[derive(Clone)]
 pub(crate) struct JobContext {
     pub memory_bytes: u64,
+    /// What one sort holds in memory before it uses a scratch file.
+    pub sort_bytes: u64,
     /// The uncompressed vectors of one segment.
     pub segment_bytes: u64,
     pub progress: Arc<dyn Fn(Progress) + Send + Sync>,
@@ -19,6 +21,7 @@ impl Default for JobContext {
     fn default() -> Self {
         Self {
             memory_bytes: u64::MAX,
+            sort_bytes: 0,
             segment_bytes: 512 << 20,
             progress: Arc::new(|_| {}),
             cancel: Arc::default(),

@@ -4,7 +4,7 @@
 //! Subtracting the first slot gives a row, and adding a row to it gives a slot again.
 
 use std::fmt;
-use std::ops::{Add, BitAnd, BitOr, BitOrAssign, Range, Sub};
+use std::ops::{Add, BitAnd, BitOr, BitOrAssign, BitXor, Range, Sub};
 
 use bytemuck::{Pod, Zeroable};
 use rayon::prelude::*;
@@ -38,6 +38,12 @@ impl fmt::Display for Slot {
         self.0.fmt(f)
     }
 }
+
+/// A slot as the files name it. It stays the same from one consolidation to the next, also when
+/// GC closes up the slots before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(transparent)]
+pub(crate) struct StoredSlot(pub u32);
 
 /// Consecutive slots, without `end`. A `Range<Slot>` could not be iterated on stable Rust.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,6 +84,21 @@ impl SlotRange {
     }
 }
 
+/// The set of `numbers`, which are in any order. Few are sorted, and many go through plain bits.
+pub(crate) fn bitmap_of(mut numbers: Vec<u32>) -> RoaringBitmap {
+    let Some((&lowest, &highest)) = numbers.iter().min().zip(numbers.iter().max()) else {
+        return RoaringBitmap::new();
+    };
+    if numbers.len() < (highest - lowest) as usize / 512 {
+        numbers.sort_unstable();
+        return numbers.into_iter().collect();
+    }
+    let first = lowest / 8 * 8;
+    let mut bits = vec![0_u8; (highest - first) as usize / 8 + 1];
+    numbers.iter().map(|it| (it - first) as usize).for_each(|bit| bits[bit / 8] |= 1 << (bit % 8));
+    RoaringBitmap::from_lsb0_bytes(first, &bits)
+}
+
 /// A compressed set of slots.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct SlotSet(RoaringBitmap);
@@ -91,13 +112,16 @@ impl SlotSet {
     pub fn of_rows(first: Slot, rows: &RoaringBitmap) -> Self {
         match first {
             Slot(0) => Self(rows.clone()),
-            _ => rows.iter().map(|row| first + row).collect(),
+            _ => Self(bitmap_of(rows.iter().map(|row| first.0 + row).collect())),
         }
     }
 
-    /// Bit `i` of `bits`, lowest first, stands for slot `first + i`.
-    pub fn of_bits(first: Slot, bits: &[u8]) -> Self {
-        Self(RoaringBitmap::from_lsb0_bytes(first.0, bits))
+    pub fn of_numbers(numbers: RoaringBitmap) -> Self {
+        Self(numbers)
+    }
+
+    pub fn into_numbers(self) -> RoaringBitmap {
+        self.0
     }
 
     /// Reads the portable format of roaring bitmaps.
@@ -132,6 +156,10 @@ impl SlotSet {
         self.0.insert(slot.0);
     }
 
+    pub fn remove(&mut self, slot: Slot) {
+        self.0.remove(slot.0);
+    }
+
     pub fn last(&self) -> Option<Slot> {
         self.0.max().map(Slot)
     }
@@ -152,6 +180,10 @@ impl SlotSet {
     pub fn difference_len(&self, other: &Self) -> u64 {
         self.0.difference_len(&other.0)
     }
+
+    pub fn is_disjoint(&self, other: &Self) -> bool {
+        self.0.is_disjoint(&other.0)
+    }
 }
 
 impl From<SlotRange> for SlotSet {
@@ -164,7 +196,7 @@ impl From<SlotRange> for SlotSet {
 
 impl FromIterator<Slot> for SlotSet {
     fn from_iter<I: IntoIterator<Item = Slot>>(slots: I) -> Self {
-        Self(slots.into_iter().map(|slot| slot.0).collect())
+        Self(bitmap_of(slots.into_iter().map(|slot| slot.0).collect()))
     }
 }
 
@@ -197,6 +229,7 @@ macro_rules! set_operator {
 
 set_operator!(BitAnd, bitand);
 set_operator!(BitOr, bitor);
+set_operator!(BitXor, bitxor);
 set_operator!(Sub, sub);
 
 /// The most points in one shard, counting the deleted ones that GC has not yet removed.

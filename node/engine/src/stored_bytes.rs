@@ -41,7 +41,7 @@ impl Rewrite {
                 [&path, directory.path()].map(|path| Folder::open(Arc::new(Disk), path).unwrap());
             let manifest = Manifest::load(&released).unwrap();
             let files = manifest.generation.as_ref().unwrap();
-            let generation = Generation::open(&released, manifest.space, files, None).unwrap();
+            let generation = Generation::open(&released, manifest.space, files.clone()).unwrap();
             check(&Self { released, manifest, generation, folder });
         }
     }
@@ -79,7 +79,7 @@ fn the_id_map_is_written_as_released() {
         for (id, slot) in generation.ids_from(None).map(Result::unwrap) {
             writer.push(id, slot).unwrap();
         }
-        writer.finish(&generation.ids.dead).unwrap();
+        writer.finish(&generation.dead).unwrap();
         rewrite.assert_same(generation.files().ids, file);
     });
 }
@@ -88,9 +88,10 @@ fn the_id_map_is_written_as_released() {
 fn the_graph_is_written_as_released() {
     Rewrite::for_each(|rewrite @ Rewrite { generation, folder, .. }| {
         let (layout, file) = (&generation.layout, folder.allocate(FileKind::Graph));
-        let mut edges = Edges::new(folder, layout.slots(), layout.model.degree);
-        let copy = |slot, list: &[_]| edges.add_list(slot, list.iter().copied());
-        generation.graph.for_each(layout.all(), copy).unwrap();
+        let mut edges =
+            Edges::new(folder, layout.slots(), layout.model.degree, &JobContext::default());
+        let copy = |slot, list: &[_]| edges.add_list(slot, &mut list.to_vec());
+        generation.for_each_list(layout.all(), copy).unwrap();
         let (sketcher, job) = (Sketcher::new(&layout.model.codebook), JobContext::default());
         let phase = job.phase("writing", 0.0, 1.0);
         write_graph((folder, file), (layout, &sketcher), &edges, phase, |_, _| Ok(())).unwrap();
@@ -100,15 +101,12 @@ fn the_graph_is_written_as_released() {
 
 #[test]
 fn codes_vectors_and_payloads_are_written_as_released() {
-    Rewrite::for_each(|rewrite @ Rewrite { manifest, generation, folder, .. }| {
+    Rewrite::for_each(|rewrite @ Rewrite { generation, folder, .. }| {
         // The points in dead slots are still in their segments, and must be read too.
-        let files = generation.files();
-        let mut whole = Generation::open(&rewrite.released, manifest.space, files, None).unwrap();
-        whole.ids.dead = SlotSet::new();
-        let (layout, job) = (&whole.layout, JobContext::default());
-        for (first, segment) in layout.segments() {
+        let (layout, job) = (&generation.layout, JobContext::default());
+        for ((first, segment), files) in layout.segments().zip(&generation.files().segments) {
             let mut writer = SegmentsWriter::new(folder, &layout.model, segment.slots(), 0, &job);
-            whole
+            generation
                 .for_each_in(first, segment, &SlotSet::new(), |slot, point| {
                     writer.put(slot - first, point)
                 })
@@ -116,9 +114,9 @@ fn codes_vectors_and_payloads_are_written_as_released() {
             let runs = segment.codes.runs().map(|(cell, run)| (cell, run.len() as u32));
             let (mut output, phase) = (Output::new(folder), job.phase("writing", 0.0, 1.0));
             let written = writer.finish(&mut output, &layout.cells, runs, phase).unwrap()[0];
-            rewrite.assert_same(segment.files.codes, written.codes);
-            rewrite.assert_same(segment.files.vectors, written.vectors);
-            rewrite.assert_same(segment.files.payloads.unwrap(), written.payloads.unwrap());
+            rewrite.assert_same(files.codes, written.codes);
+            rewrite.assert_same(files.vectors, written.vectors);
+            rewrite.assert_same(files.payloads.unwrap(), written.payloads.unwrap());
         }
     });
 }

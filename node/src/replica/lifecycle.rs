@@ -108,13 +108,15 @@ impl Replica {
     }
 
     async fn serve(&self, shard: &Arc<Shard>) {
-        let (mut shutdown, mut indexes) = (self.shutdown.subscribe(), Vec::new());
+        let (mut shutdown, mut indexes) = (self.shutdown.subscribe(), None);
         while shutdown.borrow_and_update().is_none() {
             let record = self.record();
-            if record.config.payload_indexes != indexes {
-                indexes = record.config.payload_indexes.clone();
-                let (partition, indexes) = (shard.partition.clone(), indexes.clone());
-                let set = blocking::spawn(move || partition.set_payload_indexes(indexes));
+            if indexes.as_ref() != Some(&record.config.payload_indexes) {
+                let indexes = indexes.insert(record.config.payload_indexes.clone()).clone();
+                let set = shard.change(move |partition| {
+                    partition.set_payload_indexes(indexes);
+                    Ok(())
+                });
                 if let Err(error) = set.await {
                     tracing::warn!(%error, "cannot set the payload indexes; filters scan instead");
                 }

@@ -126,6 +126,7 @@ impl BulkLoad {
                     (self.folder.clone(), config.index, engine.clone());
                 let create = move || Partition::create(folder, space, options, settings);
                 let partition = blocking::run(create).await?;
+                partition.set_payload_indexes(config.payload_indexes.clone());
                 *self.partition.lock() = Some(partition.clone());
                 // The first primary's epoch is 1, and it must not look as if it had led already.
                 let loader = blocking::run(move || partition.load_as(Epoch(0), memory_bytes));

@@ -1,4 +1,4 @@
-//! The merge, GC and rebuild actors: one of a kind for each maintenance task.
+//! The actors that flush, merge, collect garbage, index and rebuild: one for each maintenance task.
 //!
 //! What is due follows from the partition alone, so an actor that is restarted forgets nothing.
 
@@ -27,11 +27,11 @@ pub(super) const MAX_ATTEMPTS: u32 = 5;
 /// A write after this long gives a task that was given up one more attempt.
 const PAUSE_AFTER_GIVING_UP: Duration = Duration::from_secs(60);
 
-/// How often the merge actor looks whether the writes have paused.
+/// How often the flush actor looks whether the writes have paused, while they have left anything.
 const IDLE_TICK: Duration = Duration::from_millis(500);
 
-/// A pause counts once it is this long, and as long as the last merge took. So a trickle of
-/// writes cannot keep a large index merging more than half the time.
+/// A pause counts once it is this long, and as long as the last flush took. So a trickle of
+/// writes cannot keep a large index flushing more than half the time.
 const MIN_IDLE_TIME: Duration = Duration::from_secs(2);
 
 /// What the maintenance of all the shards of a node shares.
@@ -41,11 +41,13 @@ pub(crate) struct SharedUpkeep {
     pub build_permit: Arc<Semaphore>,
     disk: Arc<DiskMonitor>,
     cluster: Option<Catalog>,
+    /// The node lives for one command, which must change no file if it only reads.
+    pub waits_for_a_write: bool,
 }
 
 impl SharedUpkeep {
     pub fn new(disk: Arc<DiskMonitor>, cluster: Option<Catalog>) -> Self {
-        Self { build_permit: Arc::new(Semaphore::new(1)), disk, cluster }
+        Self { build_permit: Arc::new(Semaphore::new(1)), disk, cluster, waits_for_a_write: false }
     }
 
     /// Whether the cluster's controller starts the rebuilds that are due.
@@ -59,7 +61,7 @@ impl SharedUpkeep {
     }
 }
 
-/// The state of one partition's maintenance, which its three actors and their callers share.
+/// The state of one partition's maintenance, which its actors and their callers share.
 pub(crate) struct Maintenance {
     partition: Partition,
     upkeep: SharedUpkeep,
@@ -68,6 +70,8 @@ pub(crate) struct Maintenance {
     span: Span,
     tasks: [TaskState; MaintenanceTask::ALL.len()],
     idle_timer: Mutex<IdleTimer>,
+    /// A [`Request::IfIdle`] is on its way.
+    is_ticking: AtomicBool,
     merges_at_start: u64,
     damage: Mutex<Option<Error>>,
     changed: Notify,
@@ -95,7 +99,9 @@ struct Failures {
 enum Request {
     /// Do the task if a threshold calls for it.
     IfDue,
-    /// Merge the leftovers if the writes have paused.
+    /// Send [`Request::IfIdle`] in a while.
+    Tick,
+    /// Flush the leftovers if the writes have paused.
     IfIdle,
     /// Do it now, thoroughly.
     Now(oneshot::Sender<Result<()>>),
@@ -138,6 +144,7 @@ impl Maintenance {
         reservation.set(upkeep_bytes(&info));
         Arc::new(Self {
             idle_timer: IdleTimer::new(partition.log_state().last.seq, Instant::now()).into(),
+            is_ticking: AtomicBool::new(false),
             merges_at_start: info.upkeep.merges,
             partition,
             upkeep,
@@ -194,7 +201,7 @@ impl Maintenance {
 
     /// Merges the committed writes, and then collects all garbage.
     pub async fn compact(&self) -> Result<()> {
-        self.run(MaintenanceTask::Merge).await?;
+        self.run(MaintenanceTask::Consolidate).await?;
         self.run(MaintenanceTask::Gc).await
     }
 
@@ -206,12 +213,12 @@ impl Maintenance {
 
     /// Waits until no task is running or due. Fails with the error of any that was given up.
     ///
-    /// After writes that took a merge, it also merges what they left over. Smaller ones leave
-    /// that to a later write, so that a series of short commands does not merge each time.
+    /// After writes that took a flush, it also flushes what they left over. Smaller ones leave
+    /// that to a later write, so that a series of short commands does not flush each time.
     pub async fn settle(&self) -> Result<()> {
         self.finish_what_is_due().await?;
         if self.awaits_idle_time() && self.partition.info().upkeep.merges > self.merges_at_start {
-            self.run(MaintenanceTask::Merge).await?;
+            self.run(MaintenanceTask::Flush).await?;
         }
         self.finish_what_is_due().await
     }
@@ -246,6 +253,7 @@ impl Maintenance {
     /// Wakes whatever may have been waiting for a change to the partition.
     pub(super) fn note_change(&self) {
         self.start_what_is_due();
+        self.watch_for_idle_time();
         (self.on_change)();
         self.changed.notify_waiters();
     }
@@ -255,13 +263,13 @@ impl Maintenance {
         due.for_each(|task| self.state(task).request(PAUSE_AFTER_GIVING_UP));
     }
 
-    pub(super) fn merge_given_up_since(&self, since: Instant) -> Option<Error> {
-        let failures = self.state(MaintenanceTask::Merge).given_up()?;
+    pub(super) fn flush_given_up_since(&self, since: Instant) -> Option<Error> {
+        let failures = self.state(MaintenanceTask::Flush).given_up()?;
         (failures.at > since).then_some(failures.error)
     }
 
-    pub(super) fn retry_merge_after(&self, pause: Duration) {
-        self.state(MaintenanceTask::Merge).request(pause);
+    pub(super) fn retry_flush_after(&self, pause: Duration) {
+        self.state(MaintenanceTask::Flush).request(pause);
     }
 
     fn state(&self, task: MaintenanceTask) -> &TaskState {
@@ -269,7 +277,9 @@ impl Maintenance {
     }
 
     fn is_due(&self, task: MaintenanceTask) -> bool {
-        !self.state(task).cancelled.load(Ordering::SeqCst)
+        let is_needed = self.partition.was_written() || self.partition.has_queued_writes();
+        (is_needed || !self.upkeep.waits_for_a_write)
+            && !self.state(task).cancelled.load(Ordering::SeqCst)
             && self.partition.is_due(task)
             && !(task == MaintenanceTask::Rebuild && self.upkeep.rebuilds_roll())
     }
@@ -306,17 +316,24 @@ impl Maintenance {
         }
     }
 
-    /// Whether the buffer is to be merged once the writes pause.
+    /// Whether the buffer is to be flushed once the writes pause.
     fn awaits_idle_time(&self) -> bool {
         let committed = self.partition.log_state().committed.seq;
         self.partition.has_leftovers() && self.idle_timer.lock().is_armed(committed)
     }
 
-    fn should_merge_leftovers(&self) -> bool {
+    /// An idle shard has no timer running.
+    fn watch_for_idle_time(&self) {
+        if self.awaits_idle_time() && !self.is_ticking.swap(true, Ordering::SeqCst) {
+            self.state(MaintenanceTask::Flush).actor.tell(Request::Tick);
+        }
+    }
+
+    fn should_flush_leftovers(&self) -> bool {
         let (committed, mut timer) =
             (self.partition.log_state().committed.seq, self.idle_timer.lock());
-        // A merge that is failing has its own, bounded, retries.
-        let failing = self.state(MaintenanceTask::Merge).failures().is_some();
+        // A flush that is failing has its own, bounded, retries.
+        let failing = self.state(MaintenanceTask::Flush).failures().is_some();
         let expired = timer.has_expired(committed, Instant::now());
         timer.armed &= !(expired && failing);
         expired && !failing && self.partition.has_leftovers()
@@ -336,12 +353,12 @@ impl Actor for MaintenanceActor {
 
     async fn pre_start(&self, myself: ActorRef<Request>, (): ()) -> Result<(), ActorProcessingErr> {
         let state = self.maintenance.state(self.task);
-        if self.task == MaintenanceTask::Merge {
-            myself.send_interval(IDLE_TICK, || Request::IfIdle);
-        }
         state.actor.bind(myself);
         // A request may have been lost with the actor before this one.
         state.pending.store(false, Ordering::SeqCst);
+        if self.task == MaintenanceTask::Flush {
+            self.maintenance.is_ticking.store(false, Ordering::SeqCst);
+        }
         self.maintenance.note_change();
         Ok(())
     }
@@ -353,10 +370,21 @@ impl Actor for MaintenanceActor {
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         let (maintenance, task) = (&self.maintenance, self.task);
-        maintenance.update_reservation();
-        if matches!(request, Request::IfIdle) && !maintenance.should_merge_leftovers() {
-            return Ok(());
+        match request {
+            Request::Tick => {
+                myself.send_after(IDLE_TICK, || Request::IfIdle);
+                return Ok(());
+            }
+            Request::IfIdle => {
+                maintenance.is_ticking.store(false, Ordering::SeqCst);
+                if !maintenance.should_flush_leftovers() {
+                    maintenance.watch_for_idle_time();
+                    return Ok(());
+                }
+            }
+            Request::IfDue | Request::Now(_) => {}
         }
+        maintenance.update_reservation();
         let (state, started) = (maintenance.state(task), Instant::now());
         let ended = self.perform(matches!(request, Request::IfDue)).await;
         let outcome = ended.clone().flatten();
@@ -367,8 +395,8 @@ impl Actor for MaintenanceActor {
             *maintenance.damage.lock() = Some(error.clone());
         }
         maintenance.update_reservation();
-        if task == MaintenanceTask::Merge {
-            maintenance.idle_timer.lock().last_merge_time = started.elapsed();
+        if task == MaintenanceTask::Flush {
+            maintenance.idle_timer.lock().last_flush_time = started.elapsed();
         }
 
         let failures = state.failures().filter(|_| !state.actor.is_closed());
@@ -377,7 +405,7 @@ impl Actor for MaintenanceActor {
         }
         match (request, failures.filter(|failures| failures.count < MAX_ATTEMPTS)) {
             (Request::Now(reply), _) => drop(reply.send(outcome)),
-            (Request::IfIdle, _) => maintenance.idle_timer.lock().armed = false,
+            (Request::IfIdle | Request::Tick, _) => maintenance.idle_timer.lock().armed = false,
             (Request::IfDue, Some(failures)) => {
                 myself.send_after(back_off(failures.count), || Request::IfDue);
             }
@@ -413,7 +441,9 @@ impl MaintenanceActor {
             let _permit = permit;
             match task {
                 _ if only_if_due => partition.do_if_due(task),
-                MaintenanceTask::Merge => partition.merge(),
+                MaintenanceTask::Flush => partition.flush(),
+                MaintenanceTask::Consolidate => partition.merge(),
+                MaintenanceTask::Join | MaintenanceTask::Index => partition.do_if_due(task),
                 MaintenanceTask::Gc => partition.collect_garbage(),
                 MaintenanceTask::Rebuild => partition.rebuild(),
             }
@@ -423,19 +453,19 @@ impl MaintenanceActor {
     }
 }
 
-/// Notices a pause in the writes, in which to merge what they left below the thresholds.
+/// Notices a pause in the writes, in which to flush what they left below the thresholds.
 struct IdleTimer {
     /// The commit point, and since when it has stood there.
     committed: Seq,
     since: Instant,
-    /// A write came since the opening or the last pause, so there may be something to merge.
+    /// A write came since the opening or the last pause, so there may be something to flush.
     armed: bool,
-    last_merge_time: Duration,
+    last_flush_time: Duration,
 }
 
 impl IdleTimer {
     fn new(committed: Seq, now: Instant) -> Self {
-        Self { committed, since: now, armed: false, last_merge_time: Duration::ZERO }
+        Self { committed, since: now, armed: false, last_flush_time: Duration::ZERO }
     }
 
     /// Whether a pause is still to come after the writes up to `committed`.
@@ -447,7 +477,7 @@ impl IdleTimer {
         if committed != self.committed {
             (self.committed, self.since, self.armed) = (committed, now, true);
         }
-        self.armed && now - self.since >= MIN_IDLE_TIME.max(self.last_merge_time)
+        self.armed && now - self.since >= MIN_IDLE_TIME.max(self.last_flush_time)
     }
 }
 
@@ -456,14 +486,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_idle_timer_expires_once_after_writes_and_later_after_a_long_merge() {
+    fn the_idle_timer_expires_once_after_writes_and_later_after_a_long_flush() {
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         let mut timer = IdleTimer::new(Seq(5), start);
         assert!(!timer.has_expired(Seq(5), at(60)) && !timer.is_armed(Seq(5)));
         let expired = [60, 61, 62].map(|now| timer.has_expired(Seq(6), at(now)));
         assert_eq!(expired, [false, false, true]);
-        (timer.last_merge_time, timer.armed) = (Duration::from_secs(10), false);
+        (timer.last_flush_time, timer.armed) = (Duration::from_secs(10), false);
         assert!(!timer.has_expired(Seq(6), at(90)) && timer.is_armed(Seq(7)));
         let expired = [90, 99, 100].map(|now| timer.has_expired(Seq(7), at(now)));
         assert_eq!(expired, [false, false, true]);

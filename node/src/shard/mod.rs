@@ -3,8 +3,11 @@
 //! ```text
 //! shard actor     logs groups of writes, and supervises:
 //! |- search       hands admitted searches to the node's search threads
-//! |- merge        |
+//! |- flush        |
+//! |- join         |
+//! |- consolidate  |
 //! |- GC           | each waits for its threshold, then computes on the low-priority pool
+//! |- index        |
 //! `- rebuild      |
 //! ```
 
@@ -32,10 +35,10 @@ use self::search::Searches;
 use crate::blocking;
 use crate::supervisor::{Address, Child, Children, Supervisor, unanswered};
 
-/// How long a write waits for a merge to make room.
+/// How long a write waits for a flush to make room.
 const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(20);
 
-/// How often a waiting write looks at the merge, and retries one that was given up.
+/// How often a waiting write looks at the flush, and retries one that was given up.
 const WAITING_TICK: Duration = Duration::from_secs(1);
 
 /// The supervisor of a node's actors, with what the maintenance of all its shards shares.
@@ -154,7 +157,7 @@ impl Shard {
                 Ok(outcome) => return outcome.map_err(|_| unanswered())?,
                 Err(_) => self.keep_waiting(since)?,
             }
-            // A write that is applied in part keeps its place for as long as merges work.
+            // A write that is applied in part keeps its place for as long as flushes work.
             if has_begun {
                 since = Instant::now();
             }
@@ -174,11 +177,11 @@ impl Shard {
         let adds = entries.last().is_some_and(|last| last.position > partition.log_state().last);
         if adds && partition.is_full() {
             self.change(move |it| it.replicate(epoch, previous, Vec::new(), committed)).await?;
-            // It waits only while a merge could make room. Uncommitted entries cannot be merged,
+            // It waits only while a flush could make room. Uncommitted entries cannot be flushed,
             // and the primary may need this replica to take more before it commits them.
             while let changed = self.maintenance.changed()
                 && partition.is_full()
-                && partition.is_due(MaintenanceTask::Merge)
+                && partition.is_due(MaintenanceTask::Flush)
             {
                 self.keep_waiting(since)?;
                 let _ = timeout(WAITING_TICK, changed).await;
@@ -210,7 +213,7 @@ impl Shard {
         if !self.partition.is_full() {
             return Ok(());
         }
-        if let Some(error) = self.maintenance.merge_given_up_since(since) {
+        if let Some(error) = self.maintenance.flush_given_up_since(since) {
             return Err(error.at("the buffer is full, and merging it fails"));
         }
         if since.elapsed() >= MAX_WAIT_FOR_ROOM {
@@ -218,7 +221,7 @@ impl Shard {
                 "the buffer is full, and is being merged: retry shortly",
             ));
         }
-        self.maintenance.retry_merge_after(WAITING_TICK);
+        self.maintenance.retry_flush_after(WAITING_TICK);
         Ok(())
     }
 }
@@ -241,7 +244,7 @@ struct ShardActor(Arc<Shard>);
 impl ShardActor {
     async fn log_writes(&self) -> Result<()> {
         let Shard { partition, maintenance, span, .. } = &*self.0;
-        // Waiting for room here would hold up the restart of the very merge that makes it.
+        // Waiting for room here would hold up the restart of the very flush that makes it.
         if partition.is_full() || !partition.has_queued_writes() {
             return Ok(());
         }

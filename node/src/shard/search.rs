@@ -6,7 +6,6 @@ use dvs_engine::{MAX_QUERIES, Partition};
 use dvs_shared::{Answer, Error, Result, Search};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
-use tokio::task::JoinHandle;
 use tracing::{Instrument, Span};
 
 use crate::blocking;
@@ -15,7 +14,7 @@ use crate::supervisor::{Address, Child, unanswered};
 /// The most queries of one shard that wait or run at once.
 const MAX_ADMITTED_QUERIES: usize = 4 * MAX_QUERIES;
 
-/// The most filtered, exact or point-reading searches of one shard that hold a thread at once.
+/// The most searches of one shard that scan vectors or payloads at once, each on a thread.
 const MAX_BLOCKING_SEARCHES: usize = 32;
 
 pub(super) struct Admitted {
@@ -64,30 +63,26 @@ impl Searches {
 #[derive(Clone)]
 struct SearchActor(Arc<Searches>);
 
-struct SearchState {
-    threads: Arc<Semaphore>,
-    linker: Option<JoinHandle<()>>,
-}
-
 impl Actor for SearchActor {
     type Msg = Admitted;
-    type State = SearchState;
+    /// The threads for scans.
+    type State = Arc<Semaphore>;
     type Arguments = ();
 
     async fn pre_start(
         &self,
         myself: ActorRef<Admitted>,
         (): (),
-    ) -> Result<SearchState, ActorProcessingErr> {
+    ) -> Result<Self::State, ActorProcessingErr> {
         self.0.actor.bind(myself);
-        Ok(SearchState { threads: Arc::new(Semaphore::new(MAX_BLOCKING_SEARCHES)), linker: None })
+        Ok(Arc::new(Semaphore::new(MAX_BLOCKING_SEARCHES)))
     }
 
     async fn handle(
         &self,
         _: ActorRef<Admitted>,
         admitted: Admitted,
-        state: &mut SearchState,
+        threads: &mut Self::State,
     ) -> Result<(), ActorProcessingErr> {
         let partition = &self.0.partition;
         if admitted.reply.is_closed() {
@@ -97,26 +92,19 @@ impl Actor for SearchActor {
             let Admitted { search, reply, permit, span } = admitted;
             partition.submit(search, move |answers| drop((permit, span, reply.send(answers))));
         } else {
-            tokio::spawn(search_on_thread(partition.clone(), admitted, state.threads.clone()));
-        }
-        // Only searches profit from the buffer's graph, so a shard that is being filled skips it.
-        if partition.wants_linking() && state.linker.as_ref().is_none_or(JoinHandle::is_finished) {
-            let partition = partition.clone();
-            state.linker = Some(tokio::task::spawn_blocking(move || {
-                while partition.wants_linking() {
-                    partition.link_some();
-                }
-            }));
+            tokio::spawn(scan_on_thread(partition.clone(), admitted, threads.clone()));
         }
         Ok(())
     }
 }
 
-async fn search_on_thread(partition: Partition, admitted: Admitted, threads: Arc<Semaphore>) {
+async fn scan_on_thread(partition: Partition, admitted: Admitted, threads: Arc<Semaphore>) {
     let Admitted { search, reply, permit, span } = admitted;
     let _thread = threads.acquire().await;
     if !reply.is_closed() {
-        let answers = blocking::run(move || partition.search(search)).instrument(span).await;
-        drop((permit, reply.send(answers)));
+        let done = move |answers| drop((permit, reply.send(answers)));
+        // After a panic the reply is dropped, which tells the caller.
+        let _ =
+            blocking::spawn(move || partition.start_search(search, done)).instrument(span).await;
     }
 }

@@ -28,20 +28,22 @@ enum Fault {
 }
 
 #[derive(Default)]
-struct FaultyGraphs {
-    fault: Mutex<Fault>,
+struct FaultyFiles {
+    /// The extension of the files that cannot be made, and what happens instead.
+    fault: Mutex<(&'static str, Fault)>,
     failed: AtomicU32,
 }
 
-impl FileSystem for FaultyGraphs {
+impl FileSystem for FaultyFiles {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
-        let new_graph = access == Access::Create && path.extension() == Some("graph".as_ref());
-        let fault = if new_graph { *self.fault.lock() } else { Fault::None };
+        let (extension, fault) = *self.fault.lock();
+        let is_hit = access == Access::Create && path.extension() == Some(extension.as_ref());
+        let fault = if is_hit { fault } else { Fault::None };
         self.failed.fetch_add(!matches!(fault, Fault::None) as u32, Ordering::SeqCst);
         match fault {
             Fault::None => Disk.open(path, access),
             Fault::FullDisk => Err(io::ErrorKind::StorageFull.into()),
-            Fault::Panic => panic!("a fault in the graph's writer"),
+            Fault::Panic => panic!("a fault in a writer"),
         }
     }
 
@@ -79,25 +81,25 @@ struct Rig {
     shard: Arc<Shard>,
     supervisor: ShardSupervisor,
     engine: Settings,
-    graphs: Arc<FaultyGraphs>,
+    files: Arc<FaultyFiles>,
     folder: tempfile::TempDir,
 }
 
 impl Rig {
     async fn new() -> Self {
-        let (folder, graphs) = (tempfile::tempdir().unwrap(), Arc::<FaultyGraphs>::default());
+        let (folder, files) = (tempfile::tempdir().unwrap(), Arc::<FaultyFiles>::default());
         let settings = ShardSettings {
             buffer_bytes: Some(100_000),
             foreground: true,
             ..ShardSettings::default()
         };
         let (mut engine, path) = (settings.start_threads().unwrap(), folder.path());
-        engine.file_system = graphs.clone();
+        engine.file_system = files.clone();
         Partition::create(path, SPACE, IndexOptions::default(), engine.clone()).unwrap().close();
         let upkeep = SharedUpkeep::new(DiskMonitor::start(path, None, false).unwrap(), None);
         let supervisor = ShardSupervisor::start(upkeep).await.unwrap();
         let shard = Shard::open(&supervisor, &engine, path).await.unwrap();
-        Self { shard, supervisor, engine, graphs, folder }
+        Self { shard, supervisor, engine, files, folder }
     }
 
     fn count(&self, filter: Option<Filter>) -> u64 {
@@ -152,12 +154,17 @@ fn odd() -> Filter {
 #[tokio::test]
 async fn merges_and_collections_start_by_themselves_and_keep_the_buffer_bounded() {
     let mut rig = Rig::new().await;
+    rig.engine.segment_bytes = 4 << 10;
+    rig.reopen().await;
     for round in 0..40 {
         let first = round % 20 * 50;
         rig.upsert(first..first + 50).await.unwrap();
         assert!(rig.shard.maintenance.info().buffer_bytes < 120_000);
         assert_eq!(rig.nearest(first as f32).await.unwrap(), first.into());
     }
+    // With full segments, and too few changes for a build, the garbage is left to GC.
+    rig.shard.maintenance.run(MaintenanceTask::Rebuild).await.unwrap();
+    rig.upsert(0..200).await.unwrap();
     rig.shard.maintenance.settle().await.unwrap();
     let info = rig.shard.maintenance.info();
     assert!(info.upkeep.merges > 5 && info.upkeep.collections > 0 && !info.busy, "{info:?}");
@@ -186,14 +193,12 @@ async fn what_writes_leave_in_the_buffer_is_merged_once_they_pause() {
 }
 
 #[tokio::test]
-async fn a_merge_that_always_fails_is_given_up_and_shown_while_the_old_index_serves() {
-    for (fault, words) in
-        [(Fault::FullDisk, ".graph"), (Fault::Panic, "a fault in the graph's writer")]
-    {
+async fn a_flush_that_always_fails_is_given_up_and_shown_while_the_old_index_serves() {
+    for (fault, words) in [(Fault::FullDisk, ".vectors"), (Fault::Panic, "a fault in a writer")] {
         let mut rig = Rig::new().await;
         rig.upsert(0..100).await.unwrap();
         rig.shard.maintenance.compact().await.unwrap();
-        *rig.graphs.fault.lock() = fault;
+        *rig.files.fault.lock() = ("vectors", fault);
         rig.upsert(100..400).await.unwrap();
 
         assert!(rig.shard.maintenance.settle().await.unwrap_err().to_string().contains(words));
@@ -202,20 +207,37 @@ async fn a_merge_that_always_fails_is_given_up_and_shown_while_the_old_index_ser
             shown.contains(words) && shown.contains(&format!("attempt {MAX_ATTEMPTS}")),
             "{shown}"
         );
-        let attempts = rig.graphs.failed.load(Ordering::SeqCst);
+        let attempts = rig.files.failed.load(Ordering::SeqCst);
         tokio::time::sleep(Duration::from_millis(500)).await;
-        assert_eq!(rig.graphs.failed.load(Ordering::SeqCst), attempts);
+        assert_eq!(rig.files.failed.load(Ordering::SeqCst), attempts);
         assert_eq!(rig.nearest(5.0).await.unwrap(), 5.into());
         let refusal = rig.upsert(400..401).await.unwrap_err().to_string();
         assert!(refusal.contains("the buffer is full") && refusal.contains(words), "{refusal}");
 
-        *rig.graphs.fault.lock() = Fault::None;
+        *rig.files.fault.lock() = Default::default();
         rig.upsert(400..401).await.unwrap();
         rig.shard.maintenance.settle().await.unwrap();
         assert_eq!(rig.shard.maintenance.info().error, None);
         rig.reopen().await;
         assert_eq!(rig.count(None), 401);
     }
+}
+
+#[tokio::test]
+async fn a_consolidation_that_always_fails_is_shown_and_holds_up_no_write() {
+    let rig = Rig::new().await;
+    rig.upsert(0..100).await.unwrap();
+    rig.shard.maintenance.compact().await.unwrap();
+    *rig.files.fault.lock() = ("graph", Fault::FullDisk);
+    for first in (100..2000).step_by(100) {
+        rig.upsert(first..first + 100).await.unwrap();
+    }
+    let error = rig.shard.maintenance.settle().await.unwrap_err().to_string();
+    assert!(error.contains("consolidation") && error.contains(".graph"), "{error}");
+    assert_eq!(rig.count(Some(odd())), 1000);
+    *rig.files.fault.lock() = Default::default();
+    rig.shard.maintenance.compact().await.unwrap();
+    assert_eq!((rig.count(None), rig.shard.maintenance.info().error), (2000, None));
 }
 
 #[tokio::test]
@@ -236,13 +258,13 @@ async fn a_write_that_finds_no_room_in_time_is_refused_as_an_overload() {
 async fn a_failed_rebuild_is_shown_until_one_succeeds() {
     let rig = Rig::new().await;
     rig.upsert(0..100).await.unwrap();
-    *rig.graphs.fault.lock() = Fault::FullDisk;
+    *rig.files.fault.lock() = ("graph", Fault::FullDisk);
     assert_eq!(
         rig.shard.maintenance.run(MaintenanceTask::Rebuild).await.unwrap_err().kind(),
         ErrorKind::OutOfSpace
     );
     assert!(rig.shard.maintenance.info().error.is_some());
-    *rig.graphs.fault.lock() = Fault::None;
+    *rig.files.fault.lock() = Default::default();
     rig.shard.maintenance.cancel_rebuild();
     rig.shard.maintenance.run(MaintenanceTask::Rebuild).await.unwrap();
     assert_eq!(rig.shard.maintenance.info().error, None);
@@ -256,7 +278,7 @@ async fn a_rebuild_waits_for_the_build_permit_and_can_be_cancelled_meanwhile() {
     let permit = rig.supervisor.upkeep.build_permit.acquire().await.unwrap();
     let mut rebuild = std::pin::pin!(maintenance.run(MaintenanceTask::Rebuild));
     assert!(timeout(WAITING_TICK, &mut rebuild).await.is_err());
-    maintenance.run(MaintenanceTask::Merge).await.unwrap();
+    maintenance.run(MaintenanceTask::Consolidate).await.unwrap();
     maintenance.cancel_rebuild();
     assert!(rebuild.await.is_err() && maintenance.info().upkeep.builds == 0);
     drop(permit);

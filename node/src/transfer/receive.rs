@@ -62,7 +62,7 @@ impl Receiver {
             sync_files(&partial).map_err(|cause| Error::io(&partial, cause))?;
             let partition = Partition::open(&partial, settings)?;
             let checked = match partition.space() == space {
-                true => partition.verify(),
+                true => partition.check_format().and_then(|()| partition.verify()),
                 false => Err(Error::invalid("the snapshot has other vectors than the collection")),
             };
             partition.close();

@@ -45,7 +45,7 @@ impl RemoteSnapshot {
                 Ok((number, files.iter().map(|file| file.size_bytes).sum(), Some(files)))
             }
             Err(Refusal::Failed(error)) if error.kind() == ErrorKind::Invalid => {
-                let opened = flatten(client.open_snapshot(within(CALL_TIME), replica).await);
+                let opened = flatten(client.open_snapshot(within(CALL_TIME), replica, true).await);
                 opened.map(|(number, size_bytes)| (number, size_bytes, None))
             }
             Err(refusal) => Err(refusal),

@@ -42,7 +42,9 @@ pub trait CoordinatorService {
     /// Waits a moment for a running rebuild to end.
     async fn rebuild_status(name: String) -> Result<Option<RebuildStatus>>;
     async fn cancel_rebuild(name: String) -> Result<bool>;
-    async fn open_snapshot(name: String, shard: u32) -> Result<(SnapshotId, u64)>;
+    /// Without `any_format`, which release 0.1.0 cannot say, the snapshot has format 1.
+    async fn open_snapshot(name: String, shard: u32, any_format: bool)
+    -> Result<(SnapshotId, u64)>;
     async fn read_snapshot(snapshot: SnapshotId, piece: u64) -> Result<Option<Piece>>;
 
     async fn status() -> Result<ClusterStatus>;

@@ -22,8 +22,8 @@ pub trait NodeService {
     async fn get(replica: ReplicaId, ids: Vec<PointId>, fields: Fields) -> Reply<Vec<Point>>;
     async fn scroll(replica: ReplicaId, scroll: Scroll) -> Reply<ScrollPage>;
     async fn count(replica: ReplicaId, filter: Option<Filter>) -> Reply<u64>;
-    /// Answers the snapshot's number and size.
-    async fn open_snapshot(replica: ReplicaId) -> Reply<(u64, u64)>;
+    /// Answers the snapshot's number and size. Without `any_format`, it has format 1.
+    async fn open_snapshot(replica: ReplicaId, any_format: bool) -> Reply<(u64, u64)>;
     async fn read_snapshot(replica: ReplicaId, snapshot: u64, piece: u64) -> Reply<Option<Piece>>;
     /// Checks that the in-sync replicas hold the same points, and answers how many.
     async fn compare_replicas(replica: ReplicaId) -> Reply<u64>;

@@ -228,7 +228,7 @@ impl Client {
 
     /// The compressed files of one shard as they are now, while writes go on.
     pub async fn snapshot(&self, name: &str, shard: u32) -> Result<Snapshot> {
-        let opened = self.service.open_snapshot(self.call(), name.into(), shard).await;
+        let opened = self.service.open_snapshot(self.call(), name.into(), shard, true).await;
         let (id, size_bytes) = flatten(opened)?;
         Ok(Snapshot::new(self.clone(), id, size_bytes))
     }

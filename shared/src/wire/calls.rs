@@ -42,7 +42,8 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     21 => StartRebuild { name: String, shards_at_once: u32 } -> Result<u64>,
     22 => RebuildStatus { name: String } -> Result<Option<RebuildStatus>>,
     23 => CancelRebuild { name: String } -> Result<bool>,
-    24 => OpenSnapshot { name: String, shard: u32 } -> Result<(SnapshotId, u64)>,
+    24 => OpenSnapshot { name: String, shard: u32, #[since(2, informational)] any_format: bool }
+        -> Result<(SnapshotId, u64)>,
     25 => ReadSnapshot { snapshot: SnapshotId, piece: u64 } -> Result<Option<Piece>>,
     26 => Status {} -> Result<ClusterStatus>,
     27 => SetDraining { node: String, draining: bool } -> Result<String>,
@@ -65,7 +66,8 @@ calls! { NodeServiceRequest, NodeServiceResponse {
     4 => Get { replica: ReplicaId, ids: Vec<PointId>, fields: Fields } -> Reply<Vec<Point>>,
     5 => Scroll { replica: ReplicaId, scroll: Scroll } -> Reply<ScrollPage>,
     6 => Count { replica: ReplicaId, filter: Option<Filter> } -> Reply<u64>,
-    7 => OpenSnapshot { replica: ReplicaId } -> Reply<(u64, u64)>,
+    7 => OpenSnapshot { replica: ReplicaId, #[since(2, informational)] any_format: bool }
+        -> Reply<(u64, u64)>,
     8 => ReadSnapshot { replica: ReplicaId, snapshot: u64, piece: u64 } -> Reply<Option<Piece>>,
     9 => CompareReplicas { replica: ReplicaId } -> Reply<u64>,
     10 => Compact { replica: ReplicaId } -> Reply<()>,

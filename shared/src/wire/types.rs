@@ -149,7 +149,11 @@ structs! {
     Digest { position: Position, points: u64, hash: u64 }
 }
 enums! {
-    Change { 0 => Upsert(points: Vec<Point>), 1 => Delete(ids: Vec<PointId>) }
+    Change {
+        0 => Upsert(points: Vec<Point>),
+        1 => Delete(ids: Vec<PointId>),
+        #[since(2)] 2 => SetPayloads(points: Vec<Point>),
+    }
 }
 
 // Sizes and status.

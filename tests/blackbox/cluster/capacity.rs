@@ -122,7 +122,7 @@ async fn a_collection_whose_only_node_is_lost_does_not_stop_the_balancing_of_oth
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_index_that_has_doubled_is_rebuilt_once_and_copied_to_its_other_replica() {
-    // Merges of so few points never build afresh.
+    // Beside so small a buffer, consolidations never build afresh. The last twelfth may stay in runs.
     let rig = Rig::start(Plan { node_flags: "--buffer 48KiB", ..Plan::of(2) }).await;
     load(&rig.client, config(1, 2), 5000).await;
     rig.settled().await;
@@ -130,7 +130,7 @@ async fn an_index_that_has_doubled_is_rebuilt_once_and_copied_to_its_other_repli
         rig.nodes.values().map(|node| node.log().matches("a build has ended").count()).sum()
     };
     let before = builds();
-    for first in (5000..10_400).step_by(60) {
+    for first in (5000..11_000).step_by(60) {
         let upsert = async || rig.client.upsert(NAME, points(first..first + 60)).await.ok();
         eventually("the buffer has room", upsert).await;
     }
@@ -138,5 +138,5 @@ async fn an_index_that_has_doubled_is_rebuilt_once_and_copied_to_its_other_repli
     let status = rig.until("it has been rebuilt", is_rebuilt).await;
     let rebuild = status.collections[0].rebuild.as_ref().unwrap();
     assert_eq!((rebuild.number, &rebuild.state, builds() - before), (1, &RebuildState::Done, 1));
-    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((10_400, 2)));
+    assert_eq!(rig.client.verify(NAME).await.map(|it| (it.points, it.replicas)), Ok((11_000, 2)));
 }

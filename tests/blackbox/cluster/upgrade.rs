@@ -47,7 +47,11 @@ async fn a_rolling_upgrade_refuses_no_request_and_loses_no_write() {
     cluster.restart_node("n0", Current).await;
     cluster.restart_node("n2", Current).await;
     assert_eq!(releases(&cluster.rig.settled().await), [RELEASE; 4]);
-    cluster.dir(Current).fails(&upgrade, &[&old_coordinator]);
+    let dir = cluster.dir(Current);
+    dir.fails(&upgrade, &[&old_coordinator]);
+    dir.write("newer.jsonl", r#"{"id": 1, "vector": [1, 2], "payload": {"group": 3}}"#);
+    dir.ok("build newer.jsonl --out newer --payload-index group:integer");
+    dir.fails(&format!("restore newer {url}/newer"), &["format 2", "dvs cluster upgrade"]);
 
     cluster.restart_coordinator(1, Current).await;
     let dir = cluster.dir(Current);
@@ -87,7 +91,7 @@ async fn each_command_line_works_against_the_server_of_the_other() {
 }
 
 #[test]
-fn a_folder_that_one_has_written_opens_with_the_other() {
+fn a_folder_opens_with_either_until_its_first_flush_and_then_only_with_this_build() {
     for (first, second) in [(Current, Released), (Released, Current)] {
         let mut dir = Scratch::new();
         let all = write_inputs(&dir);
@@ -97,6 +101,17 @@ fn a_folder_that_one_has_written_opens_with_the_other() {
         dir.ok("upsert c base.fbin --first-id 0");
         dir.ok("compact c");
         assert_holds(dir.using(first), "c", &all);
+
+        // The released build leaves these in its logs, where this one would flush them.
+        let many = random(18_000, 16, 3);
+        dir.write("many.fbin", encode("fbin", &many));
+        dir.using(Released).ok("upsert c many.fbin --first-id 320");
+        let (all, manifest) = ([all, many].concat(), dir.read("c/shard-0/manifest"));
+        assert_holds(dir.using(Current), "c", &all);
+        assert!(dir.read("c/shard-0/manifest") == manifest);
+        dir.ok("upsert c new.fbin --first-id 300");
+        assert_holds(&dir, "c", &all);
+        dir.using(Released).fails("info c", &["format version 2", "upgrade dvs"]);
     }
 }
 

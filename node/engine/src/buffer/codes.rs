@@ -1,7 +1,7 @@
 //! Codes for the buffer's rows, under the index's codebook.
 //!
-//! Linking a row is too slow to do as it is written, but encoding it is not, and codes are scanned
-//! far faster than vectors. So searches stay quick through a burst of writes. The codes only rule
+//! A row is encoded as it is written, and codes are scanned far faster than vectors.
+//! So searches stay quick through a burst of writes. The codes only rule
 //! rows out: those that may still be within the answer's bound are compared exactly.
 
 use dvs_shared::Metric;
@@ -121,13 +121,12 @@ impl Codes {
         true
     }
 
-    /// Calls `offer` with each encoded row from `first` on that its code does not rule out. Gives
+    /// Calls `offer` with each encoded row that its code does not rule out. Gives
     /// the row after the last encoded one.
     pub(super) fn scan(
         &self,
         model: &Model,
         query: &Query,
-        first: u32,
         best: &mut TopK,
         mut offer: impl FnMut(&mut TopK, u32),
     ) -> u32 {
@@ -140,8 +139,8 @@ impl Codes {
         // Each lookup is rounded by up to half a step.
         let rounding = code_bytes.div_ceil(2) as u16;
 
-        let (blocks, mut end, mut passed) = (&self.blocks, first, Vec::new());
-        for block in (0..blocks.count()).map(|at| &blocks[at]).filter(|block| block.end > first) {
+        let (blocks, mut end, mut passed) = (&self.blocks, 0, Vec::new());
+        for block in (0..blocks.count()).map(|at| &blocks[at]) {
             let codes = CodeRows { bytes: &block.codes, code_bytes };
             for (extremes, start) in block.batches.iter().zip((0..).step_by(BATCH_ROWS)) {
                 let reach = extremes.reach(model, query_length, best.bound());
@@ -153,8 +152,7 @@ impl Codes {
                     Scanner::new(Isa::best(), table.lookups(), Within(limit, &mut passed));
                 scanner.push_run(codes, start..start + BATCH_ROWS as u32, 0);
                 scanner.finish();
-                let rows = passed.drain(..).map(|at| block.rows[at as usize]);
-                rows.filter(|&row| row >= first).for_each(|row| offer(best, row));
+                passed.drain(..).for_each(|at| offer(best, block.rows[at as usize]));
             }
             end = block.end;
         }

@@ -1,10 +1,11 @@
-//! The points that are not merged yet, in memory.
+//! The points that are not flushed yet, in memory.
 //!
 //! Rows are only ever appended, so a reader needs no lock: it knows how many rows its view has, and
 //! which of them were deleted or replaced by then.
 
 mod codes;
-mod graph;
+mod edits;
+mod filter;
 mod rows;
 #[cfg(test)]
 mod tests;
@@ -12,22 +13,21 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use dvs_shared::{Filter, Hit, Point, PointId, SearchParams, Space};
+use dvs_shared::{Hit, Point, PointId, SearchParams};
 use parking_lot::{Mutex, RwLock};
 use roaring::RoaringBitmap;
 
 use crate::distance::Query;
+use crate::filter::RowIndex;
 use crate::model::Model;
 use crate::top_k::TopK;
 use codes::Codes;
-use graph::Graph;
+pub(crate) use edits::Edits;
+use filter::Remembered;
 use rows::Rows;
 
-/// The RAM that a row takes beyond its vector and payload: itself, its code, its edges, its id.
+/// The RAM that a row takes beyond its vector and payload: itself, its code, its id, its indexed values.
 pub(crate) const ROW_OVERHEAD_BYTES: u64 = 320;
-
-/// Filters whose matching rows are remembered.
-const REMEMBERED_FILTERS: usize = 32;
 
 /// What all views of a buffer share.
 struct Shared {
@@ -37,17 +37,9 @@ struct Shared {
     /// That of the index beside this buffer. Without one, rows get no codes.
     model: Option<Arc<Model>>,
     codes: Codes,
-    graph: Graph,
+    index: RwLock<RowIndex>,
     /// Least recently used first.
-    matches: Mutex<VecDeque<Matches>>,
-}
-
-/// The rows that a filter matches, among the first `tested`.
-#[derive(Clone)]
-struct Matches {
-    filter: Filter,
-    tested: u32,
-    rows: Arc<RoaringBitmap>,
+    remembered: Mutex<VecDeque<Remembered>>,
 }
 
 /// The buffer at one moment. A clone is cheap, and never changes. Only the newest is written to.
@@ -59,16 +51,21 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    pub fn new(space: Space, model: Option<Arc<Model>>) -> Self {
+    pub fn new(model: Option<Arc<Model>>) -> Self {
         let shared = Shared {
-            rows: Rows::new(space),
+            rows: Rows::default(),
             newest: RwLock::default(),
             model,
             codes: Codes::default(),
-            graph: Graph::default(),
-            matches: Mutex::default(),
+            index: RwLock::default(),
+            remembered: Mutex::default(),
         };
         Self { shared: Arc::new(shared), rows: 0, dead: Arc::default() }
+    }
+
+    /// Points that were written, those that are gone again included.
+    pub fn rows(&self) -> u64 {
+        self.rows.into()
     }
 
     /// Live points.
@@ -115,9 +112,11 @@ impl Buffer {
 
     /// The live points, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &Point> {
-        (0..self.rows)
-            .filter(|&row| !self.dead.contains(row))
-            .map(|row| self.shared.rows.point(row))
+        self.live_rows().map(|row| self.shared.rows.point(row))
+    }
+
+    fn live_rows(&self) -> impl Iterator<Item = u32> {
+        (0..self.rows).filter(|&row| !self.dead.contains(row))
     }
 
     /// Up to `limit` live points in id order from `first`, among the `allowed` rows.
@@ -135,41 +134,7 @@ impl Buffer {
             .map(|row| self.shared.rows.point(row))
             .collect()
     }
-
-    /// The live rows that match. A filter that was used lately tests only the rows added since.
-    pub fn matching(&self, filter: &Filter) -> RoaringBitmap {
-        let same = |known: &Matches| known.filter.as_json() == filter.as_json();
-        let known = self.shared.matches.lock().iter().find(|known| same(known)).cloned();
-        let mut matches = known.unwrap_or_else(|| Matches {
-            filter: filter.clone(),
-            tested: 0,
-            rows: Arc::default(),
-        });
-        for row in matches.tested..self.rows {
-            let point = self.shared.rows.point(row);
-            if filter.matches(point.id, point.payload.as_deref()) {
-                Arc::make_mut(&mut matches.rows).insert(row);
-            }
-        }
-        matches.tested = matches.tested.max(self.rows);
-        let mut live = &*matches.rows - &*self.dead;
-        live.remove_range(self.rows..);
-
-        let mut remembered = self.shared.matches.lock();
-        remembered.retain(|known| !same(known));
-        if remembered.len() == REMEMBERED_FILTERS {
-            remembered.pop_front();
-        }
-        remembered.push_back(matches);
-        live
-    }
 }
-
-/// The shortest list for a walk, beyond `k`.
-const LIST_MARGIN: usize = 24;
-
-/// A walk compares about this many rows for each place in its list.
-const ROWS_PER_PLACE: u64 = 20;
 
 /// A scan of codes costs as much as comparing this many rows, for its table...
 const TABLE_ROWS: u64 = 128;
@@ -177,20 +142,9 @@ const TABLE_ROWS: u64 = 128;
 const CODES_PER_ROW: u64 = 16;
 
 impl Buffer {
-    /// Whether searches scan rows that they had better walk.
-    pub fn wants_linking(&self) -> bool {
-        self.shared.graph.wants_linking(self.shared.model.as_deref(), self.rows)
-    }
-
-    /// Links the next few rows, which takes some milliseconds.
-    pub fn link_some(&self) {
-        self.shared.graph.link_some(&self.shared.rows, self.rows);
-    }
-
     /// The best `k` of `found` and the `allowed` live rows (by default all), best first.
     ///
-    /// The oldest rows may be in the graph, and are walked. The next may have codes, and are scanned by
-    /// those. The newest are compared one by one.
+    /// The older rows may have codes, and are scanned by those. The newest are compared one by one.
     pub fn search(
         &self,
         query: &Query,
@@ -198,7 +152,6 @@ impl Buffer {
         allowed: Option<&RoaringBitmap>,
         found: &[Hit],
     ) -> Vec<Hit> {
-        let k = params.k as usize;
         let live = |row: u32| match allowed {
             Some(allowed) => allowed.contains(row),
             None => row < self.rows && !self.dead.contains(row),
@@ -213,42 +166,16 @@ impl Buffer {
             }
         };
         let candidates = allowed.map_or(self.points(), RoaringBitmap::len);
-        let scan = |best: &mut TopK, mut first: u32| {
-            let encoded = u64::from(self.shared.codes.encoded().saturating_sub(first));
-            let codes_pay = candidates.min(encoded) > TABLE_ROWS + encoded / CODES_PER_ROW;
-            if let Some(model) = self.shared.model.as_ref().filter(|_| codes_pay && !params.exact) {
-                first = self.shared.codes.scan(model, query, first, best, offer_live);
-            }
-            match allowed {
-                Some(allowed) => allowed.range(first..).for_each(|row| offer(best, row)),
-                None => (first..self.rows).for_each(|row| offer_live(best, row)),
-            }
-        };
-
-        let linked = self.shared.graph.linked();
-        let list = (params.list.unwrap_or(0) as usize).max(k + LIST_MARGIN);
-        if !params.exact && candidates.min(linked.into()) > list as u64 * ROWS_PER_PLACE {
-            let near = self.shared.graph.walk(&self.shared.rows, query, linked, list);
-            let mut best = TopK::new(k, found);
-            for near in near.iter().filter(|near| live(near.row)) {
-                best.offer(Hit {
-                    id: self.shared.rows.point(near.row).id,
-                    distance: near.distance,
-                });
-            }
-            scan(&mut best, linked);
-            // Dead and filtered rows can crowd the list. Then it says nothing of those beyond it.
-            let hits = best.finish();
-            if hits
-                .get(k - 1)
-                .zip(near.last())
-                .is_some_and(|(hit, end)| hit.distance < end.distance)
-            {
-                return hits;
-            }
+        let (mut best, mut first) = (TopK::new(params.k as usize, found), 0);
+        let encoded = u64::from(self.shared.codes.encoded());
+        let codes_pay = candidates.min(encoded) > TABLE_ROWS + encoded / CODES_PER_ROW;
+        if let Some(model) = self.shared.model.as_ref().filter(|_| codes_pay && !params.exact) {
+            first = self.shared.codes.scan(model, query, &mut best, offer_live);
         }
-        let mut best = TopK::new(k, found);
-        scan(&mut best, 0);
+        match allowed {
+            Some(allowed) => allowed.range(first..).for_each(|row| offer(&mut best, row)),
+            None => (first..self.rows).for_each(|row| offer_live(&mut best, row)),
+        }
         best.finish()
     }
 }

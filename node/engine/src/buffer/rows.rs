@@ -1,9 +1,9 @@
 //! The buffer's points, in the order in which they were written.
 
-use dvs_shared::{Point, Space};
+use dvs_shared::Point;
 
+#[derive(Default)]
 pub(super) struct Rows {
-    pub space: Space,
     rows: boxcar::Vec<Row>,
 }
 
@@ -13,10 +13,6 @@ struct Row {
 }
 
 impl Rows {
-    pub fn new(space: Space) -> Self {
-        Self { space, rows: boxcar::Vec::new() }
-    }
-
     pub fn count(&self) -> usize {
         self.rows.count()
     }

@@ -1,4 +1,4 @@
-use dvs_shared::{Codecs, Element, Metric};
+use dvs_shared::{Codecs, Element, Metric, Space};
 use rand::prelude::*;
 
 use super::*;
@@ -23,7 +23,7 @@ fn buffer(metric: Metric, random: &mut StdRng) -> Buffer {
         let values = if id % 500 == 1 { vec![0.0; DIMENSION] } else { vector(random, shift) };
         Point { id: id.into(), vector: Element::F32.narrow(&values).unwrap(), payload: None }
     };
-    let mut buffer = Buffer::new(space, Some(Model::train(&sample, 8, 16, Codecs::Auto).into()));
+    let mut buffer = Buffer::new(Some(Model::train(&sample, 8, 16, Codecs::Auto).into()));
     buffer.upsert((0..3000).map(point).collect());
     buffer.delete(&(0..300).map(|id| PointId::Number(10 * id)).collect::<Vec<_>>());
     buffer
@@ -36,7 +36,7 @@ fn found(buffer: &Buffer, random: &mut StdRng) -> usize {
             0 => vec![0.0; DIMENSION],
             _ => vector(random, if query.is_multiple_of(3) { 40.0 } else { 0.0 }),
         };
-        let query = Query::from_vec(buffer.shared.rows.space, values);
+        let query = Query::from_vec(buffer.shared.model.as_ref().unwrap().space, values);
         let search = |exact| {
             let params = SearchParams::top(10).with_exact(exact);
             buffer.search(&query, &params, None, &[])
@@ -52,17 +52,7 @@ fn codes_rule_out_no_hit_even_among_rows_unlike_the_index() {
     for metric in [Metric::L2, Metric::Cosine, Metric::Dot] {
         let mut random = StdRng::seed_from_u64(6);
         let buffer = buffer(metric, &mut random);
-        assert_eq!((buffer.shared.codes.encoded(), buffer.shared.graph.linked()), (2944, 0));
+        assert_eq!(buffer.shared.codes.encoded(), 2944);
         assert_eq!(found(&buffer, &mut random), 1000, "{metric:?}");
     }
-}
-
-#[test]
-fn a_graph_over_the_oldest_rows_and_codes_for_the_rest_give_the_exact_hits() {
-    let mut random = StdRng::seed_from_u64(7);
-    let buffer = buffer(Metric::L2, &mut random);
-    (0..25).for_each(|_| buffer.link_some());
-    assert_eq!((buffer.shared.graph.linked(), buffer.shared.codes.encoded()), (1600, 2944));
-    let found = found(&buffer, &mut random);
-    assert!(found >= 990, "{found} of 1000");
 }

@@ -67,9 +67,8 @@ pub fn estimate(space: Space, options: IndexOptions, points: u64) -> Estimate {
             .into_iter()
             .fold(0, u64::max)
             .saturating_add(16 * MIB + 6 * model),
-        build_disk_bytes: all((index + (vector + 24).max(12 * u64::from(degree)) as f64)
-            .max(2.0 * (vector + 24) as f64))
-        .saturating_add(model),
+        build_disk_bytes: all(index + (vector + 24).max(6 * u64::from(degree)) as f64)
+            .saturating_add(model),
         serving_ram_bytes: all(resident).saturating_add(decoders + model),
         cache_bytes: default_cache_bytes(space, points.min(u64::MAX >> 17)),
     }

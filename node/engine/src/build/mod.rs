@@ -9,15 +9,13 @@
 mod estimate;
 mod spool;
 
-use std::sync::Arc;
-
 use dvs_shared::{Error, IndexOptions, MAX_DEGREE, Point, PointId, Result, Space};
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
 use crate::cells::{Clustering, Points};
 use crate::codec::bytes::{Fields, Put};
-use crate::generation::{Generation, GenerationFiles, Layout, Scope};
+use crate::generation::{Generation, GenerationFiles, Layout};
 use crate::ids::IdWriter;
 use crate::io::{FileId, FileKind, Folder, Output, Spill};
 use crate::job::JobContext;
@@ -54,7 +52,8 @@ impl Builder {
             folder: folder.clone(),
             space,
             options,
-            job,
+            // The estimate of a build's memory leaves no room for that.
+            job: JobContext { sort_bytes: 0, ..job },
             spool: Spool::new(folder, space),
             kept_degree: None,
         })
@@ -108,10 +107,17 @@ impl Builder {
         model.write(&folder, model_file)?;
         cells.write(&folder, cells_file)?;
         self.write_ids(ids, sorted_ids, &slot_of)?;
-        let mut edges = Edges::new(&folder, slots, model.degree);
-        let writer = self.distribute(&model, &slot_of, &mut edges)?;
-        let Self { spool, job, kept_degree, .. } = self;
-        drop((spool, slot_of));
+        let Self { spool, job, kept_degree, space, .. } = self;
+        let mut edges = Edges::new(&folder, slots, model.degree, &job);
+        let mut writer = SegmentsWriter::new(&folder, &model, slots, spool.size_bytes(), &job);
+        spool.drain(job.phase("sorting vectors", 0.27, 0.29), |row, (point, neighbours)| {
+            writer.put(slot_of[row as usize].0, point)?;
+            match kept_degree {
+                Some(_) => keep_list(row, neighbours, &slot_of, &mut edges),
+                None => Ok(()),
+            }
+        })?;
+        drop(slot_of);
         let segments = writer.finish(
             &mut output,
             &cells,
@@ -119,17 +125,11 @@ impl Builder {
             job.phase("compressing vectors", 0.29, 0.38),
         )?;
 
-        let layout =
-            Layout::open(&folder, Arc::new(model), Arc::new(cells), Vec::new(), &segments)?;
+        drop((model, cells));
+        let layout = Layout::open(&folder, space, [model_file, cells_file], &segments)?;
         if kept_degree.is_none() {
-            link(
-                &layout,
-                &sketcher,
-                &Scope::default(),
-                Slot(0),
-                &mut edges,
-                job.phase("linking", 0.38, 0.9),
-            )?;
+            let (all, phase) = (layout.all().into(), job.phase("linking", 0.38, 0.9));
+            link(&layout, &sketcher, &SlotSet::new(), &all, &mut edges, phase)?;
         }
         write_graph(
             (&folder, graph),
@@ -146,8 +146,12 @@ impl Builder {
             ids,
             points_at_build: slots.into(),
             points_merged_since_build: 0,
+            edits: None,
+            collected: Vec::new(),
+            folded: Vec::new(),
+            runs: Vec::new(),
         };
-        Generation::from_output(output, files, layout).map(Some)
+        Generation::from_output(output, space, files).map(Some)
     }
 
     /// Drops the points that a later one replaces. Gives the others' ids and rows, in id order.
@@ -233,45 +237,14 @@ impl Builder {
         })?;
         writer.finish(&SlotSet::new())
     }
+}
 
-    /// Sends each point, and any edges that came with it, to its slot.
-    fn distribute<'a>(
-        &self,
-        model: &'a Model,
-        slot_of: &[Slot],
-        edges: &mut Edges,
-    ) -> Result<SegmentsWriter<'a>> {
-        let mut writer = SegmentsWriter::new(
-            &self.folder,
-            model,
-            slot_of.len() as u32,
-            self.spool.size_bytes(),
-            &self.job,
-        );
-        self.spool.for_each_batch(
-            self.job.phase("sorting vectors", 0.27, 0.29),
-            |first, points| {
-                for ((point, neighbours), row) in points.iter().zip(first as usize..) {
-                    writer.put(slot_of[row].0, *point)?;
-                    let neighbours =
-                        neighbours.iter().map(|word| u32::from_le_bytes(*word) as usize);
-                    if let Some(missing) =
-                        neighbours.clone().find(|&neighbour| neighbour >= slot_of.len())
-                    {
-                        return Err(Error::invalid(format_args!(
-                            "row {row} links to row {missing}, which does not exist"
-                        )));
-                    }
-                    if self.kept_degree.is_some() {
-                        edges.add_list(
-                            slot_of[row],
-                            neighbours.map(|neighbour| slot_of[neighbour]),
-                        )?;
-                    }
-                }
-                Ok(())
-            },
-        )?;
-        Ok(writer)
-    }
+/// Adds the edges that came with a row.
+fn keep_list(row: u32, neighbours: &[[u8; 4]], slot_of: &[Slot], edges: &mut Edges) -> Result<()> {
+    let slots = neighbours.iter().map(|word| u32::from_le_bytes(*word)).map(|neighbour| {
+        slot_of.get(neighbour as usize).copied().ok_or_else(|| {
+            Error::invalid(format_args!("row {row} links to row {neighbour}, which does not exist"))
+        })
+    });
+    edges.add_list(slot_of[row as usize], &mut slots.collect::<Result<Vec<_>>>()?)
 }

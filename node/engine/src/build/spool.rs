@@ -83,14 +83,11 @@ impl Spool {
     ) -> Result<()> {
         let (mut read, mut row, mut batch) = (0, 0, Vec::new());
         let mut flush = |batch: &mut Vec<u8>| {
-            let (mut fields, mut points) = (Fields(batch), Vec::new());
-            while let (Some(point), Some(edges)) =
-                (PointRef::read(&mut fields, self.space), fields.bytes())
-            {
-                points
-                    .extend((!self.skipped.contains(read)).then_some((point, edges.as_chunks().0)));
+            let mut points = parse(self.space, batch);
+            points.retain(|_| {
                 read += 1;
-            }
+                !self.skipped.contains(read - 1)
+            });
             each(row, &points)?;
             row += points.len() as u32;
             batch.clear();
@@ -102,4 +99,30 @@ impl Spool {
         })?;
         flush(&mut batch)
     }
+
+    /// Calls `each` with every point and its row, last first. The file shrinks meanwhile, so
+    /// sorting the points into another takes no more room.
+    pub fn drain(
+        self,
+        phase: Phase,
+        mut each: impl FnMut(u32, Spooled) -> Result<()>,
+    ) -> Result<()> {
+        let (mut unread, mut row) = (self.pushed, self.rows());
+        self.spill.drain_backwards(|block| {
+            for point in parse(self.space, block).into_iter().rev() {
+                unread -= 1;
+                if !self.skipped.contains(unread) {
+                    row -= 1;
+                    each(row, point)?;
+                }
+            }
+            phase.reached((self.pushed - unread) as usize, self.pushed as usize)
+        })
+    }
+}
+
+fn parse(space: Space, entries: &[u8]) -> Vec<Spooled<'_>> {
+    let mut fields = Fields(entries);
+    let next = || Some((PointRef::read(&mut fields, space)?, fields.bytes()?.as_chunks().0));
+    std::iter::from_fn(next).collect()
 }

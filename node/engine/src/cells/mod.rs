@@ -15,7 +15,7 @@ mod order;
 use dvs_shared::Result;
 
 use crate::codec::bytes::{Fields, Put};
-use crate::io::{Access, FileId, Folder, Format, Handle, blob};
+use crate::io::{FileId, FileKind, Folder, Handle, blob};
 use crate::pool::{ByDistance, Mark, Pool};
 use crate::quantize::{Distances, Table};
 use crate::simd::{self, CODE_OVERREAD, CodeRows};
@@ -85,11 +85,10 @@ impl Cells {
         )
     }
 
-    pub fn open(folder: &Folder, id: FileId, code_bytes: usize) -> Result<(Self, Handle)> {
-        let file = folder.file(&id.name(), Access::Read)?;
-        let (Format::V1, body) = blob::read(&file, id.kind)?;
+    pub fn open(file: &Handle, code_bytes: usize) -> Result<Self> {
+        let (_, body) = blob::read(file, FileKind::Cells)?;
         let cells = Self::read(&mut Fields(&body), code_bytes);
-        Ok((cells.ok_or_else(|| file.damaged("its cells are malformed"))?, file))
+        cells.ok_or_else(|| file.damaged("its cells are malformed"))
     }
 
     fn read(fields: &mut Fields, code_bytes: usize) -> Option<Self> {

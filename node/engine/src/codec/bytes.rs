@@ -16,6 +16,9 @@ pub(crate) trait Put {
     /// A number below 2⁶³ is the varint of twice itself. Any other is the byte 3 and its 8 bytes,
     /// and a UUID is the byte 1 and its 16.
     fn put_id(&mut self, id: PointId);
+    /// A count, and then each number as its rise from the one before, all as varints. A fall
+    /// wraps around, so only ascending numbers are short.
+    fn put_rises(&mut self, numbers: &[u32]);
 }
 
 impl Put for Vec<u8> {
@@ -34,6 +37,14 @@ impl Put for Vec<u8> {
     fn put_bytes(&mut self, bytes: &[u8]) {
         self.put_varint(bytes.len() as u64);
         self.extend_from_slice(bytes);
+    }
+
+    fn put_rises(&mut self, numbers: &[u32]) {
+        self.put_varint(numbers.len() as u64);
+        let mut before = 0;
+        for &number in numbers {
+            self.put_varint(number.wrapping_sub(std::mem::replace(&mut before, number)).into());
+        }
     }
 
     fn put_id(&mut self, id: PointId) {
@@ -87,6 +98,17 @@ impl<'a> Fields<'a> {
             3 => self.value().map(PointId::Number),
             doubled => (doubled % 2 == 0).then_some(PointId::Number(doubled >> 1)),
         }
+    }
+
+    /// Hands over the numbers of [`Put::put_rises`].
+    #[inline]
+    pub fn rises(&mut self, mut each: impl FnMut(u32)) -> Option<()> {
+        let mut number = 0u32;
+        for _ in 0..self.varint::<u32>()? {
+            number = number.wrapping_add(self.varint()?);
+            each(number);
+        }
+        Some(())
     }
 
     /// `value`, if nothing is left over.

@@ -1,41 +1,46 @@
-//! Evaluates a condition over a whole generation, as operations on bitmaps.
+//! Evaluates a condition over many points at once, as operations on bitmaps.
 
 use std::collections::HashMap;
 
-use dvs_shared::{Condition, FieldCondition, Result};
+use dvs_shared::{Condition, FieldCondition, PayloadKeys, PointId, Result};
+use roaring::RoaringBitmap;
 
-use super::segments::{PayloadMatcher, SegmentFilters};
-use crate::generation::Generation;
-use crate::slot::SlotSet;
+/// Numbered points: a generation's slots, or the buffer's rows.
+pub(crate) trait Points {
+    /// Whether [`Points::look_up`] can answer.
+    fn is_indexed(&self, field: &FieldCondition) -> bool;
+    fn look_up(&self, field: &FieldCondition) -> Result<RoaringBitmap>;
+    fn with_ids(&self, ids: &[PointId]) -> Result<RoaringBitmap>;
+    /// For each of `fields`, the points for which it holds. Right for `candidates` only.
+    fn read_payloads(
+        &self,
+        fields: &[&FieldCondition],
+        candidates: &RoaringBitmap,
+    ) -> Result<Vec<RoaringBitmap>>;
+}
 
-/// Reading one payload by itself costs about as much as this many in a scan.
-const SCANNED_PER_READ: u64 = 64;
-
-/// Payloads that are read, and held, at a time.
-const READ_BATCH: usize = 64;
-
-/// The live slots for which `condition` holds.
-pub(super) fn matching(
-    segments: &SegmentFilters,
-    generation: &Generation,
+/// Those of `among` for which `condition` holds.
+pub(crate) fn matching(
+    points: &dyn Points,
     condition: &Condition,
-) -> Result<SlotSet> {
+    among: RoaringBitmap,
+) -> Result<RoaringBitmap> {
     let mut conjuncts = Vec::new();
     flatten(condition, &mut conjuncts);
     let (cheap, costly): (Vec<_>, Vec<_>) = conjuncts
         .into_iter()
-        .partition(|part| part.fields().into_iter().all(|field| segments.is_indexed(field)));
+        .partition(|part| part.fields().into_iter().all(|field| points.is_indexed(field)));
 
     // 1. Indexes and ids narrow the candidates down.
-    let mut evaluation = Evaluation { segments, generation, read: HashMap::new() };
-    let candidates = evaluation.all(cheap, generation.live())?;
+    let mut evaluation = Evaluation { points, read: HashMap::new() };
+    let candidates = evaluation.all(cheap, among)?;
     if costly.is_empty() || candidates.is_empty() {
         return Ok(candidates);
     }
     // 2. Payloads are read once for all the other fields.
     let fields = costly.iter().flat_map(|part| part.fields());
-    let fields: Vec<_> = fields.filter(|field| !segments.is_indexed(field)).collect();
-    let found = evaluation.read_payloads(&fields, &candidates)?;
+    let fields: Vec<_> = fields.filter(|field| !points.is_indexed(field)).collect();
+    let found = points.read_payloads(&fields, &candidates)?;
     evaluation.read = fields.into_iter().zip(found).collect();
     evaluation.all(costly, candidates)
 }
@@ -48,35 +53,34 @@ fn flatten<'a>(condition: &'a Condition, conjuncts: &mut Vec<&'a Condition>) {
 }
 
 struct Evaluation<'a> {
-    segments: &'a SegmentFilters,
-    generation: &'a Generation,
+    points: &'a dyn Points,
     /// The fields that were tested on the payloads themselves. Right for the candidates only.
-    read: HashMap<&'a FieldCondition, SlotSet>,
+    read: HashMap<&'a FieldCondition, RoaringBitmap>,
 }
 
 impl Evaluation<'_> {
     fn all<'c>(
         &self,
         all: impl IntoIterator<Item = &'c Condition>,
-        among: SlotSet,
-    ) -> Result<SlotSet> {
+        among: RoaringBitmap,
+    ) -> Result<RoaringBitmap> {
         all.into_iter().try_fold(among, |among, inner| self.holding(inner, &among))
     }
 
     /// Those of `among` for which `condition` holds.
-    fn holding(&self, condition: &Condition, among: &SlotSet) -> Result<SlotSet> {
+    fn holding(&self, condition: &Condition, among: &RoaringBitmap) -> Result<RoaringBitmap> {
         if among.is_empty() {
-            return Ok(SlotSet::new());
+            return Ok(RoaringBitmap::new());
         }
         match condition {
             Condition::All(all) => self.all(all, among.clone()),
             Condition::NoneOf(all) => all.iter().try_fold(among.clone(), |left, inner| {
                 self.holding(inner, &left).map(|holding| left - &holding)
             }),
-            Condition::AtLeast(least, all) if *least > all.len() => Ok(SlotSet::new()),
+            Condition::AtLeast(least, all) if *least > all.len() => Ok(RoaringBitmap::new()),
             Condition::AtLeast(least, all) => {
-                // `reached[n]` has the slots for which at least `n` conditions have held so far.
-                let mut reached = vec![SlotSet::new(); least + 1];
+                // `reached[n]` has the points for which at least `n` conditions have held so far.
+                let mut reached = vec![RoaringBitmap::new(); least + 1];
                 reached[0] = among.clone();
                 for inner in all {
                     let holding = self.holding(inner, among)?;
@@ -87,56 +91,35 @@ impl Evaluation<'_> {
                 }
                 Ok(reached.swap_remove(*least))
             }
-            Condition::HasId(ids) => {
-                let slots = self.generation.lookup(ids)?.into_iter().flatten();
-                Ok(slots.filter(|slot| among.contains(*slot)).collect())
-            }
+            Condition::HasId(ids) => Ok(self.points.with_ids(ids)? & among),
             Condition::Field(field) => match self.read.get(field) {
-                Some(slots) => Ok(slots & among),
-                None => Ok(self.look_up(field)? & among),
+                Some(found) => Ok(found & among),
+                None => Ok(self.points.look_up(field)? & among),
             },
         }
     }
+}
 
-    fn look_up(&self, field: &FieldCondition) -> Result<SlotSet> {
-        let mut slots = SlotSet::new();
-        for (first, segment) in self.generation.segments() {
-            let index = self.segments.index(segment, &field.path)?;
-            slots |= index.passing(&field.test, first).expect("other tests were read");
-        }
-        Ok(slots)
+/// Tests payloads, one after the other, against several conditions.
+pub(crate) struct PayloadMatcher<'a> {
+    fields: &'a [&'a FieldCondition],
+    keys: PayloadKeys,
+    /// For each condition, the points for which it has held.
+    pub found: Vec<RoaringBitmap>,
+}
+
+impl<'a> PayloadMatcher<'a> {
+    pub fn new(fields: &'a [&'a FieldCondition]) -> Self {
+        let keys = PayloadKeys::of(fields.iter().map(|field| &field.path));
+        Self { fields, keys, found: vec![RoaringBitmap::new(); fields.len()] }
     }
 
-    fn read_payloads(
-        &self,
-        fields: &[&FieldCondition],
-        candidates: &SlotSet,
-    ) -> Result<Vec<SlotSet>> {
-        let mut few = Vec::new();
-        let mut found = vec![SlotSet::new(); fields.len()];
-        for (first, segment) in self.generation.segments() {
-            let range = segment.slots_from(first);
-            let count = candidates.range_len(range);
-            let scanned = if count * SCANNED_PER_READ < u64::from(segment.slots()) {
-                self.segments.scanned(segment, fields)
-            } else {
-                Some(self.segments.scan(segment, fields)?)
-            };
-            match scanned {
-                Some(scanned) => (found.iter_mut().zip(scanned))
-                    .for_each(|(found, rows)| *found |= SlotSet::of_rows(first, &rows)),
-                None => few.extend(candidates.range(range)),
+    pub fn test(&mut self, point: u32, payload: Option<&[u8]>) {
+        let payload = self.keys.parse(payload);
+        for (field, found) in self.fields.iter().zip(&mut self.found) {
+            if field.holds(&payload) {
+                found.insert(point);
             }
         }
-        let mut read = vec![SlotSet::new(); fields.len()];
-        let matcher = PayloadMatcher::new(fields);
-        for batch in few.chunks(READ_BATCH) {
-            for (&slot, payload) in batch.iter().zip(self.generation.payloads(batch)?) {
-                matcher.test(payload.as_deref().unwrap_or_default(), |at| read[at].insert(slot));
-            }
-        }
-
-        found.iter_mut().zip(read).for_each(|(found, slots)| *found |= slots);
-        Ok(found)
     }
 }

@@ -1,73 +1,154 @@
-//! Turns a filter into the bitmap of a generation's slots that match it.
+//! Turns a filter into the bitmap of the slots, or of the buffer's rows, that match it.
 //!
-//! Everything here is derived from immutable segments, so nothing is ever invalidated or stored:
-//! a segment's payload indexes are built in RAM when a filter first needs them, and after a merge
-//! only the new segment is read.
+//! Each file of payloads has an index of its own. Both are immutable, so nothing is ever
+//! invalidated, and after a flush only the new run is indexed.
 
 mod cache;
 mod evaluate;
-mod field_index;
-mod segments;
+mod index_file;
+mod keys;
+mod row_index;
+mod stored;
+#[cfg(test)]
+mod tests;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use dvs_shared::{Filter, PayloadIndex, Result};
+use arc_swap::ArcSwapOption;
+use dvs_shared::{FieldCondition, Filter, PayloadPath, Result};
 use parking_lot::Mutex;
+use roaring::RoaringBitmap;
 
 use self::cache::Cache;
-use self::segments::SegmentFilters;
-use crate::generation::{Generation, GenerationFiles};
-use crate::slot::SlotSet;
+use self::stored::StoredPoints;
+use crate::generation::Generation;
+use crate::io::{FileId, Folder};
+use crate::slot::{Slot, SlotRange, SlotSet};
 
-/// The most RAM for the answers to whole filters. Scans of segments get as much again.
+pub(crate) use evaluate::{PayloadMatcher, Points, matching};
+pub(crate) use index_file::IndexFile;
+pub(crate) use keys::can_answer;
+pub(crate) use row_index::RowIndex;
+pub(crate) use stored::{Indexes, build_index};
+
+/// The most RAM for the answers to whole filters. Scans of payloads get as much again.
 const CACHE_BYTES: usize = 16 << 20;
 
-/// The slots that matched, and the generation whose slots they are.
-type Answer = (GenerationFiles, Arc<SlotSet>);
+/// With indexes, a new filter of this size over this many slots takes some milliseconds at most.
+const MAX_QUICK_FILTER_BYTES: usize = 4096;
+const MAX_QUICK_SLOTS: u32 = 1 << 20;
 
-/// The payload indexes and the recent filters of one partition.
+/// The slots that matched, and the generation whose slots they are.
+type Answer = (Weak<Generation>, Arc<SlotSet>);
+
+/// The indexed fields and the recent filters of one partition.
 pub(crate) struct Filters {
+    folder: Folder,
+    /// Sorted. `None` until the partition's owner has named them.
+    fields: ArcSwapOption<Vec<PayloadPath>>,
     /// By the filter's text.
     answers: Mutex<Cache<Box<str>, Answer>>,
-    segments: SegmentFilters,
-}
-
-impl Default for Filters {
-    fn default() -> Self {
-        Self {
-            answers: Mutex::new(Cache::new(CACHE_BYTES)),
-            segments: SegmentFilters::new(CACHE_BYTES),
-        }
-    }
+    scans: Mutex<Cache<(FileId, FieldCondition), Arc<RoaringBitmap>>>,
+    /// Held while payloads are read, so that queries that arrive together read them once.
+    reading: Mutex<()>,
 }
 
 impl Filters {
-    /// Names the fields to index, in place of the earlier ones. It changes no answer.
-    pub fn set_indexes(&self, indexes: Vec<PayloadIndex>) {
-        self.segments.set_fields(indexes.into_iter().map(|index| index.field).collect());
+    pub fn new(folder: &Folder) -> Self {
+        let (answers, scans) = (Cache::new(CACHE_BYTES).into(), Cache::new(CACHE_BYTES).into());
+        let (fields, reading) = Default::default();
+        Self { folder: folder.clone(), fields, answers, scans, reading }
+    }
+
+    /// Names the fields to index, and tells whether they replace others. It changes no answer.
+    pub fn set_fields(&self, mut fields: Vec<PayloadPath>) -> bool {
+        fields.sort_by_cached_key(PayloadPath::to_string);
+        fields.dedup();
+        fields.truncate(u16::MAX.into());
+        self.fields.swap(Some(Arc::new(fields.clone()))).is_some_and(|earlier| *earlier != fields)
+    }
+
+    pub fn fields(&self) -> Option<Arc<Vec<PayloadPath>>> {
+        self.fields.load_full()
     }
 
     /// The answer of [`Filters::matching`] if it is known already. It never waits for the disk.
-    fn cached(&self, generation: &Generation, filter: &Filter) -> Option<Arc<SlotSet>> {
+    fn cached(&self, generation: &Arc<Generation>, filter: &Filter) -> Option<Arc<SlotSet>> {
         let mut answers = self.answers.lock();
-        let (files, slots) = answers.get(filter.as_json())?;
-        (*files == *generation.files()).then(|| Arc::clone(slots))
+        let (of, slots) = answers.get(filter.as_json())?;
+        (of.as_ptr() == Arc::as_ptr(generation)).then(|| Arc::clone(slots))
+    }
+
+    /// Whether [`Filters::matching`] reads no more than a few pages of indexes.
+    pub fn is_quick(&self, generation: &Arc<Generation>, filter: &Filter) -> bool {
+        let declared = self.fields().unwrap_or_default();
+        let is_indexed = |field: &FieldCondition| {
+            let mut files = generation.payloads.files();
+            can_answer(&field.test)
+                && declared.contains(&field.path)
+                && files.all(|payloads| payloads.indexes.of(&field.path).is_some())
+        };
+        self.cached(generation, filter).is_some()
+            || (generation.slots() <= MAX_QUICK_SLOTS
+                && filter.as_json().len() <= MAX_QUICK_FILTER_BYTES
+                && filter.condition().fields().into_iter().all(is_indexed))
     }
 
     /// The generation's live slots that match. It blocks, and may read every payload.
-    pub fn matching(&self, generation: &Generation, filter: &Filter) -> Result<Arc<SlotSet>> {
+    pub fn matching(&self, generation: &Arc<Generation>, filter: &Filter) -> Result<Arc<SlotSet>> {
         if let Some(slots) = self.cached(generation, filter) {
             return Ok(slots);
         }
-        let slots = Arc::new(evaluate::matching(&self.segments, generation, filter.condition())?);
-        let answer = (generation.files().clone(), Arc::clone(&slots));
+        let points =
+            StoredPoints { filters: self, generation, fields: &self.fields().unwrap_or_default() };
+        let found = matching(&points, filter.condition(), generation.live().into_numbers())?;
+        let slots = Arc::new(SlotSet::of_numbers(found));
+        let answer = (Arc::downgrade(generation), Arc::clone(&slots));
         let size_bytes = filter.as_json().len() + slots.size_bytes();
         self.answers.lock().insert(filter.as_json().into(), answer, size_bytes);
         Ok(slots)
     }
 
-    /// The RAM that the indexes and the cached answers take.
+    /// The RAM that the cached answers take.
     pub fn ram_bytes(&self) -> u64 {
-        (self.answers.lock().size_bytes() + self.segments.size_bytes()) as u64
+        (self.answers.lock().size_bytes() + self.scans.lock().size_bytes()) as u64
+    }
+}
+
+/// The slots that match a filter: a generation's answer, which is shared and may be large, and the
+/// few slots for which later edits have changed it.
+pub(crate) struct Matches {
+    stored: Arc<SlotSet>,
+    flipped: SlotSet,
+    len: u64,
+}
+
+impl Matches {
+    /// Of the slots `edited`, just those in `passing` match now.
+    pub fn new(stored: Arc<SlotSet>, edited: &SlotSet, passing: &SlotSet) -> Self {
+        let passed = edited & &*stored;
+        Self { len: stored.len() - passed.len() + passing.len(), flipped: passed ^ passing, stored }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// How many are not `deleted`, of which none is edited.
+    pub fn len_without(&self, deleted: &SlotSet) -> u64 {
+        self.len + self.stored.difference_len(deleted) - self.stored.len()
+    }
+
+    #[inline]
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.stored.contains(slot) != self.flipped.contains(slot)
+    }
+
+    /// In no particular order.
+    #[inline]
+    pub fn range(&self, slots: SlotRange) -> impl Iterator<Item = Slot> {
+        let gained = (!self.flipped.is_empty()).then(|| self.flipped.range(slots));
+        let gained = gained.into_iter().flatten().filter(|slot| !self.stored.contains(*slot));
+        self.stored.range(slots).filter(|slot| !self.flipped.contains(*slot)).chain(gained)
     }
 }

@@ -65,9 +65,9 @@ fn store(folder: &Folder, name: &str, bytes: &[u8]) -> Result<()> {
 
 /// Tells whether it made an edit.
 fn edit(folder: &Folder, name: &str, mut bytes: Vec<u8>, choices: &mut Choices) -> Result<bool> {
-    use FileKind::{Graph, Ids, Payloads, Vectors};
-    let paged =
-        FileId::parse(name).filter(|id| matches!(id.kind, Vectors | Graph | Ids | Payloads));
+    use FileKind::{Graph, Ids, PayloadIndex, Payloads, Vectors};
+    let paged = FileId::parse(name)
+        .filter(|id| matches!(id.kind, Vectors | Graph | Ids | Payloads | PayloadIndex));
     let edited = match paged.map(|id| (id, choices.byte() % 4)) {
         Some((id, part @ (0 | 1))) => return rewrite(folder, id, part == 0, choices),
         Some((_, 2)) => {
@@ -136,6 +136,7 @@ fn mend_log(bytes: &mut [u8]) {
 fn use_partition(folder: &Folder) -> Result<Vec<Result<()>>> {
     let open = || Partition::open(FOLDER, seeds::settings(folder.fs().clone()));
     let partition = open()?;
+    partition.set_payload_indexes(seeds::indexes());
     let (view, space) = (partition.latest_view(), partition.space());
     let filter = Filter::from_json(r#"{"must": {"key": "tag", "range": {"lt": 3}}}"#)?;
     let search = |params, filter| {

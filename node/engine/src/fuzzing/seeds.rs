@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use dvs_shared::{
-    Codecs, Element, Epoch, IndexOptions, Metric, Point, PointId, RequestId, Result, Selection,
-    Seq, Space, Write,
+    Codecs, Element, Epoch, IndexOptions, Metric, PayloadEdit, PayloadIndex, PayloadType, Point,
+    PointId, RequestId, Result, Selection, Seq, Space, Write,
 };
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -64,6 +64,18 @@ pub(super) fn point(space: Space, number: u64) -> Point {
     Point { id: id(number), vector, payload: (number % 4 == 1).then(|| payload.into_bytes()) }
 }
 
+pub(super) fn indexes() -> Vec<PayloadIndex> {
+    vec![PayloadIndex { field: "tag".parse().expect("it is a path"), kind: PayloadType::Integer }]
+}
+
+fn set_payload(partition: &Partition, number: u64) -> Result<()> {
+    let edit = PayloadEdit::Overwrite(r#"{"tag":2}"#.into());
+    let write = Write::EditPayloads(Selection::Ids(vec![id(number)]), edit);
+    let _queued = partition.queue_write(Epoch(0), None, write, drop)?;
+    partition.log_queued_writes();
+    partition.commit(partition.log_state().last.seq)
+}
+
 fn write(
     disk: Arc<dyn FileSystem>,
     space: Space,
@@ -75,6 +87,7 @@ fn write(
         numbers.map(|number| point(space, number)).collect()
     };
     if indexed > 0 {
+        partition.set_payload_indexes(indexes());
         let mut loader = partition.load()?;
         loader.push(&points(0..indexed))?;
         loader.finish()?;
@@ -82,6 +95,15 @@ fn write(
         partition.retain_log(Some(Seq(0)));
         partition.upsert(points(indexed - 2..indexed + 4))?;
         partition.merge()?;
+    }
+    if options.codecs == Codecs::Auto {
+        // This leaves an edit in the log, and with an index, a run that adds, deletes and edits.
+        partition.upsert(points(3..6))?;
+        set_payload(&partition, 9 * u64::from(indexed > 0) + 4)?;
+        if indexed > 0 {
+            partition.flush()?;
+        }
+        set_payload(&partition, 3)?;
     }
     partition.upsert(points(13..16))?;
     partition.delete([1, 15].map(id).into())?;

@@ -27,12 +27,13 @@ impl Generation {
                 best.offer(Hit { id, distance: query.distance(stored) });
             }
         };
-        let is_live =
-            |slot: &Slot| !scope.deleted.contains(*slot) && !self.ids.dead.contains(*slot);
+        let is_live = |slot: &Slot| !scope.deleted.contains(*slot) && !self.dead.contains(*slot);
         let mut cost = SearchCost::default();
         match &scope.allowed {
             Some(allowed) if allowed.len() < u64::from(self.slots()) / SPARSE => {
-                let slots: Vec<Slot> = allowed.range(self.layout.all()).filter(is_live).collect();
+                let mut slots: Vec<Slot> =
+                    allowed.range(self.layout.all()).filter(is_live).collect();
+                slots.sort_unstable();
                 let mut spans = Vec::new();
                 for slots in slots.chunks(1024) {
                     self.read(slots, false)?
@@ -49,7 +50,7 @@ impl Generation {
                 }
             }
             allowed => {
-                self.layout.for_each_vector(Slot(0), |slot, id, stored| {
+                self.layout.for_each_vector(self.layout.all(), |slot, id, stored| {
                     if is_live(&slot)
                         && allowed.as_ref().is_none_or(|allowed| allowed.contains(slot))
                     {

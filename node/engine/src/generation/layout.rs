@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{Metric, PointId, Result};
+use dvs_shared::{Metric, PointId, Result, Space};
 
 use crate::cells::Cells;
 use crate::graph::Coded;
-use crate::io::Folder;
+use crate::io::{Access, FileId, Folder, Handle};
 use crate::model::Model;
 use crate::segment::{Decoding, Segment, SegmentFiles};
 use crate::slot::{Slot, SlotRange, checked_slots};
@@ -15,6 +15,9 @@ use crate::slot::{Slot, SlotRange, checked_slots};
 pub(crate) struct Layout {
     pub model: Arc<Model>,
     pub cells: Arc<Cells>,
+    /// These stay open so that they can be verified.
+    pub model_file: Handle,
+    pub cells_file: Handle,
     segments: Vec<Arc<Segment>>,
     /// The slot after each segment's last.
     ends: Vec<Slot>,
@@ -26,17 +29,21 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    /// The slots of `segments`, followed by those of `more`, which it opens.
-    pub fn open(
+    pub fn open<'a>(
         folder: &Folder,
-        model: Arc<Model>,
-        cells: Arc<Cells>,
-        mut segments: Vec<Arc<Segment>>,
-        more: &[SegmentFiles],
+        space: Space,
+        [model_id, cells_id]: [FileId; 2],
+        segments: impl IntoIterator<Item = &'a SegmentFiles>,
     ) -> Result<Self> {
-        for &files in more {
-            segments.push(Arc::new(Segment::open(folder, files, &model, cells.len())?));
-        }
+        let model_file = folder.file(&model_id.name(), Access::Read)?;
+        let cells_file = folder.file(&cells_id.name(), Access::Read)?;
+        let model = folder.shared(model_id, || Model::open(&model_file, space))?;
+        let cells =
+            folder.shared(cells_id, || Cells::open(&cells_file, model.codebook.code_bytes()))?;
+        let open = |&files: &SegmentFiles| {
+            folder.shared(files.vectors, || Segment::open(folder, files, &model, cells.len()))
+        };
+        let segments: Vec<_> = segments.into_iter().map(open).collect::<Result<_>>()?;
         let (mut ends, mut end) = (Vec::new(), 0);
         let (mut run_starts, mut length_range) = (vec![0u32; cells.len() + 1], [f32::MAX, 0.0]);
         for segment in &segments {
@@ -56,7 +63,17 @@ impl Layout {
                 runs[run_starts[cell as usize] as usize] = SlotRange::of_rows(first, run);
             }
         }
-        Ok(Self { model, cells, segments, ends, run_starts, runs, length_range })
+        Ok(Self {
+            model,
+            cells,
+            model_file,
+            cells_file,
+            segments,
+            ends,
+            run_starts,
+            runs,
+            length_range,
+        })
     }
 
     pub fn slots(&self) -> u32 {
@@ -99,6 +116,11 @@ impl Layout {
             [self.run_starts[cell as usize] as usize..self.run_starts[cell as usize + 1] as usize]
     }
 
+    /// Into how many stretches of slots a cell is cut, on average.
+    pub fn stretches_per_cell(&self) -> usize {
+        self.runs.len() / self.cells.len()
+    }
+
     /// What orders candidates, given a distance of code space: that distance under l2, and
     /// otherwise the negated dot product with a query of unit length.
     #[inline]
@@ -110,14 +132,16 @@ impl Layout {
         segment.codes.length(slot - first) * (distance / 2.0 - 1.0)
     }
 
-    /// Streams the ids and vectors of the segments from slot `from` on, dead slots included.
+    /// Streams the ids and vectors of the segments that start in `slots`, dead slots included.
     pub fn for_each_vector(
         &self,
-        from: Slot,
+        slots: SlotRange,
         mut each: impl FnMut(Slot, PointId, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let mut decoding = Decoding::default();
-        for (first, segment) in self.segments().filter(|(first, _)| *first >= from) {
+        for (first, segment) in
+            self.segments().filter(|(first, _)| slots.numbers().contains(&first.0))
+        {
             segment.vectors.for_each(0..segment.slots(), |row, record| {
                 let (id, stored) = segment.decode(&self.model, row, record, &mut decoding)?;
                 each(first + row, id, stored)

@@ -1,83 +1,86 @@
 //! A generation: the immutable index that one manifest names.
+//!
+//! ```text
+//! slots  | segments in the graph        | run | run |
+//! ids    | one map                      | map | map |
+//! ```
+//!
+//! A run has no graph. Its segments are sorted by the same cells as the others, so the scan that
+//! begins a search covers them. It also lists the older slots that it deletes, and holds the
+//! payloads that it edits.
 
 mod exact;
+mod files;
+mod gaps;
+mod id_maps;
 mod layout;
+mod open;
+mod payloads;
 mod salvage;
+mod slot_list;
 mod verify;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use dvs_shared::{ComponentBytes, Point, PointId, Result, Space};
+use dvs_shared::{ComponentBytes, Point, Result, Space};
 use parking_lot::Mutex;
 
-use crate::cells::Cells;
-use crate::graph::{Graph, PageCache};
+use crate::filter::Matches;
+use crate::graph::Graph;
 use crate::ids::IdMap;
-use crate::io::{FileId, Folder, Handle, Output};
-use crate::model::Model;
+use crate::io::FileId;
 use crate::point::PointRef;
-use crate::segment::{Decoding, Payloads, SegmentFiles};
-use crate::slot::{Slot, SlotSet};
+use crate::segment::{Decoding, Segment};
+use crate::slot::{Slot, SlotRange, SlotSet, StoredSlot};
 use salvage::RecoveredIds;
 
+pub(crate) use files::{EditFiles, GenerationFiles, RunFiles};
+pub(crate) use gaps::Gaps;
 pub(crate) use layout::Layout;
-
-pub(crate) use crate::segment::Segment;
-
-/// The files of a generation, as the manifest records them.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct GenerationFiles {
-    pub model: FileId,
-    pub cells: FileId,
-    /// In slot order.
-    pub segments: Vec<SegmentFiles>,
-    pub graph: FileId,
-    pub ids: FileId,
-    pub points_at_build: u64,
-    pub points_merged_since_build: u64,
-}
-
-impl GenerationFiles {
-    pub fn ids(&self) -> Vec<FileId> {
-        let mut ids = Vec::new();
-        self.renamed(|id| {
-            ids.push(id);
-            id
-        });
-        ids
-    }
-
-    /// The same generation, in files of other numbers.
-    pub fn renamed(&self, mut rename: impl FnMut(FileId) -> FileId) -> Self {
-        let mut copy = self.clone();
-        let of_segments = copy.segments.iter_mut().flat_map(|files| {
-            [&mut files.codes, &mut files.vectors].into_iter().chain(&mut files.payloads)
-        });
-        let own = [&mut copy.model, &mut copy.cells, &mut copy.graph, &mut copy.ids];
-        own.into_iter().chain(of_segments).for_each(|id| *id = rename(*id));
-        copy
-    }
-}
+pub(crate) use payloads::PayloadStore;
+pub(crate) use slot_list::SlotList;
 
 /// The slots that a search may return.
 #[derive(Clone, Default)]
 pub(crate) struct Scope {
     /// Deleted or replaced since the generation was written.
     pub deleted: Arc<SlotSet>,
-    /// A filter's matches.
-    pub allowed: Option<Arc<SlotSet>>,
+    pub allowed: Option<Arc<Matches>>,
 }
 
 pub(crate) struct Generation {
     files: GenerationFiles,
     pub layout: Layout,
-    pub graph: Graph,
-    pub ids: IdMap,
-    pub cache: PageCache,
-    /// The model's and the cells' files, which stay open so that they can be verified.
-    blobs: [Handle; 2],
+    pub graph: Arc<Graph>,
+    ids: Arc<IdMap>,
+    pub gaps: Arc<Gaps>,
+    pub payloads: PayloadStore,
+    /// The slots before this one are in the graph.
+    pub linked: Slot,
+    pub runs: Vec<Run>,
+    /// The slots whose points were deleted or replaced.
+    pub dead: SlotSet,
+    /// Those of them that no list and no id names any more, so that GC may remove them.
+    pub garbage: SlotSet,
+    /// The slots whose edits GC may move into their segments.
+    pub unfolded: SlotSet,
     bytes: ComponentBytes,
-    recovered_ids: Mutex<Arc<RecoveredIds>>,
+    /// By the first slot of their id map.
+    recovered_ids: Mutex<HashMap<Slot, Arc<RecoveredIds>>>,
+}
+
+pub(crate) struct Run {
+    pub slots: SlotRange,
+    ids: Option<Arc<IdMap>>,
+    pub deletes: Option<Arc<SlotList>>,
+    pub edited: u64,
+}
+
+impl Run {
+    pub fn deleted(&self) -> u64 {
+        self.deletes.as_ref().map_or(0, |list| list.slots.len() as u64)
+    }
 }
 
 /// The cache that a generation takes unless told otherwise: what DiskANN spends on 1% of its nodes.
@@ -86,62 +89,23 @@ pub(crate) fn default_cache_bytes(space: Space, points: u64) -> u64 {
 }
 
 impl Generation {
-    pub fn open(
-        folder: &Folder,
-        space: Space,
-        files: &GenerationFiles,
-        cache_bytes: Option<u64>,
-    ) -> Result<Self> {
-        let (model, model_file) = Model::open(folder, files.model, space)?;
-        let (cells, cells_file) = Cells::open(folder, files.cells, model.codebook.code_bytes())?;
-        let layout =
-            Layout::open(folder, Arc::new(model), Arc::new(cells), Vec::new(), &files.segments)?;
-        let generation = Self::assemble(folder, files.clone(), layout, [model_file, cells_file])?;
-        generation.reset_cache(cache_bytes);
-        Ok(generation)
-    }
-
-    /// Completes the job that wrote `files`, for which `layout` is in memory already.
-    pub fn from_output(output: Output, files: GenerationFiles, layout: Layout) -> Result<Self> {
-        let open = |id: FileId| output.folder.file(&id.name(), crate::io::Access::Read);
-        let blobs = [open(files.model)?, open(files.cells)?];
-        let generation = Self::assemble(output.folder, files, layout, blobs)?;
-        generation.reset_cache(None);
-        output.keep()?;
-        Ok(generation)
-    }
-
-    fn assemble(
-        folder: &Folder,
-        files: GenerationFiles,
-        layout: Layout,
-        blobs: [Handle; 2],
-    ) -> Result<Self> {
-        let graph = Graph::open(folder, files.graph, layout.slots())?;
-        let ids = IdMap::open(folder, files.ids, layout.slots())?;
-        let mut bytes = ComponentBytes {
-            graph: graph.file.size_bytes(),
-            ids: ids.file.size_bytes(),
-            codes: blobs[0].size_bytes()? + blobs[1].size_bytes()?,
-            ..ComponentBytes::default()
-        };
-        for (_, segment) in layout.segments() {
-            bytes.vectors += segment.vectors.size_bytes();
-            bytes.codes += segment.codes.file.size_bytes()?;
-            bytes.payloads +=
-                segment.payloads.as_ref().map_or(0, |payloads| payloads.file.size_bytes());
-        }
-        let (cache, recovered_ids) = Default::default();
-        Ok(Self { files, layout, graph, ids, cache, blobs, bytes, recovered_ids })
+    pub fn space(&self) -> Space {
+        self.layout.model.space
     }
 
     pub fn files(&self) -> &GenerationFiles {
         &self.files
     }
 
+    /// Each file of payloads that has a stored index, with that index.
+    pub fn payload_indexes(&self) -> Vec<(FileId, FileId)> {
+        let files = self.payloads.files();
+        files.filter_map(|payloads| Some((payloads.id, payloads.indexes.stored()?.id))).collect()
+    }
+
     /// The slots that are not dead.
     pub fn points(&self) -> u64 {
-        u64::from(self.slots()) - self.ids.dead.len()
+        u64::from(self.slots()) - self.dead.len()
     }
 
     pub fn slots(&self) -> u32 {
@@ -149,7 +113,7 @@ impl Generation {
     }
 
     pub fn live(&self) -> SlotSet {
-        SlotSet::from(self.layout.all()) - &self.ids.dead
+        SlotSet::from(self.layout.all()) - &self.dead
     }
 
     pub fn points_at_build(&self) -> u64 {
@@ -161,13 +125,19 @@ impl Generation {
     }
 
     pub fn bytes(&self) -> ComponentBytes {
-        self.bytes
+        let indexes = self.payloads.files().filter_map(|payloads| payloads.indexes.stored());
+        let payloads = self.bytes.payloads + indexes.map(|it| it.file.size_bytes()).sum::<u64>();
+        ComponentBytes { payloads, ..self.bytes }
     }
 
     /// With what the cache holds now.
     pub fn ram_bytes(&self) -> u64 {
-        (self.layout.ram_bytes() + self.graph.file.ram_bytes() + self.ids.ram_bytes()) as u64
-            + self.cache.ram_bytes()
+        let ids: usize = self.id_maps().map(|map| map.ids.ram_bytes()).sum();
+        let deletes = self.runs.iter().flat_map(|run| &run.deletes).map(|list| list.ram_bytes());
+        let dead = deletes.sum::<usize>() + self.dead.size_bytes() + self.gaps.ram_bytes();
+        let stored =
+            self.layout.ram_bytes() + self.graph.file.ram_bytes() + self.payloads.ram_bytes();
+        (stored + ids + dead) as u64 + self.graph.cache.ram_bytes()
     }
 
     pub fn describe(&self) -> String {
@@ -176,8 +146,13 @@ impl Generation {
         codecs.sort_unstable();
         codecs.dedup();
         let model = &self.layout.model;
+        let runs = match self.runs.len() {
+            0 => String::new(),
+            1 => format!(", 1 run of {} points", self.slots() - self.linked.0),
+            runs => format!(", {runs} runs of {} points", self.slots() - self.linked.0),
+        };
         format!(
-            "degree {}, {} code bytes, vectors as {}, neighbours as {}",
+            "degree {}, {} code bytes, vectors as {}, neighbours as {}{runs}",
             model.degree,
             model.codebook.code_bytes(),
             codecs.join(" or "),
@@ -188,19 +163,37 @@ impl Generation {
     /// Empties the cache, and sets its size.
     pub fn reset_cache(&self, cache_bytes: Option<u64>) {
         let default_bytes = default_cache_bytes(self.layout.model.space, self.points());
-        self.cache.reset(cache_bytes.unwrap_or(default_bytes));
+        self.graph.cache.reset(cache_bytes.unwrap_or(default_bytes));
     }
 
-    pub fn lookup(&self, ids: &[PointId]) -> Result<Vec<Option<Slot>>> {
-        self.ids.lookup(ids)
+    /// Appends the neighbours in a slot's record of the graph to `out`.
+    #[inline]
+    pub fn neighbours(&self, slot: StoredSlot, record: &[u8], out: &mut Vec<Slot>) -> Result<()> {
+        let start = out.len();
+        self.graph.decode(slot, record, out)?;
+        if self.gaps.len() > 0 {
+            for neighbour in &mut out[start..] {
+                let found = self.gaps.slot(StoredSlot(neighbour.0));
+                *neighbour = found.ok_or_else(|| self.graph.file.malformed(slot.0))?;
+            }
+        }
+        Ok(())
     }
 
-    /// The points in id order, from `first` on.
-    pub fn ids_from(
+    /// Streams the neighbour lists of those of `slots` that are in the graph.
+    pub fn for_each_list(
         &self,
-        first: Option<PointId>,
-    ) -> impl Iterator<Item = Result<(PointId, Slot)>> + '_ {
-        self.ids.entries_from(first)
+        slots: SlotRange,
+        mut each: impl FnMut(Slot, &[Slot]) -> Result<()>,
+    ) -> Result<()> {
+        let [start, end] = [slots.start, slots.end].map(|it| self.gaps.stored(it.min(self.linked)));
+        let mut list = Vec::new();
+        self.graph.file.for_each(start.0..end.0, |stored, record| {
+            let Some(slot) = self.gaps.slot(StoredSlot(stored)) else { return Ok(()) };
+            list.clear();
+            self.neighbours(StoredSlot(stored), record, &mut list)?;
+            each(slot, &list)
+        })
     }
 
     /// Each segment, with its first slot.
@@ -226,20 +219,10 @@ impl Generation {
         if with_payload {
             points
                 .iter_mut()
-                .zip(self.payloads(slots)?)
+                .zip(self.payloads.read(slots)?)
                 .for_each(|(point, payload)| point.payload = payload);
         }
         Ok(points)
-    }
-
-    /// The payloads of `slots`, in that order.
-    pub fn payloads(&self, slots: &[Slot]) -> Result<Vec<Option<Vec<u8>>>> {
-        self.by_segment(slots, |segment, rows| {
-            match segment.payloads.as_ref().map(Payloads::reader) {
-                Some(mut reader) => rows.iter().map(|&row| reader.get(row)).collect(),
-                None => Ok(vec![None; rows.len()]),
-            }
-        })
     }
 
     /// Streams the points that are neither dead nor in `deleted`, in slot order.
@@ -248,27 +231,27 @@ impl Generation {
         deleted: &SlotSet,
         mut each: impl FnMut(Point) -> Result<()>,
     ) -> Result<()> {
+        let skipped = &self.dead | deleted;
         self.layout.segments().try_for_each(|(first, segment)| {
-            self.for_each_in(first, segment, deleted, |_, point| each(point.to_point()))
+            self.for_each_in(first, segment, &skipped, |_, point| each(point.to_point()))
         })
     }
 
-    /// As [`Generation::for_each_point`], for the segment that starts at slot `first`.
+    /// Streams the points of the segment that starts at slot `first`, but for those in `skipped`.
     pub fn for_each_in(
         &self,
         first: Slot,
         segment: &Segment,
-        deleted: &SlotSet,
+        skipped: &SlotSet,
         mut each: impl FnMut(Slot, PointRef) -> Result<()>,
     ) -> Result<()> {
-        let (mut decoding, mut payloads) =
-            (Decoding::default(), segment.payloads.as_ref().map(Payloads::reader));
+        let (mut decoding, mut payloads) = (Decoding::default(), self.payloads.cursor());
         segment.vectors.for_each(0..segment.slots(), |row, record| {
-            if deleted.contains(first + row) || self.ids.dead.contains(first + row) {
+            if skipped.contains(first + row) {
                 return Ok(());
             }
             let (id, vector) = segment.decode(&self.layout.model, row, record, &mut decoding)?;
-            let payload = payloads.as_mut().map(|reader| reader.get(row)).transpose()?.flatten();
+            let payload = payloads.get(first + row)?;
             each(first + row, PointRef { id, vector, payload: payload.as_deref() })
         })
     }

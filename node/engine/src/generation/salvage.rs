@@ -7,10 +7,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use dvs_shared::{Point, PointId, Result};
+use itertools::Itertools;
 
 use super::Generation;
+use super::id_maps::PlacedIds;
 use crate::point::PointRef;
-use crate::segment::{Decoding, Payloads};
+use crate::segment::Decoding;
 use crate::slot::{Slot, SlotSet};
 
 /// The most ids that are held in memory in place of unreadable blocks of the id map.
@@ -19,7 +21,7 @@ const MAX_RECOVERED_IDS: usize = 1 << 22;
 /// Rows are streamed this many at a time. After damage, the rest of them are read one by one.
 const STREAMED_ROWS: u32 = 1 << 14;
 
-/// What the vectors' records tell of the id map's unreadable blocks.
+/// What the vectors' records tell of one id map's unreadable blocks.
 #[derive(Default)]
 pub(super) struct RecoveredIds {
     blocks: BTreeSet<u32>,
@@ -34,37 +36,49 @@ impl Generation {
         &self,
         first: Option<PointId>,
     ) -> impl Iterator<Item = (PointId, Slot)> {
-        let entries = self.ids.blocks_from(first).flat_map(move |(block, entries)| {
-            entries.unwrap_or_else(|_| {
-                let all = &self.recover_ids(block).entries;
-                let start = |block| all.partition_point(|it| self.ids.block_of(it.0) < block);
-                all[start(block)..start(block + 1)].to_vec()
+        let maps = self.id_maps().map(move |map| {
+            map.ids.blocks_from(first).flat_map(move |(block, entries)| match entries {
+                Ok(entries) => {
+                    let live = |(id, number)| Some((id, map.live_slot(number)?));
+                    entries.into_iter().filter_map(live).collect()
+                }
+                Err(_) => {
+                    let all = &self.recover_ids(map, block).entries;
+                    let start = |block| all.partition_point(|it| map.ids.block_of(it.0) < block);
+                    all[start(block)..start(block + 1)].to_vec()
+                }
             })
         });
-        entries.filter(move |entry| Some(entry.0) >= first)
+        maps.kmerge().filter(move |entry| Some(entry.0) >= first)
     }
 
     /// How many points outside `deleted` [`Generation::salvage_ids_from`] is known to leave out.
     pub fn unidentified(&self, deleted: &SlotSet) -> u64 {
-        self.recovered_ids.lock().unidentified.difference_len(deleted)
+        self.recovered_ids.lock().values().map(|it| it.unidentified.difference_len(deleted)).sum()
     }
 
-    /// Reads the whole id map to learn which slots it lacks, unless `block` is known to be bad.
-    fn recover_ids(&self, block: u32) -> Arc<RecoveredIds> {
-        let mut known = self.recovered_ids.lock();
+    /// Reads a whole id map to learn which slots it lacks, unless `block` is known to be bad.
+    fn recover_ids(&self, map: PlacedIds, block: u32) -> Arc<RecoveredIds> {
+        let mut all = self.recovered_ids.lock();
+        let known = all.entry(map.slots.start).or_default();
         if known.blocks.contains(&block) {
             return known.clone();
         }
         let mut found = RecoveredIds { blocks: known.blocks.clone(), ..RecoveredIds::default() };
         found.blocks.insert(block);
         let mut listed = SlotSet::new();
-        for (block, entries) in self.ids.blocks_from(None) {
+        for (block, entries) in map.ids.blocks_from(None) {
             match entries.ok().filter(|_| !found.blocks.contains(&block)) {
-                Some(entries) => entries.into_iter().for_each(|(_, slot)| listed.insert(slot)),
+                Some(entries) => {
+                    entries
+                        .into_iter()
+                        .filter_map(|it| map.slot(it.1))
+                        .for_each(|it| listed.insert(it));
+                }
                 None => drop(found.blocks.insert(block)),
             }
         }
-        for slot in (self.live() - &listed).iter() {
+        for slot in (self.live() - &listed).range(map.slots) {
             let has_room = found.entries.len() < MAX_RECOVERED_IDS;
             match has_room.then(|| self.read(&[slot], false).ok()?.pop()).flatten() {
                 Some(point) => found.entries.push((point.id, slot)),
@@ -85,15 +99,15 @@ impl Generation {
     ) -> Result<SlotSet> {
         let (mut unreadable, mut decoding) = (SlotSet::new(), Decoding::default());
         for (first, segment) in self.segments() {
-            let mut payloads = segment.payloads.as_ref().map(Payloads::reader);
+            let mut payloads = self.payloads.cursor();
             let mut take = |row: u32, record: Option<&[u8]>| {
-                if deleted.contains(first + row) || self.ids.dead.contains(first + row) {
+                if deleted.contains(first + row) || self.dead.contains(first + row) {
                     return Ok(());
                 }
                 let point = record.and_then(|record| {
                     let (id, vector) =
                         segment.decode(&self.layout.model, row, record, &mut decoding).ok()?;
-                    let payload = payloads.as_mut().map_or(Ok(None), |it| it.get(row)).ok()?;
+                    let payload = payloads.get(first + row).ok()?;
                     Some(PointRef { id, vector, payload: payload.as_deref() }.to_point())
                 });
                 if point.is_none() {

@@ -3,6 +3,8 @@
 //! It keeps them by the page: the lists on one page are of near points, and are wanted together,
 //! and an entry for each 50-byte list would spend half of the cache on its own links.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use lru::LruCache;
 use parking_lot::Mutex;
 
@@ -21,13 +23,22 @@ struct Stripe {
 }
 
 #[derive(Default)]
-pub(crate) struct PageCache([Mutex<Stripe>; STRIPES]);
+pub(crate) struct PageCache {
+    stripes: [Mutex<Stripe>; STRIPES],
+    is_sized: AtomicBool,
+}
 
 impl PageCache {
+    /// Whether it has been given a size.
+    pub fn is_sized(&self) -> bool {
+        self.is_sized.load(Ordering::Relaxed)
+    }
+
     /// Empties the cache, and sets its size.
     pub fn reset(&self, size_bytes: u64) {
+        self.is_sized.store(true, Ordering::Relaxed);
         let pages = (size_bytes / ENTRY_BYTES) as usize;
-        for (i, stripe) in self.0.iter().enumerate() {
+        for (i, stripe) in self.stripes.iter().enumerate() {
             let capacity = (pages + i) / STRIPES;
             *stripe.lock() = Stripe { capacity, pages: (capacity > 0).then(LruCache::unbounded) };
         }
@@ -35,12 +46,12 @@ impl PageCache {
 
     pub fn ram_bytes(&self) -> u64 {
         let held = |stripe: &Mutex<Stripe>| stripe.lock().pages.as_ref().map_or(0, LruCache::len);
-        self.0.iter().map(held).sum::<usize>() as u64 * ENTRY_BYTES
+        self.stripes.iter().map(held).sum::<usize>() as u64 * ENTRY_BYTES
     }
 
     /// Copies a page to `out`, if it is here.
     pub fn get(&self, number: PageNo, out: &mut [u8]) -> bool {
-        let mut stripe = self.0[number.0 as usize % STRIPES].lock();
+        let mut stripe = self.stripes[number.0 as usize % STRIPES].lock();
         let page = stripe.pages.as_mut().and_then(|pages| pages.get(&number));
         page.map(|page| out.copy_from_slice(page)).is_some()
     }
@@ -48,7 +59,7 @@ impl PageCache {
     /// Keeps a checked page.
     pub fn put(&self, number: PageNo, page: &[u8]) {
         let Stripe { capacity, pages: Some(pages) } =
-            &mut *self.0[number.0 as usize % STRIPES].lock()
+            &mut *self.stripes[number.0 as usize % STRIPES].lock()
         else {
             return;
         };

@@ -1,4 +1,4 @@
-//! The neighbour lists: one record for each slot, sorted and compressed.
+//! The neighbour lists: one record for each stored slot, sorted and compressed.
 //!
 //! The file's tables are one byte that names the codec (0 Elias-Fano, 1 gaps), then its own. A list
 //! never crosses a page.
@@ -12,7 +12,7 @@ use crate::codec::bytes::Fields;
 use crate::codec::elias_fano;
 use crate::codec::gaps::GapCodec;
 use crate::io::{Access, FileId, Folder, RecordFile};
-use crate::slot::{Slot, SlotRange};
+use crate::slot::{Slot, StoredSlot};
 
 pub(crate) use cache::PageCache;
 pub(crate) use prune::{Coded, Pruner};
@@ -54,15 +54,16 @@ impl ListCodec {
 pub(crate) struct Graph {
     pub file: RecordFile,
     codec: ListCodec,
+    pub cache: PageCache,
 }
 
 impl Graph {
-    pub fn open(folder: &Folder, id: FileId, slots: u32) -> Result<Self> {
+    pub fn open(folder: &Folder, id: FileId) -> Result<Self> {
         let (file, tables) = RecordFile::open(folder, id, Access::Direct)?;
-        let fits = file.records() == slots && file.longest_span() == 1;
+        let fits = file.records() > 0 && file.longest_span() == 1;
         match ListCodec::read(&mut Fields(&tables)).filter(|_| fits) {
-            Some(codec) => Ok(Self { file, codec }),
-            None => Err(file.handle().damaged("it is not the graph of these segments")),
+            Some(codec) => Ok(Self { file, codec, cache: PageCache::default() }),
+            None => Err(file.handle().damaged("it does not hold neighbour lists")),
         }
     }
 
@@ -73,9 +74,9 @@ impl Graph {
         }
     }
 
-    /// Appends the neighbours in a slot's record to `out`.
+    /// Appends the neighbours in a slot's record to `out`, by their stored numbers.
     #[inline]
-    pub fn decode(&self, slot: Slot, record: &[u8], out: &mut Vec<Slot>) -> Result<()> {
+    pub fn decode(&self, slot: StoredSlot, record: &[u8], out: &mut Vec<Slot>) -> Result<()> {
         // The codecs know only integers. Casting a vector keeps its memory.
         let mut numbers = bytemuck::cast_vec(std::mem::take(out));
         let decoded = match &self.codec {
@@ -86,20 +87,5 @@ impl Graph {
         };
         *out = bytemuck::cast_vec(numbers);
         decoded.ok_or_else(|| self.file.malformed(slot.0))
-    }
-
-    /// Streams the lists of a range of slots.
-    pub fn for_each(
-        &self,
-        slots: SlotRange,
-        mut each: impl FnMut(Slot, &[Slot]) -> Result<()>,
-    ) -> Result<()> {
-        let mut list = Vec::new();
-        self.file.for_each(slots.numbers(), |number, record| {
-            let slot = Slot(number);
-            list.clear();
-            self.decode(slot, record, &mut list)?;
-            each(slot, &list)
-        })
     }
 }

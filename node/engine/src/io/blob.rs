@@ -12,7 +12,7 @@ use super::{Access, FileKind, Folder, Format, Handle, header};
 /// Writes and syncs a file whose body is `parts`, joined. The caller syncs the folder.
 pub(crate) fn write(folder: &Folder, name: &str, kind: FileKind, parts: &[&[u8]]) -> Result<()> {
     let file = folder.file(name, Access::Create)?;
-    file.write_at(&header::encode(Format::V1, kind), 0)?;
+    file.write_at(&header::encode(kind.format(), kind), 0)?;
     let mut offset = header::BYTES as u64;
     let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
     for part in parts {
@@ -49,7 +49,7 @@ pub(crate) fn read(file: &Handle, kind: FileKind) -> Result<(Format, Vec<u8>)> {
 
 /// Checks a file without holding it in memory.
 pub(crate) fn verify(file: &Handle, kind: FileKind) -> Result<()> {
-    let (Format::V1, size_bytes) = read_header(file, kind)?;
+    let (_, size_bytes) = read_header(file, kind)?;
     let end = header::BYTES + size_bytes;
     let (mut digest, mut chunk) =
         (Digest::new(CrcAlgorithm::Crc32Iscsi), vec![0; end.min(1 << 20)]);

@@ -1,13 +1,16 @@
 //! A partition's folder: numbered files, and errors that name them.
 
+use std::any::Any;
+use std::collections::HashMap;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use dvs_shared::{Error, ErrorKind, Result};
+use parking_lot::Mutex;
 
-use super::{Access, File, FileSystem};
+use super::{Access, File, FileSystem, Format};
 
 /// What a file holds. The discriminant is stored in the file's header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,10 +27,12 @@ pub(crate) enum FileKind {
     /// Working space of a build or merge. No manifest ever names one.
     Scratch = 8,
     Cells = 9,
+    Slots = 10,
+    PayloadIndex = 11,
 }
 
 impl FileKind {
-    const EXTENSIONS: [(Self, &str); 10] = [
+    const EXTENSIONS: [(Self, &str); 12] = [
         (Self::Manifest, "manifest"),
         (Self::Log, "log"),
         (Self::Model, "model"),
@@ -38,7 +43,14 @@ impl FileKind {
         (Self::Payloads, "payloads"),
         (Self::Scratch, "scratch"),
         (Self::Cells, "cells"),
+        (Self::Slots, "slots"),
+        (Self::PayloadIndex, "index"),
     ];
+
+    /// The format that brought this kind of file.
+    pub fn format(self) -> Format {
+        if self >= Self::Slots { Format::V2 } else { Format::V1 }
+    }
 }
 
 /// A numbered file, named like `000012.graph`. Its contents do not depend on the number, so a
@@ -69,13 +81,14 @@ pub(crate) struct Folder {
     path: Arc<Path>,
     next_number: Arc<AtomicU64>,
     written_bytes: Arc<AtomicU64>,
+    in_memory: Arc<Mutex<HashMap<FileId, Weak<dyn Any + Send + Sync>>>>,
 }
 
 impl Folder {
     /// Opens a folder that exists.
     pub fn open(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
-        let (next_number, written_bytes) = Default::default();
-        let folder = Self { fs, path: path.into(), next_number, written_bytes };
+        let (next_number, written_bytes, in_memory) = Default::default();
+        let folder = Self { fs, path: path.into(), next_number, written_bytes, in_memory };
         let names = folder.names()?;
         let highest = names.iter().filter_map(|name| FileId::parse(name)).map(|id| id.number).max();
         folder.next_number.store(highest.unwrap_or(0).saturating_add(1), Ordering::Relaxed);
@@ -108,6 +121,23 @@ impl Folder {
     /// A name that no file in the folder has.
     pub fn allocate(&self, kind: FileKind) -> FileId {
         FileId { number: self.next_number.fetch_add(1, Ordering::Relaxed), kind }
+    }
+
+    /// What `open` makes of a file, unless that is in memory already. Files never change, so
+    /// generations share what they have in common, and a new one reads only its new files.
+    pub fn shared<T: Any + Send + Sync>(
+        &self,
+        id: FileId,
+        open: impl FnOnce() -> Result<T>,
+    ) -> Result<Arc<T>> {
+        let known = self.in_memory.lock().get(&id).and_then(Weak::upgrade);
+        if let Some(known) = known.and_then(|known| known.downcast().ok()) {
+            return Ok(known);
+        }
+        let (opened, mut in_memory) = (Arc::new(open()?), self.in_memory.lock());
+        in_memory.retain(|_, contents| contents.strong_count() > 0);
+        in_memory.insert(id, Arc::downgrade(&opened) as _);
+        Ok(opened)
     }
 
     /// Opens a file that should exist, or creates one. A missing file is damage.

@@ -15,17 +15,17 @@ use super::FileKind;
 pub(crate) const BYTES: usize = 12;
 const MAGIC: [u8; 4] = *b"dvs\0";
 
-/// The format versions that this build reads. Each reader matches on the one that it found, so a
-/// new version does not compile until all of them have decided what to do with it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The format versions that this build reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u16)]
 pub(crate) enum Format {
     V1 = 1,
+    V2 = 2,
 }
 
 impl Format {
     /// Oldest first.
-    const ALL: [Self; 1] = [Self::V1];
+    const ALL: [Self; 2] = [Self::V1, Self::V2];
     const NEWEST: u16 = Self::ALL[Self::ALL.len() - 1] as u16;
 }
 
@@ -60,7 +60,10 @@ pub(crate) fn check(path: &Path, bytes: &[u8], kind: FileKind) -> Result<Format>
             Format::NEWEST
         )));
     }
-    let format = Format::ALL.into_iter().find(|&format| *header == encode(format, kind));
+    // Only the manifest has more than one layout.
+    let mut formats = Format::ALL.into_iter();
+    let format = formats.find(|&format| *header == encode(format, kind));
+    let format = format.filter(|&format| format == kind.format() || kind == FileKind::Manifest);
     format.ok_or_else(|| Error::damaged(path, format_args!("it is not a {kind:?} file")))
 }
 
@@ -73,9 +76,9 @@ mod tests {
     #[test]
     fn every_version_up_to_the_newest_is_read_and_no_other() {
         let read = |version: u16| {
-            let mut header = [&MAGIC[..], &version.to_le_bytes(), &[1, 0]].concat();
+            let mut header = [&MAGIC[..], &version.to_le_bytes(), &[0, 0]].concat();
             header.extend(checksum(&header).to_le_bytes());
-            let format = check(Path::new("log"), &header, FileKind::Log);
+            let format = check(Path::new("manifest"), &header, FileKind::Manifest);
             format.map(|format| format as u16).map_err(|error| error.kind())
         };
         (1..=Format::NEWEST).for_each(|version| assert_eq!(read(version), Ok(version)));

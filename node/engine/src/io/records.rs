@@ -17,8 +17,7 @@ use sucds::mii_sequences::{EliasFano, EliasFanoBuilder};
 
 use super::page::{self, HEAD_BYTES, Page};
 use super::{
-    Access, Aligned, FileId, FileKind, Folder, Format, Handle, PAGE_BYTES, PageNo, Span, header,
-    stream,
+    Access, Aligned, FileId, FileKind, Folder, Handle, PAGE_BYTES, PageNo, Span, header, stream,
 };
 use crate::codec::bytes::{Fields, Put};
 use crate::yielding::yield_point;
@@ -229,7 +228,7 @@ fn for_each_page(
 fn read_head(file: &Handle, kind: FileKind) -> Result<(u32, u32, u64)> {
     let mut page = Aligned::new(PAGE_BYTES)?;
     file.read_at(&mut page, 0)?;
-    let Format::V1 = header::check(file.path(), &page, kind)?;
+    header::check(file.path(), &page, kind)?;
     let (body, sum) = page.split_at(PAGE_BYTES - 4);
     let mut fields = Fields(&body[header::BYTES..]);
     let head = (|| Some((fields.value()?, fields.value()?, fields.value()?)))();
@@ -323,7 +322,7 @@ impl RecordWriter {
     /// Writes the index and the owner's `tables`, and syncs. There must be at least one record.
     pub fn finish(mut self, tables: &[u8]) -> Result<()> {
         self.close_page(0)?;
-        let mut head = header::encode(Format::V1, self.kind).to_vec();
+        let mut head = header::encode(self.kind.format(), self.kind).to_vec();
         let mut trailer = std::mem::take(&mut self.keys);
         trailer.extend(tables);
         head.put_array(&[self.records, self.number.0 - 1]);

@@ -7,10 +7,9 @@ use crate::yielding::yield_point;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
-struct Block {
-    offset: u64,
-    size_bytes: u32,
-    checksum: u32,
+enum Block {
+    InMemory(Vec<u8>),
+    OnDisk { offset: u64, size_bytes: u32, checksum: u32 },
 }
 
 #[derive(Default)]
@@ -24,6 +23,8 @@ pub(crate) struct Spill {
     folder: Folder,
     file: Option<Handle>,
     size_bytes: u64,
+    /// What full blocks may still take in memory.
+    spare_ram_bytes: u64,
     buckets: Vec<Bucket>,
 }
 
@@ -32,7 +33,12 @@ impl Spill {
 
     pub fn new(folder: &Folder, buckets: usize) -> Self {
         let buckets = std::iter::repeat_with(Bucket::default).take(buckets).collect();
-        Self { folder: folder.clone(), file: None, size_bytes: 0, buckets }
+        Self { folder: folder.clone(), file: None, size_bytes: 0, spare_ram_bytes: 0, buckets }
+    }
+
+    /// Keeps this much more in memory before anything goes to the disk.
+    pub fn with_ram(self, spare_ram_bytes: u64) -> Self {
+        Self { spare_ram_bytes, ..self }
     }
 
     /// Appends an entry. It is never split between two blocks.
@@ -48,14 +54,20 @@ impl Spill {
     #[cold]
     fn write_block(&mut self, bucket: usize) -> Result<()> {
         yield_point();
+        let Bucket { blocks, tail } = &mut self.buckets[bucket];
+        if let Some(left_bytes) = self.spare_ram_bytes.checked_sub(tail.len() as u64) {
+            self.spare_ram_bytes = left_bytes;
+            blocks.push(Block::InMemory(tail.clone()));
+            tail.clear();
+            return Ok(());
+        }
         let file = match &mut self.file {
             Some(file) => file,
             none => none.insert(self.folder.scratch_file()?),
         };
-        let Bucket { blocks, tail } = &mut self.buckets[bucket];
         file.write_at(tail, self.size_bytes)?;
         let (size_bytes, checksum) = (tail.len() as u32, header::checksum(tail));
-        blocks.push(Block { offset: self.size_bytes, size_bytes, checksum });
+        blocks.push(Block::OnDisk { offset: self.size_bytes, size_bytes, checksum });
         self.size_bytes += u64::from(size_bytes);
         tail.clear();
         tail.shrink_to(BLOCK_BYTES);
@@ -65,18 +77,38 @@ impl Spill {
     /// Hands over a bucket's entries in the order they came, a block at a time.
     pub fn read(&self, bucket: usize, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let Bucket { blocks, tail } = &self.buckets[bucket];
-        if let Some(file) = &self.file {
-            let mut bytes = Vec::new();
-            for block in blocks {
-                yield_point();
-                bytes.resize(block.size_bytes as usize, 0);
-                file.read_at(&mut bytes, block.offset)?;
-                if header::checksum(&bytes) != block.checksum {
-                    return Err(file.damaged("a block fails its checksum"));
-                }
-                each(&bytes)?;
+        let mut buffer = Vec::new();
+        blocks.iter().try_for_each(|block| each(self.load(block, &mut buffer)?))?;
+        each(tail)
+    }
+
+    /// Hands over the blocks of the only bucket, last first, and frees the room of each.
+    pub fn drain_backwards(self, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        const FREED_BLOCKS: usize = 64;
+        assert_eq!(self.buckets.len(), 1);
+        let (Bucket { blocks, tail }, mut buffer) = (&self.buckets[0], Vec::new());
+        each(tail)?;
+        for blocks in blocks.rchunks(FREED_BLOCKS) {
+            blocks.iter().rev().try_for_each(|block| each(self.load(block, &mut buffer)?))?;
+            if let (Some(file), Block::OnDisk { offset, .. }) = (&self.file, &blocks[0]) {
+                file.resize(*offset)?;
             }
         }
-        each(tail)
+        Ok(())
+    }
+
+    fn load<'a>(&self, block: &'a Block, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+        yield_point();
+        let (offset, size_bytes, checksum) = match *block {
+            Block::InMemory(ref bytes) => return Ok(bytes),
+            Block::OnDisk { offset, size_bytes, checksum } => (offset, size_bytes, checksum),
+        };
+        let file = self.file.as_ref().expect("a block was written to it");
+        buffer.resize(size_bytes as usize, 0);
+        file.read_at(buffer, offset)?;
+        if header::checksum(buffer) != checksum {
+            return Err(file.damaged("a block fails its checksum"));
+        }
+        Ok(buffer)
     }
 }

@@ -8,26 +8,26 @@ use dvs_shared::Result;
 use rayon::prelude::*;
 
 use super::Edges;
-use crate::generation::{Layout, Scope};
+use crate::generation::Layout;
 use crate::graph::{Coded, Pruner};
 use crate::job::Phase;
 use crate::pool::Pool;
 use crate::quantize::{Sketcher, Table};
 use crate::search::{Seeder, SlotFilter};
-use crate::slot::{Slot, SlotRange};
+use crate::slot::{Slot, SlotRange, SlotSet};
 
 const BATCH_BYTES: usize = 4 << 20;
 const BATCH_POINTS: usize = 8192;
 
 /// This many points of one cell share the search for the cells around them.
-const WORTH_A_SHORTLIST: usize = 24;
+const WORTH_A_SHORTLIST: u64 = 24;
 
 /// The numbers of cells that linking may scan for each point. The last is only a yardstick.
 const CELL_STEPS: [usize; 7] = [16, 24, 40, 64, 100, 160, 640];
 
 /// The share of a point's nearest that its candidates should hold.
 const WANTED_RECALL: f32 = 0.9;
-const PROBES: u32 = 200;
+const PROBES: u64 = 200;
 
 #[derive(Default)]
 struct Scratch {
@@ -37,23 +37,24 @@ struct Scratch {
     pruner: Pruner<Slot>,
 }
 
-/// Links every point from slot `first` on, where a segment starts, with the points in `scope`.
+/// Links the `new` points with all that are not `dead`.
 pub(crate) fn link(
     layout: &Layout,
     sketcher: &Sketcher,
-    scope: &Scope,
-    first: Slot,
+    dead: &SlotSet,
+    new: &SlotSet,
     edges: &mut Edges,
     phase: Phase,
 ) -> Result<()> {
     let (space, degree) = (layout.model.space, layout.model.degree);
-    let (filter, candidates) = (SlotFilter::new(layout, scope, None), 2 * degree + 16);
-    let cells = cells_to_scan(layout, filter, first, candidates);
+    let Some((first, _)) = new.iter().next().map(|slot| layout.locate(slot)) else { return Ok(()) };
+    let (filter, candidates) = (SlotFilter::without(layout, dead), 2 * degree + 16);
+    let cells = cells_to_scan(layout, filter, new, candidates);
     let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, SlotRange), vectors: &[u8]| {
         let Scratch { seeder, table, pool, pruner } = scratch;
         seeder.shortlist_around(
             layout,
-            (slots.len() >= WORTH_A_SHORTLIST).then_some(*cell),
+            (new.range_len(*slots) >= WORTH_A_SHORTLIST).then_some(*cell),
             cells,
             table,
         );
@@ -67,6 +68,7 @@ pub(crate) fn link(
         slots
             .iter()
             .zip(vectors.chunks(space.vector_bytes()))
+            .filter(|(slot, _)| new.contains(*slot))
             .map(link)
             .collect::<Vec<(Slot, Vec<Slot>)>>()
     };
@@ -77,7 +79,7 @@ pub(crate) fn link(
     });
     // A batch is whole runs, with their vectors.
     let (mut batch, mut vectors) = (Vec::<(u32, SlotRange)>::new(), Vec::new());
-    layout.for_each_vector(first, |slot, _, stored| {
+    layout.for_each_vector(SlotRange { start: first, ..layout.all() }, |slot, _, stored| {
         if batch.last().is_none_or(|(_, run)| run.end == slot) {
             batch.extend(runs.next());
         }
@@ -91,9 +93,9 @@ pub(crate) fn link(
         let lists = batch
             .par_iter()
             .map_init(Scratch::default, |scratch, run| neighbours(scratch, run, from(&run.1)));
-        for (slot, list) in lists.collect::<Vec<_>>().into_iter().flatten() {
-            list.iter().try_for_each(|&neighbour| edges.offer(neighbour, slot))?;
-            edges.add_list(slot, list)?;
+        for (slot, mut list) in lists.collect::<Vec<_>>().into_iter().flatten() {
+            edges.add_list(slot, &mut list)?;
+            edges.offer(&list, slot)?;
         }
         batch.clear();
         vectors.clear();
@@ -103,8 +105,8 @@ pub(crate) fn link(
 
 /// The fewest cells that hold most of a point's nearest, as tried on some of the new points. Data
 /// with little cluster structure needs many times more than the rest.
-fn cells_to_scan(layout: &Layout, filter: SlotFilter, first: Slot, candidates: usize) -> usize {
-    let (codebook, new) = (&layout.model.codebook, layout.all().end - first);
+fn cells_to_scan(layout: &Layout, filter: SlotFilter, new: &SlotSet, candidates: usize) -> usize {
+    let codebook = &layout.model.codebook;
     let probe = |Scratch { seeder, table, pool, .. }: &mut Scratch, slot: Slot| {
         let (mut projected, mut point) = (Vec::new(), vec![0.0; codebook.order().len()]);
         codebook.decode(layout.code(slot), &mut projected);
@@ -123,9 +125,9 @@ fn cells_to_scan(layout: &Layout, filter: SlotFilter, first: Slot, candidates: u
             |nearest: &Vec<Slot>| truth.iter().filter(|slot| nearest.contains(slot)).count();
         nearest.each_ref().map(|nearest| found(nearest) as f32 / truth.len().max(1) as f32)
     };
-    let slots =
-        SlotRange::of_rows(first, 0..new).par_iter().step_by(new.div_ceil(PROBES).max(16) as usize);
-    let recalls: Vec<_> = slots.map_init(Scratch::default, probe).collect();
+    let slots: Vec<Slot> =
+        new.iter().step_by(new.len().div_ceil(PROBES).max(16) as usize).collect();
+    let recalls: Vec<_> = slots.into_par_iter().map_init(Scratch::default, probe).collect();
     let recall =
         |step: usize| recalls.iter().map(|of| of[step]).sum::<f32>() / recalls.len() as f32;
     let enough = (0..CELL_STEPS.len() - 2).find(|&step| recall(step) >= WANTED_RECALL);

@@ -3,11 +3,12 @@
 use dvs_shared::{Codecs, Result};
 use rayon::prelude::*;
 
+use crate::codec::bytes::{Fields, Put};
 use crate::codec::gaps::GapCodec;
 use crate::generation::Layout;
 use crate::graph::{ListCodec, Pruner};
 use crate::io::{FileId, Folder, PAGE_BYTES, RecordWriter, Spill};
-use crate::job::Phase;
+use crate::job::{JobContext, Phase};
 use crate::quantize::Sketcher;
 use crate::slot::{Slot, SlotRange};
 use crate::yielding::yield_point;
@@ -69,28 +70,27 @@ fn choose(layout: &Layout, lists: &[Vec<Slot>]) -> ListCodec {
     std::cmp::min_by_key(ListCodec::EliasFano, gaps, size_bytes)
 }
 
-/// Slots have 31 bits.
-const SINGLE: u32 = 1 << 31;
-
 /// The lists in a bucket have room for about this many edges.
 const BUCKET_EDGES: usize = 1 << 19;
 
 /// Edges on their way into a new graph, held on disk by the range of slots that they leave from.
 ///
-/// An entry is `slot | SINGLE, neighbour`, or `slot, count, neighbours…`, in words of 32 bits.
+/// An entry is a varint and a list of slots. Twice a slot, and the list is its neighbours. One more,
+/// and the list is those in this bucket that are offered an edge to it.
 pub(crate) struct Edges {
     spill: Spill,
     bucket_slots: u32,
     slots: u32,
-    most_singles: usize,
-    entry: Vec<u32>,
+    most_offered: usize,
+    entry: Vec<u8>,
 }
 
 impl Edges {
-    pub fn new(folder: &Folder, slots: u32, degree: usize) -> Self {
+    pub fn new(folder: &Folder, slots: u32, degree: usize, job: &JobContext) -> Self {
         let bucket_slots = Self::bucket_slots(slots.into(), degree) as u32;
-        let spill = Spill::new(folder, slots.div_ceil(bucket_slots) as usize);
-        Self { spill, bucket_slots, slots, most_singles: 4 * degree, entry: Vec::new() }
+        let spill =
+            Spill::new(folder, slots.div_ceil(bucket_slots) as usize).with_ram(job.sort_bytes);
+        Self { spill, bucket_slots, slots, most_offered: 4 * degree, entry: Vec::new() }
     }
 
     /// Buckets grow once there are 4,096, since each holds a block in memory.
@@ -98,19 +98,25 @@ impl Edges {
         ((BUCKET_EDGES / degree.max(16)) as u64).max(slots.div_ceil(4096))
     }
 
-    pub fn add_list(&mut self, from: Slot, to: impl IntoIterator<Item = Slot>) -> Result<()> {
-        self.entry.clear();
-        self.entry.extend([from.0, 0].into_iter().chain(to.into_iter().map(|slot| slot.0)));
-        self.entry[1] = self.entry.len() as u32 - 2;
-        self.spill.push((from.0 / self.bucket_slots) as usize, bytemuck::cast_slice(&self.entry))
+    /// Adds edges, and leaves `to` sorted.
+    pub fn add_list(&mut self, from: Slot, to: &mut [Slot]) -> Result<()> {
+        to.sort_unstable();
+        self.push(from, 2 * u64::from(from.0), to)
     }
 
-    /// Offers one edge. A hub takes only so many, which bounds the memory of its bucket.
-    pub fn offer(&mut self, from: Slot, to: Slot) -> Result<()> {
-        self.spill.push(
-            (from.0 / self.bucket_slots) as usize,
-            bytemuck::bytes_of(&[from.0 | SINGLE, to.0]),
-        )
+    /// Offers each of the sorted slots `from` an edge. A hub takes only so many, which bounds the
+    /// memory of its bucket.
+    pub fn offer(&mut self, from: &[Slot], to: Slot) -> Result<()> {
+        let size = self.bucket_slots;
+        from.chunk_by(|a, b| a.0 / size == b.0 / size)
+            .try_for_each(|from| self.push(from[0], 2 * u64::from(to.0) + 1, from))
+    }
+
+    fn push(&mut self, from: Slot, head: u64, list: &[Slot]) -> Result<()> {
+        self.entry.clear();
+        self.entry.put_varint(head);
+        self.entry.put_rises(bytemuck::cast_slice(list));
+        self.spill.push((from.0 / self.bucket_slots) as usize, &self.entry)
     }
 
     fn buckets(&self) -> impl Iterator<Item = SlotRange> + use<> {
@@ -123,14 +129,17 @@ impl Edges {
     /// Appends the edges of one of [`Edges::buckets`] to its `lists`.
     fn read(&self, bucket: SlotRange, lists: &mut [Vec<Slot>]) -> Result<()> {
         self.spill.read((bucket.start.0 / self.bucket_slots) as usize, |block| {
-            let mut words = block.as_chunks().0.iter().map(|word| u32::from_ne_bytes(*word));
-            while let (Some(from), Some(second)) = (words.next(), words.next()) {
-                let list = &mut lists[(Slot(from & !SINGLE) - bucket.start) as usize];
-                if from & SINGLE == 0 {
-                    list.extend(words.by_ref().take(second as usize).map(Slot));
-                } else if list.len() < self.most_singles {
-                    list.push(Slot(second));
-                }
+            let mut fields = Fields(block);
+            while let Some(head) = fields.varint::<u64>() {
+                let (slot, is_offer) = (Slot((head / 2) as u32), head % 2 == 1);
+                fields.rises(|other| {
+                    let (from, to) =
+                        if is_offer { (Slot(other), slot) } else { (slot, Slot(other)) };
+                    let list = &mut lists[(from - bucket.start) as usize];
+                    if !is_offer || list.len() < self.most_offered {
+                        list.push(to);
+                    }
+                });
             }
             Ok(())
         })
@@ -150,9 +159,9 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
         for slots in [1_000_000_000, MAX_SHARD_POINTS as u32] {
-            let mut edges = Edges::new(&folder, slots, 32);
-            edges.add_list(Slot(slots - 1), [0, slots - 2].map(Slot)).unwrap();
-            edges.offer(Slot(slots - 1), Slot(slots - 3)).unwrap();
+            let mut edges = Edges::new(&folder, slots, 32, &JobContext::default());
+            edges.add_list(Slot(slots - 1), &mut [slots - 2, 0].map(Slot)).unwrap();
+            edges.offer(&[Slot(slots - 1)], Slot(slots - 3)).unwrap();
             let last = edges.buckets().last().unwrap();
             assert!(edges.buckets().count() <= 4096 && last.end == Slot(slots));
             let mut lists = vec![Vec::new(); last.len()];

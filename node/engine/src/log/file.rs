@@ -94,7 +94,7 @@ impl LogFile {
     fn read_mark(&self) -> Result<(u64, Seq)> {
         let mut bytes = [0; HEAD_BYTES as usize];
         self.handle.read_at(&mut bytes, 0)?;
-        let Format::V1 = header::check(self.handle.path(), &bytes, FileKind::Log)?;
+        header::check(self.handle.path(), &bytes, FileKind::Log)?;
         let (numbers, _) = bytes[header::BYTES..].as_chunks();
         let [size_bytes, committed] = [numbers[0], numbers[1]].map(u64::from_le_bytes);
         if bytes[..] != head(size_bytes, Seq(committed)) {

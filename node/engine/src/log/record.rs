@@ -5,6 +5,7 @@
 //! body    = epoch u64 | seq u64 | committed seq u64 | request | change
 //! request = 0 | 1, id u128
 //! change  = 0, count u32, count x point | 1, count u32, count x id
+//!           | 2, count u32, count x point without its vector (from format 2 on)
 //! point   = id | vector | payload size u32 (0: none) | payload
 //! id      = 0, u64 | 1, UUID
 //! ```
@@ -29,8 +30,8 @@ pub(super) fn encode(entry: &Entry, committed: Seq, out: &mut Vec<u8>) {
         out.extend(request.0.to_le_bytes());
     }
     match &entry.change {
-        Change::Upsert(points) => {
-            out.push(0);
+        Change::Upsert(points) | Change::SetPayloads(points) => {
+            out.push(if matches!(entry.change, Change::Upsert(_)) { 0 } else { 2 });
             out.extend((points.len() as u32).to_le_bytes());
             for point in points {
                 let payload = point.payload.as_deref().unwrap_or_default();
@@ -88,12 +89,15 @@ impl<'a> Record<'a> {
             true => Some(RequestId(rest.value()?)),
             false => None,
         };
-        let (deletes, items) = (flag(&mut rest)?, 0..rest.value::<u32>()?);
-        let change = match deletes {
-            true => Change::Delete(items.map(|_| decode_id(&mut rest)).collect::<Option<_>>()?),
-            false => Change::Upsert(
-                items.map(|_| decode_point(&mut rest, vector_bytes)).collect::<Option<_>>()?,
-            ),
+        let (kind, items) = (rest.value::<u8>()?, 0..rest.value::<u32>()?);
+        let mut points = |vector_bytes| {
+            items.clone().map(|_| decode_point(&mut rest, vector_bytes)).collect::<Option<_>>()
+        };
+        let change = match kind {
+            0 => Change::Upsert(points(vector_bytes)?),
+            1 => Change::Delete(items.map(|_| decode_id(&mut rest)).collect::<Option<_>>()?),
+            2 => Change::SetPayloads(points(0)?),
+            _ => return None,
         };
         rest.end(Entry { position, request, change })
     }
@@ -123,16 +127,18 @@ fn decode_point(fields: &mut Fields, vector_bytes: usize) -> Option<Point> {
 mod tests {
     use super::*;
 
-    fn entries() -> [Entry; 2] {
+    fn entries() -> [Entry; 3] {
         let ids = [PointId::Number(u64::MAX), PointId::Uuid([7; 16])];
         let points = vec![
             Point { id: ids[0], vector: vec![1, 2, 3], payload: None },
             Point { id: ids[1], vector: vec![4, 5, 6], payload: Some(b"{}".to_vec()) },
         ];
+        let edits = points.iter().map(|it| Point { vector: Vec::new(), ..it.clone() }).collect();
         let position = Position { epoch: Epoch(3), seq: Seq(1 << 40) };
         [
             Entry { position, request: Some(RequestId(u128::MAX)), change: Change::Upsert(points) },
             Entry { position, request: None, change: Change::Delete(ids.to_vec()) },
+            Entry { position, request: None, change: Change::SetPayloads(edits) },
         ]
     }
 
@@ -154,7 +160,7 @@ mod tests {
     }
 
     #[test]
-    fn both_changes_both_ids_and_a_request_are_stored_as_in_format_1() {
+    fn every_change_both_ids_and_a_request_keep_their_bytes() {
         let numbers = [3, 1 << 40, 9].map(u64::to_le_bytes).concat();
         let number = [&[0][..], &[255; 8]].concat();
         let uuid = [&[1][..], &[7; 16]].concat();
@@ -163,6 +169,8 @@ mod tests {
             [&numbers[..], &[1], &[255; 16], &[0, 2, 0, 0, 0], &number, &first, &uuid, &second]
                 .concat(),
             [&numbers[..], &[0], &[1, 2, 0, 0, 0], &number, &uuid].concat(),
+            [&numbers[..], &[0], &[2, 2, 0, 0, 0], &number, &first[3..], &uuid, &second[3..]]
+                .concat(),
         ];
         for (entry, body) in entries().iter().zip(bodies) {
             let mut bytes = Vec::new();

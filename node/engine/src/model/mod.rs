@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use self::classes::Classes;
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::squared_l2;
-use crate::io::{Access, FileId, Folder, Format, Handle, blob};
+use crate::io::{FileId, FileKind, Folder, Handle, blob};
 use crate::quantize::{Codebook, Sample};
 
 pub(crate) struct Model {
@@ -57,11 +57,10 @@ impl Model {
         blob::write(folder, &id.name(), id.kind, &[&body])
     }
 
-    pub fn open(folder: &Folder, id: FileId, space: Space) -> Result<(Self, Handle)> {
-        let file = folder.file(&id.name(), Access::Read)?;
-        let (Format::V1, body) = blob::read(&file, id.kind)?;
+    pub fn open(file: &Handle, space: Space) -> Result<Self> {
+        let (_, body) = blob::read(file, FileKind::Model)?;
         let model = Self::read(&mut Fields(&body), space);
-        Ok((model.ok_or_else(|| file.damaged("it is not a model of this collection"))?, file))
+        model.ok_or_else(|| file.damaged("it is not a model of this collection"))
     }
 
     fn read(fields: &mut Fields, space: Space) -> Option<Self> {

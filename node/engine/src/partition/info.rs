@@ -2,8 +2,8 @@
 
 use dvs_shared::{PartitionInfo, Result};
 
-use super::maintenance::Churn;
 use super::manifest::Manifest;
+use super::thresholds::Churn;
 use super::{MaintenanceTask, Partition};
 
 impl Partition {
@@ -37,9 +37,7 @@ impl Partition {
     }
 
     /// Reads every file and checks every checksum, and that every indexed point is reachable.
-    /// Merges wait meanwhile.
     pub fn verify(&self) -> Result<()> {
-        let _merging = self.0.merging.lock();
         self.write(|writer| Manifest::load(&self.0.folder).and_then(|_| writer.log.verify()))?;
         self.view().generation.iter().try_for_each(|generation| generation.verify())
     }

@@ -5,31 +5,54 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use dvs_shared::{Error, Progress, Result};
+use dvs_shared::{Error, Progress, Result, Upkeep};
 use parking_lot::Mutex;
 use rayon::ThreadPool;
 
-use super::settings::Settings;
+use super::settings::{PoolFor, Settings};
 use crate::job::JobContext;
+
+/// The most that one sort holds in memory.
+const MAX_SORT_BYTES: u64 = 512 << 20;
 
 /// The kinds of upkeep.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MaintenanceTask {
-    Merge,
+    Flush,
+    Join,
+    Consolidate,
     Gc,
+    Index,
     Rebuild,
 }
 
 impl MaintenanceTask {
     /// In the order in which to try them.
-    pub const ALL: [Self; 3] = [Self::Merge, Self::Gc, Self::Rebuild];
+    pub const ALL: [Self; 6] =
+        [Self::Flush, Self::Join, Self::Consolidate, Self::Gc, Self::Index, Self::Rebuild];
+
+    /// One such task, as the public counts have it.
+    pub(super) fn upkeep(self, bytes: u64) -> Upkeep {
+        let none = Upkeep::default();
+        match self {
+            Self::Flush | Self::Join | Self::Consolidate => {
+                Upkeep { merges: 1, merge_bytes: bytes, ..none }
+            }
+            Self::Gc => Upkeep { collections: 1, gc_bytes: bytes, ..none },
+            Self::Index => Upkeep { build_bytes: bytes, ..none },
+            Self::Rebuild => Upkeep { builds: 1, build_bytes: bytes, ..none },
+        }
+    }
 }
 
 impl fmt::Display for MaintenanceTask {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
-            Self::Merge => "merge",
+            Self::Flush => "flush",
+            Self::Join => "join of runs",
+            Self::Consolidate => "consolidation",
+            Self::Index => "payload indexing",
             Self::Gc => "garbage collection",
             Self::Rebuild => "build",
         })
@@ -38,6 +61,7 @@ impl fmt::Display for MaintenanceTask {
 
 pub(super) struct Jobs {
     pool: Option<Arc<ThreadPool>>,
+    pool_for: Option<Arc<PoolFor>>,
     /// The limits that each job starts from.
     pub limits: JobContext,
     /// Oldest first.
@@ -62,28 +86,32 @@ impl Jobs {
             ..JobContext::default()
         };
         let (running, all_cancelled) = Default::default();
-        Self { pool: settings.pool.clone(), limits, running, all_cancelled }
+        Self {
+            pool: settings.pool.clone(),
+            pool_for: settings.pool_for.clone(),
+            limits,
+            running,
+            all_cancelled,
+        }
     }
 
     pub fn start(&self, task: MaintenanceTask, memory_bytes: Option<u64>) -> Result<Arc<Job>> {
         let progress =
             Arc::new(Mutex::new(Progress { phase: "reading points".into(), fraction: 0.0 }));
         let shown = progress.clone();
+        let memory_bytes = memory_bytes.unwrap_or(self.limits.memory_bytes);
         let context = JobContext {
-            memory_bytes: memory_bytes.unwrap_or(self.limits.memory_bytes),
+            memory_bytes,
+            sort_bytes: (memory_bytes / 8).min(MAX_SORT_BYTES),
             progress: Arc::new(move |now| *shown.lock() = now),
             cancel: Arc::default(),
             ..self.limits.clone()
         };
+        let pool = self.pool_for.as_ref().map(|pool_for| pool_for(task)).transpose()?;
+        let pool = pool.or_else(|| self.pool.clone());
         let mut running = self.running.lock();
         context.cancel.store(self.all_cancelled(), Ordering::Relaxed);
-        let job = Arc::new(Job {
-            task,
-            started: Instant::now(),
-            pool: self.pool.clone(),
-            context,
-            progress,
-        });
+        let job = Arc::new(Job { task, started: Instant::now(), pool, context, progress });
         running.retain(|job| job.strong_count() > 0);
         running.push(Arc::downgrade(&job));
         job.check().map(|()| job)

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{Epoch, Error, Point, Position, Result, Upkeep};
+use dvs_shared::{Epoch, Error, Point, Position, Result};
 
 use super::jobs::Job;
-use super::maintenance::PendingGeneration;
+use super::pending::PendingGeneration;
 use super::write::check_points;
 use super::{MaintenanceTask, Partition};
 use crate::build::Builder;
@@ -44,6 +44,7 @@ impl Partition {
                 view.points()
             )));
         }
+        self.note_write()?;
         let (job, folder) =
             (self.0.jobs.start(MaintenanceTask::Rebuild, memory_bytes)?, self.0.folder.metered());
         let builder = Builder::new(&folder, self.space(), self.options(), job.context.clone())?;
@@ -89,15 +90,16 @@ impl Loader {
         let position = Position { epoch, seq: after.seq.next() };
         let mut pending = PendingGeneration::new(&partition, position);
         pending.set(job.compute(|| builder.finish())?.map(Arc::new), position);
-        let (view, _merging) = (pending.view(), partition.0.merging.lock());
+        pending.index_payloads(None, &job)?;
+        let (view, _flushing) = (pending.view(), partition.0.flushing.lock());
         job.check()?;
         partition.write(|writer| {
             writer.fence(epoch)?;
             if writer.log.last() != after {
                 return Err(Error::conflict("the partition was written to during its bulk load"));
             }
-            let build_bytes = folder.written_bytes();
-            writer.restart(view, Upkeep { builds: 1, build_bytes, ..Upkeep::default() })
+            let written_bytes = folder.written_bytes() + pending.folder.written_bytes();
+            writer.restart(view, job.task.upkeep(written_bytes))
         })
     }
 }

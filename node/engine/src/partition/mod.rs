@@ -1,14 +1,16 @@
 //! The engine's public face: one partition, which takes durable writes while it is searched.
 //!
 //! A partition is an immutable generation on disk, plus the log's later entries, which are held
-//! in memory as a buffer of new points and a set of deleted slots. Readers take a [`View`] of the
-//! three without a lock. Writers, and the switch to a new generation, take the one [`Writer`].
+//! in memory as a buffer of new points, a set of deleted slots and some edited payloads. Readers
+//! take a [`View`] of all that, and never wait for a writer. Writers, and the switch to a new generation, take the one [`Writer`].
 
+mod indexing;
 mod info;
 mod jobs;
 mod load;
 mod maintenance;
 mod manifest;
+mod pending;
 mod replication;
 mod resolve;
 mod retention;
@@ -16,6 +18,7 @@ mod salvage;
 mod search;
 mod settings;
 mod snapshot;
+mod thresholds;
 mod timeline;
 mod view;
 mod write;
@@ -27,14 +30,14 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use dvs_shared::{
-    Epoch, Error, IndexOptions, PayloadIndex, Point, PointId, Position, Record, Result, Space,
-    Upkeep, VectorConfig,
+    Epoch, Error, IndexOptions, Point, PointId, Position, Record, Result, Space, Upkeep,
+    VectorConfig, Version,
 };
 use parking_lot::Mutex;
 
 use crate::filter::Filters;
 use crate::generation::Generation;
-use crate::io::{FileKind, Folder};
+use crate::io::{FileId, FileKind, Folder, Format};
 use crate::log::{Log, LogName};
 use crate::search::SearchThreads;
 use jobs::Jobs;
@@ -61,7 +64,7 @@ use writer::{Published, Writer};
 #[derive(Clone)]
 pub struct Partition(Arc<Shared>);
 
-/// Locks are taken in the order `building`, `merging`, `logging`, `writer`.
+/// Locks are taken in the order `building`, `consolidating`, `joining`, `flushing`, `logging`, `writer`.
 struct Shared {
     folder: Folder,
     space: Space,
@@ -73,8 +76,17 @@ struct Shared {
     jobs: Jobs,
     /// Held through a bulk load's or a rebuild's build.
     building: Mutex<()>,
-    /// Held by whoever is making the generation that is to follow the live one.
-    merging: Mutex<()>,
+    /// Held through a consolidation or a GC.
+    consolidating: Mutex<()>,
+    /// The graph and the number of runs that a consolidation is reading. No join takes those runs.
+    consolidated: Mutex<Option<(FileId, usize)>>,
+    /// Held through a join or a GC, and while a consolidation begins and ends.
+    joining: Mutex<()>,
+    /// Held through a flush, and by any other job while it switches generations.
+    flushing: Mutex<()>,
+    /// Held while payload indexes are built for the live generation. No other but `writer` is.
+    indexing: Mutex<()>,
+    cluster_version: Option<Arc<dyn Fn() -> Version + Send + Sync>>,
     /// Held from taking a group of writes to logging it, so that each is resolved against the last.
     logging: Mutex<()>,
     /// `None` once closed.
@@ -99,6 +111,8 @@ impl Partition {
         let (manifests, log) = ManifestStore::create(&folder, || {
             let name = LogName { id: folder.allocate(FileKind::Log), after: Position::default() };
             let manifest = Manifest {
+                format: Format::V1,
+                indexes: Vec::new(),
                 space,
                 options,
                 epoch: Epoch::default(),
@@ -143,10 +157,15 @@ impl Partition {
         log: Log,
         settings: Settings,
     ) -> Result<Self> {
-        let &Manifest { space, options, covered, ref generation, .. } = manifests.manifest();
-        let open = |files| Generation::open(&folder, space, files, settings.cache_bytes);
-        let generation = generation.as_ref().map(open).transpose()?.map(Arc::new);
-        let filters = Arc::<Filters>::default();
+        let &Manifest { space, options, covered, ref generation, ref indexes, .. } =
+            manifests.manifest();
+        let open = |files| Generation::open(&folder, space, files);
+        let generation = generation.clone().map(open).transpose()?.map(Arc::new);
+        if let Some(generation) = &generation {
+            generation.reset_cache(settings.cache_bytes);
+            indexing::open_indexes(&folder, generation, indexes);
+        }
+        let filters = Arc::new(Filters::new(&folder));
         let start = View::of(space, generation, covered, filters.clone());
         let mut writer = Writer::new(folder.clone(), manifests, log, start)?;
         // Last, so that a damaged partition is left as it was found.
@@ -168,7 +187,12 @@ impl Partition {
             cache_bytes: Mutex::new(settings.cache_bytes),
             jobs: Jobs::new(&settings),
             building: Mutex::default(),
-            merging: Mutex::default(),
+            consolidating: Mutex::default(),
+            consolidated: Mutex::default(),
+            joining: Mutex::default(),
+            flushing: Mutex::default(),
+            indexing: Mutex::default(),
+            cluster_version: settings.cluster_version,
             logging: Mutex::default(),
             write_queue: WriteQueue::default(),
             retention: writer.retention.clone(),
@@ -181,7 +205,8 @@ impl Partition {
     /// then on. Dropping the partition without this loses nothing.
     pub fn close(&self) {
         self.interrupt();
-        let _idle = (self.0.building.lock(), self.0.merging.lock());
+        let Shared { building, consolidating, joining, flushing, indexing, .. } = &*self.0;
+        let _idle = [building, consolidating, joining, flushing, indexing].map(Mutex::lock);
         if let Some(mut writer) = self.0.writer.lock().take()
             && let Err(error) = writer.log.sync()
         {
@@ -230,16 +255,51 @@ impl Partition {
         Ok(self.get(id)?.map(Record::from))
     }
 
-    /// The payload fields to index for filters. The choice is not stored.
-    pub fn set_payload_indexes(&self, indexes: Vec<PayloadIndex>) {
-        self.0.filters.set_indexes(indexes);
-    }
-
     /// Empties the cache and sets its size, as [`Settings::cache_bytes`] does at opening.
     pub fn reset_cache(&self, cache_bytes: Option<u64>) -> Result<()> {
         *self.0.cache_bytes.lock() = cache_bytes;
         self.view().generation.iter().for_each(|generation| generation.reset_cache(cache_bytes));
         Ok(())
+    }
+
+    /// The newest format that a write may bring about. In format 1, an edit logs the whole point.
+    fn newest_format(&self) -> Format {
+        let is_allowed = self.0.cluster_version.as_ref().is_none_or(|it| it() >= Version::V2);
+        if is_allowed { Format::V2 } else { self.0.published.load().format }
+    }
+
+    /// Whether upkeep may write format 2. Otherwise every flush is a consolidation too, and payload
+    /// indexes are not stored. Outside a cluster, only a write takes a folder from an older release.
+    fn may_write_v2(&self) -> bool {
+        let may_change = self.was_written() || self.0.cluster_version.is_some();
+        self.0.published.load().format >= Format::V2
+            || (may_change && self.newest_format() >= Format::V2)
+    }
+
+    /// Whether its points or its indexed fields have changed since it was opened.
+    #[doc(hidden)]
+    pub fn was_written(&self) -> bool {
+        self.0.published.load().was_written
+    }
+
+    fn note_write(&self) -> Result<()> {
+        self.write(|writer| {
+            writer.was_written = true;
+            Ok(())
+        })
+    }
+
+    /// Refuses files that the other nodes of its cluster may be unable to read.
+    #[doc(hidden)]
+    pub fn check_format(&self) -> Result<()> {
+        let version = self.0.cluster_version.as_ref().map_or(Version::NEWEST, |version| version());
+        if self.0.published.load().format < Format::V2 || version >= Version::V2 {
+            return Ok(());
+        }
+        Err(Error::invalid(format_args!(
+            "the files have format 2, and this cluster is at version {version}: upgrade every \
+             process, then run `dvs cluster upgrade`"
+        )))
     }
 
     /// Runs `change` under the writer's lock, and shows readers the outcome.

@@ -14,6 +14,7 @@ use super::timeline::weight_bytes;
 use super::view::View;
 use super::write::ID_BYTES;
 use crate::buffer::ROW_OVERHEAD_BYTES;
+use crate::io::Format;
 
 /// A write that counts no more than this, and no more than a quarter of the buffer, is atomic.
 const FIRST_STEP_BYTES: u64 = 32 << 20;
@@ -112,12 +113,13 @@ impl Step {
         }
     }
 
-    /// The changes that it comes to, when it follows `view` and the buffer has this limit, and
-    /// what is then left of the write.
+    /// The changes that it comes to, when it follows `view`, the buffer has this limit and the log
+    /// may have this format, and what is then left of the write.
     pub(super) fn resolve(
         self,
         view: &View,
         limit_bytes: u64,
+        format: Format,
     ) -> Result<(Vec<Change>, Option<Remainder>)> {
         let is_first = matches!(self, Self::First(_));
         let mut rest = match self {
@@ -135,7 +137,7 @@ impl Step {
         let most_bytes = if is_first { FIRST_STEP_BYTES } else { LATER_STEP_BYTES };
         let step_bytes = (limit_bytes / 4).clamp(1, most_bytes);
         let changes = match rest.edit.clone() {
-            Some(edit) => rest.edit_some(view, &edit, step_bytes)?,
+            Some(edit) => rest.edit_some(Edits::new(view, format), &edit, step_bytes)?,
             None => rest.delete_some(view, step_bytes)?,
         };
         if is_first && rest.filter.is_some() {
@@ -203,16 +205,16 @@ impl Remainder {
     /// A point that stays as it is counts too, so that an edit which changes nothing still pauses.
     fn edit_some(
         &mut self,
-        view: &View,
+        mut edits: Edits,
         edit: &PayloadEdit,
         step_bytes: u64,
     ) -> Result<Vec<Change>> {
+        let view = edits.view;
         if self.waiting().is_empty() && self.unscanned.is_some() {
             (self.found, self.done) = (self.scan(view, SCAN_IDS)?.into(), 0);
         }
         let (found, first) = (self.found.clone(), self.done);
-        let (mut edits, mut spent_bytes) = (Edits::new(view), 0);
-        let mut batch = FIRST_READ_BATCH;
+        let (mut spent_bytes, mut batch) = (0, FIRST_READ_BATCH);
         while spent_bytes < step_bytes && self.done < found.len() {
             let ids = &found[self.done..found.len().min(self.done + batch as usize)];
             let mut points = view.get(ids, true, false)?.into_iter().peekable();
@@ -271,6 +273,7 @@ fn highest_id(view: &View) -> Result<PointId> {
 /// Makes the changes of one step of an edit. It alone knows in what form an edit is logged.
 struct Edits<'a> {
     view: &'a View,
+    format: Format,
     changes: Vec<Change>,
     points: u64,
     /// The points of the next entry, with their new payloads and no vectors.
@@ -279,8 +282,8 @@ struct Edits<'a> {
 }
 
 impl<'a> Edits<'a> {
-    fn new(view: &'a View) -> Self {
-        Self { view, changes: Vec::new(), points: 0, entry: Vec::new(), entry_bytes: 0 }
+    fn new(view: &'a View, format: Format) -> Self {
+        Self { view, format, changes: Vec::new(), points: 0, entry: Vec::new(), entry_bytes: 0 }
     }
 
     /// Edits a point that has no vector. Gives the bytes that it read or logs, whichever is more.
@@ -313,11 +316,14 @@ impl<'a> Edits<'a> {
 
     /// What [`Edits::change`] adds to each point.
     fn logged_vector_bytes(&self) -> usize {
-        self.view.space.vector_bytes()
+        if self.format >= Format::V2 { 0 } else { self.view.space.vector_bytes() }
     }
 
-    /// An edit is logged as an upsert, so the vectors are read here.
+    /// Format 1 logs an edit as an upsert, so the vectors are read here.
     fn change(&self, mut points: Vec<Point>) -> Result<Change> {
+        if self.format >= Format::V2 {
+            return Ok(Change::SetPayloads(points));
+        }
         for batch in points.chunks_mut(MAX_READ_BATCH as usize) {
             let ids: Vec<_> = batch.iter().map(|point| point.id).collect();
             for (point, stored) in batch.iter_mut().zip(self.view.get(&ids, false, true)?) {

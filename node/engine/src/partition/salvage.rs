@@ -7,7 +7,7 @@ use dvs_shared::{Error, Point, PointId, Result, Seq};
 
 use super::jobs::Job;
 use super::view::{PAGE_BYTES, POINT_BYTES, Place};
-use super::{Partition, View};
+use super::{MaintenanceTask, Partition, View};
 use crate::build::Builder;
 use crate::generation::Generation;
 use crate::io::Folder;
@@ -107,7 +107,8 @@ impl Partition {
     /// at the given entry or later. The replay of the log puts right what was written in between.
     pub fn mend(&self, mut fetch: impl FnMut(Seq, &[PointId]) -> Result<Vec<Point>>) -> Result<()> {
         let _building = self.0.building.lock();
-        self.rebuild_by(|folder, view, job| self.mended(folder, view, job, &mut fetch))
+        let job = self.0.jobs.start(MaintenanceTask::Rebuild, None)?;
+        self.rebuild_by(&job, |folder, view| self.mended(folder, view, &job, &mut fetch))
     }
 
     fn mended(
@@ -124,7 +125,10 @@ impl Partition {
         let mut builder = self.builder_for(folder, view, job)?;
         let unreadable = job.compute(|| {
             view.buffer.iter().try_for_each(|point| builder.push(point))?;
-            old.for_each_readable(&view.deleted, |it| job.check().and_then(|()| builder.push(&it)))
+            old.for_each_readable(&view.deleted, |mut point| {
+                view.edits.apply(&mut point);
+                job.check().and_then(|()| builder.push(&point))
+            })
         })?;
         // 2. Fetch the rest. That waits for the network, so it stays off the pool.
         let lost = old.salvage_ids_from(None).filter(|(_, slot)| unreadable.contains(*slot));

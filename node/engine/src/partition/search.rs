@@ -9,10 +9,10 @@ use dvs_shared::{
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
-use super::{Partition, View};
+use super::{Partition, View, view};
 use crate::distance::Query;
 use crate::generation::Scope;
-use crate::search::QueryTask;
+use crate::search::{Found, QueryTask, SearchThreads};
 
 /// The most queries in one [`Search`].
 pub const MAX_QUERIES: usize = 4096;
@@ -23,6 +23,7 @@ type Done = Box<dyn FnOnce(Result<Vec<Answer>>) + Send>;
 struct Plan {
     view: Arc<View>,
     params: SearchParams,
+    fields: Fields,
     scope: Scope,
     /// The buffer's rows that match the filter.
     rows: Option<RoaringBitmap>,
@@ -39,16 +40,7 @@ impl Partition {
     /// The nearest points to each query: `k`, or as many as match. The queries run in parallel,
     /// and see every write that was acknowledged before.
     pub fn search(&self, search: Search) -> Result<Vec<Answer>> {
-        let (view, Search { with_payload, with_vector, .. }) = (self.latest_view(), &search);
-        let (with_payload, with_vector) = (*with_payload, *with_vector);
-        let mut answers = self.find_and_wait(view.clone(), search)?;
-        if with_payload || with_vector {
-            for answer in &mut answers {
-                let ids: Vec<_> = answer.hits.iter().map(|hit| hit.id).collect();
-                answer.points = view.get(&ids, with_payload, with_vector)?;
-            }
-        }
-        Ok(answers)
+        self.find_and_wait(self.latest_view(), search)
     }
 
     /// As [`Partition::search`], with a request and a response that can grow. It takes up to
@@ -73,58 +65,68 @@ impl Partition {
     /// Whether the search threads can do all of `search`, so that it suits [`Partition::submit`].
     #[doc(hidden)]
     pub fn can_submit(&self, search: &Search) -> bool {
-        let plain = search.filter.is_none() && !search.with_payload && !search.with_vector;
-        plain && !search.params.exact && self.0.published.load().latest.generation.is_some()
+        let view = &self.0.published.load().latest;
+        view.generation.is_some()
+            && !search.params.exact
+            && search.filter.as_ref().is_none_or(|filter| view.filters_quickly(filter))
     }
 
     /// Starts a search without blocking. `done` runs on a search thread.
     #[doc(hidden)]
     pub fn submit(&self, search: Search, done: impl FnOnce(Result<Vec<Answer>>) + Send + 'static) {
-        self.find(self.latest_view(), search, Box::new(done));
+        if search.filter.is_none() {
+            return self.start_search(search, done);
+        }
+        let (view, threads) = (self.latest_view(), self.0.search_threads.clone());
+        self.0.search_threads.prepare(move || find(&threads, view, search, Box::new(done)));
+    }
+
+    /// Does the part of a search that may take long: an exact scan, or a filter that reads
+    /// payloads. It leaves the rest to the search threads.
+    #[doc(hidden)]
+    pub fn start_search(
+        &self,
+        search: Search,
+        done: impl FnOnce(Result<Vec<Answer>>) + Send + 'static,
+    ) {
+        find(&self.0.search_threads, self.latest_view(), search, Box::new(done));
     }
 
     fn find_and_wait(&self, view: Arc<View>, search: Search) -> Result<Vec<Answer>> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.find(view, search, Box::new(move |answers| drop(sender.send(answers))));
+        find(
+            &self.0.search_threads,
+            view,
+            search,
+            Box::new(move |answers| drop(sender.send(answers))),
+        );
         receiver.recv().map_err(|_| Error::unavailable("a search thread failed"))?
     }
+}
 
-    fn find(&self, view: Arc<View>, search: Search, done: Done) {
-        let plan = match Plan::new(view, &search) {
-            Ok(plan) => Arc::new(plan),
-            Err(error) => return done(Err(error)),
-        };
-        let (queries, params) = (search.queries, search.params);
-        let walks = !params.exact && !queries.is_empty();
-        let Some(generation) = plan.view.generation.as_ref().filter(|_| walks) else {
-            return done(plan.answer_here(&queries));
-        };
-        let (answers, missing) = (vec![Answer::default(); queries.len()], queries.len());
-        let pending = Arc::new(Mutex::new(PendingAnswers { answers, missing, done: Some(done) }));
-        for (at, query) in queries.into_iter().enumerate() {
-            let (generation, scope) = (generation.clone(), plan.scope.clone());
-            let (plan, pending, for_buffer) = (plan.clone(), pending.clone(), plan.query(&query));
-            let done = Box::new(move |found: Result<(&[Hit], SearchCost)>| {
-                let answer = found.map(|(hits, cost)| plan.answer(for_buffer, hits, cost));
-                let complete = pending.lock().record(at, answer);
-                if let Some((done, answers)) = complete {
-                    done(answers);
-                }
-            });
-            self.0.search_threads.submit(QueryTask { generation, scope, query, params, done });
-        }
-    }
-
-    /// Whether searches scan so many buffered points that [`Partition::link_some`] would pay.
-    #[doc(hidden)]
-    pub fn wants_linking(&self) -> bool {
-        !self.0.jobs.all_cancelled() && self.0.published.load().latest.buffer.wants_linking()
-    }
-
-    /// Links a few more of the buffer's points into its graph.
-    #[doc(hidden)]
-    pub fn link_some(&self) {
-        self.latest_view().buffer.link_some();
+fn find(threads: &SearchThreads, view: Arc<View>, search: Search, done: Done) {
+    let plan = match Plan::new(view, &search) {
+        Ok(plan) => Arc::new(plan),
+        Err(error) => return done(Err(error)),
+    };
+    let (queries, Plan { params, fields, .. }) = (search.queries, &*plan);
+    let (params, fields, walks) = (*params, *fields, !params.exact && !queries.is_empty());
+    let Some(generation) = plan.view.generation.as_ref().filter(|_| walks) else {
+        return done(plan.answer_here(&queries));
+    };
+    let (answers, missing) = (vec![Answer::default(); queries.len()], queries.len());
+    let pending = Arc::new(Mutex::new(PendingAnswers { answers, missing, done: Some(done) }));
+    for (at, query) in queries.into_iter().enumerate() {
+        let (generation, scope) = (generation.clone(), plan.scope.clone());
+        let (plan, pending, for_buffer) = (plan.clone(), pending.clone(), plan.query(&query));
+        let done = Box::new(move |found: Result<Found>| {
+            let answer = found.map(|found| plan.answer(for_buffer, found));
+            let complete = pending.lock().record(at, answer);
+            if let Some((done, answers)) = complete {
+                done(answers);
+            }
+        });
+        threads.submit(QueryTask { generation, scope, query, params, fields, done });
     }
 }
 
@@ -142,8 +144,9 @@ impl Plan {
         }
         let filter = search.filter.as_ref();
         let scope = Scope { deleted: view.deleted.clone(), allowed: view.matching_slots(filter)? };
-        let rows = filter.map(|filter| view.buffer.matching(filter));
-        Ok(Self { view, params: search.params, scope, rows })
+        let rows = filter.map(|filter| view.buffer.matching(filter)).transpose()?;
+        let fields = Fields { payload: search.with_payload, vector: search.with_vector };
+        Ok(Self { view, params: search.params, fields, scope, rows })
     }
 
     /// The query to search the buffer with, unless that is empty.
@@ -151,14 +154,25 @@ impl Plan {
         (self.view.buffer.points() > 0).then(|| Query::new(self.view.space, values))
     }
 
-    fn answer(&self, query: Option<Query>, indexed: &[Hit], cost: SearchCost) -> Answer {
+    /// Adds the buffer's hits to those of the index.
+    fn answer(&self, query: Option<Query>, Found { hits: indexed, points, cost }: Found) -> Answer {
+        let View { buffer, edits, .. } = &*self.view;
         let hits = match query {
-            Some(query) => {
-                self.view.buffer.search(&query, &self.params, self.rows.as_ref(), indexed)
-            }
+            Some(query) => buffer.search(&query, &self.params, self.rows.as_ref(), indexed),
             None => indexed.to_vec(),
         };
-        Answer { hits, points: Vec::new(), cost }
+        // Both lists are in the order of the hits.
+        let mut stored = points.into_iter().peekable();
+        let point_of = |hit: &Hit| match stored.next_if(|point| point.id == hit.id) {
+            Some(mut point) if self.fields.payload => {
+                edits.apply(&mut point);
+                Some(point)
+            }
+            Some(point) => Some(point),
+            None => buffer.get(hit.id).map(|point| view::wanted_parts(point, self.fields)),
+        };
+        let wanted = if self.fields == Fields::NONE { &[] } else { &hits[..] };
+        Answer { points: wanted.iter().filter_map(point_of).collect(), hits, cost }
     }
 
     /// An exact search, or one without an index. The first answer bears the cost of the one pass.
@@ -171,9 +185,13 @@ impl Plan {
             _ => (vec![Vec::new(); queries.len()], SearchCost::default()),
         };
         let answer = |(query, hits): (&Vec<f32>, Vec<Hit>)| {
-            self.answer(self.query(query), &hits, std::mem::take(&mut cost))
+            let wanted = hits.iter().filter(|_| self.fields != Fields::NONE);
+            let ids: Vec<_> = wanted.map(|hit| hit.id).collect();
+            let points = self.view.get(&ids, self.fields.payload, self.fields.vector)?;
+            let found = Found { hits: &hits, points, cost: std::mem::take(&mut cost) };
+            Ok(self.answer(self.query(query), found))
         };
-        Ok(queries.iter().zip(indexed).map(answer).collect())
+        queries.iter().zip(indexed).map(answer).collect()
     }
 }
 

@@ -3,10 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use dvs_shared::{Result, Version};
 use rayon::ThreadPool;
 
+use super::MaintenanceTask;
 use crate::io::{Disk, FileSystem};
 use crate::search::SearchThreads;
+
+pub(super) type PoolFor = dyn Fn(MaintenanceTask) -> Result<Arc<ThreadPool>> + Send + Sync;
 
 /// What an open [`Partition`](super::Partition) may use. Start from [`Settings::default`].
 #[derive(Clone)]
@@ -17,18 +21,25 @@ pub struct Settings {
     pub file_system: Arc<dyn FileSystem>,
     /// Share them between partitions. By default each starts its own, one for each core.
     pub search_threads: Option<SearchThreads>,
-    /// Where builds, merges and garbage collections compute. By default rayon's global pool.
+    /// Where builds and upkeep compute. By default rayon's global pool.
     pub pool: Option<Arc<ThreadPool>>,
+    /// Gives each kind of job a pool of its own, in place of `pool`. In a shared one, a thread that
+    /// waits for a piece of a flush may take up a whole consolidation, and finish that first.
+    #[doc(hidden)]
+    pub pool_for: Option<Arc<PoolFor>>,
     /// The cache of neighbour lists. By default the size of 1% of the points.
     pub cache_bytes: Option<u64>,
     /// The most memory that a build or a merge takes. By default half of what the machine or the
     /// process's cgroup has.
     pub memory_bytes: Option<u64>,
-    /// Unmerged writes of this size make writers wait for a merge. By default 256 MiB, or a
+    /// Unflushed writes of this size make writers wait for a flush. By default 256 MiB, or a
     /// quarter of the memory above if that is less.
     pub buffer_bytes: Option<u64>,
     /// The uncompressed vectors of one segment, the unit of garbage collection. By default 512 MiB.
     pub segment_bytes: u64,
+    /// Tells the version of the partition's cluster, which says what formats it may write.
+    #[doc(hidden)]
+    pub cluster_version: Option<Arc<dyn Fn() -> Version + Send + Sync>>,
 }
 
 impl Default for Settings {
@@ -37,10 +48,12 @@ impl Default for Settings {
             file_system: Arc::new(Disk),
             search_threads: None,
             pool: None,
+            pool_for: None,
             cache_bytes: None,
             memory_bytes: None,
             buffer_bytes: None,
             segment_bytes: crate::job::JobContext::default().segment_bytes,
+            cluster_version: None,
         }
     }
 }

@@ -4,10 +4,13 @@ use std::os::fd::OwnedFd;
 
 use dvs_shared::{Error, Position, Result, SnapshotFile};
 
-use super::Partition;
 use super::manifest::{self, Manifest};
+use super::pending::PendingGeneration;
 use super::retention::LogPin;
-use crate::io::{Access, Handle};
+use super::{MaintenanceTask, Partition};
+use crate::io::{Access, FileKind, Folder, Format, Handle, Output};
+use crate::log::{Log, LogName};
+use crate::update::{self, Compaction};
 
 /// The most that one read returns.
 const MAX_PIECE_BYTES: usize = 16 << 20;
@@ -34,32 +37,75 @@ impl Partition {
     /// Pins the files of all acknowledged writes. Their room is not freed while it lives.
     pub fn snapshot(&self) -> Result<Snapshot> {
         self.write(|writer| {
-            let (manifest, folder) = (writer.manifests.manifest(), &self.0.folder);
-            let (mut files, mut sources) = (Vec::new(), Vec::new());
-            let mut add = |name: String, size_bytes, head, file| {
-                files.push(SnapshotFile { name, size_bytes });
-                sources.push(Source { head, file });
-            };
-            for name in manifest.index_files().into_iter().map(|id| id.name()) {
-                let file = folder.file(&name, Access::Read)?;
-                add(name, file.size_bytes()?, Vec::new(), Some(file));
-            }
-            let mut logs = Vec::new();
-            for prefix in writer.log.prefixes(manifest.covered.seq) {
-                let file = folder.file(&prefix.name.id.name(), Access::Read)?;
-                add(prefix.name.id.name(), prefix.size_bytes, prefix.head, Some(file));
-                logs.push(prefix.name);
-            }
-            let copied = Manifest { logs, ..manifest.clone() }.encode()?;
-            add(manifest::NAME.to_owned(), copied.len() as u64, copied, None);
-            let position = writer.timeline.committed().position;
-            let _pin = writer.retention.lock().pin(position.seq);
-            Ok(Snapshot { position, files, sources, _pin })
+            let (manifest, position) =
+                (writer.manifests.manifest(), writer.timeline.committed().position);
+            let pin = writer.retention.lock().pin(position.seq);
+            Snapshot::of(&self.0.folder, manifest, &writer.log, (position, pin))
         })
+    }
+
+    /// As [`Partition::snapshot`], for a reader of release 0.1.0. If the partition has a later
+    /// format, this takes as long as a consolidation, whose files only the snapshot holds.
+    #[doc(hidden)]
+    pub fn snapshot_in_format_1(&self) -> Result<Snapshot> {
+        let snapshot = self.snapshot()?;
+        if self.0.published.load().format == Format::V1 {
+            return Ok(snapshot);
+        }
+        let (_consolidating, folder) = (self.0.consolidating.lock(), &self.0.folder);
+        let job = self.start_beside_buffer(MaintenanceTask::Consolidate)?;
+        let (view, manifest, pin) = self.write(|writer| {
+            let view = writer.timeline.committed().clone();
+            let requests = writer.requests.to_store(view.position.seq);
+            let pin = writer.retention.lock().pin(view.position.seq);
+            Ok((view, Manifest { requests, ..writer.manifests.manifest().clone() }, pin))
+        })?;
+        let (mut pending, covered) = (PendingGeneration::new(self, view.position), view.position);
+        self.flush_into(&mut pending, &view, &job)?;
+        if let Some(old) = pending.generation.clone().filter(|it| it.files().format() > Format::V1)
+        {
+            let how = Compaction { folds: true, ..Compaction::ORDINARY };
+            let plain = job.compute(|| update::consolidate(folder, &old, how, &job.context))?;
+            pending.set(Some(plain.generation), covered);
+        }
+        let generation = pending.generation.as_ref().map(|it| it.files().clone());
+        let manifest =
+            Manifest { format: Format::V1, generation, indexes: Vec::new(), covered, ..manifest };
+        // The output is not kept, so the log loses its name once the snapshot has opened it.
+        let mut output = Output::new(folder);
+        let name = LogName { id: output.allocate(FileKind::Log), after: covered };
+        let log = Log::create(folder, self.space().vector_bytes(), name)?;
+        Snapshot::of(folder, &manifest, &log, (covered, pin))
     }
 }
 
 impl Snapshot {
+    fn of(
+        folder: &Folder,
+        manifest: &Manifest,
+        log: &Log,
+        (position, _pin): (Position, LogPin),
+    ) -> Result<Self> {
+        let (mut files, mut sources) = (Vec::new(), Vec::new());
+        let mut add = |name: String, size_bytes, head, file| {
+            files.push(SnapshotFile { name, size_bytes });
+            sources.push(Source { head, file });
+        };
+        for name in manifest.index_files().into_iter().map(|id| id.name()) {
+            let file = folder.file(&name, Access::Read)?;
+            add(name, file.size_bytes()?, Vec::new(), Some(file));
+        }
+        let mut logs = Vec::new();
+        for prefix in log.prefixes(manifest.covered.seq) {
+            let file = folder.file(&prefix.name.id.name(), Access::Read)?;
+            add(prefix.name.id.name(), prefix.size_bytes, prefix.head, Some(file));
+            logs.push(prefix.name);
+        }
+        let copied = Manifest { logs, ..manifest.clone() }.encode()?;
+        add(manifest::NAME.to_owned(), copied.len() as u64, copied, None);
+        Ok(Self { position, files, sources, _pin })
+    }
+
     /// The last entry that it pins.
     pub fn position(&self) -> Position {
         self.position

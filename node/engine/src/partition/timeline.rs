@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use dvs_shared::{Change, Entry, PointId, Result, Seq};
+use dvs_shared::{Change, Entry, Point, PointId, Result, Seq};
 
 use super::view::View;
 use crate::buffer::ROW_OVERHEAD_BYTES;
@@ -25,7 +25,7 @@ pub(super) struct Slots(HashMap<PointId, Slot>);
 /// What a change counts against the buffer's limit.
 pub(super) fn weight_bytes(change: &Change) -> u64 {
     let items = match change {
-        Change::Upsert(points) => points
+        Change::Upsert(points) | Change::SetPayloads(points) => points
             .iter()
             .map(|point| point.vector.len() + point.payload.as_ref().map_or(0, Vec::len))
             .map(|size_bytes| size_bytes as u64 + ROW_OVERHEAD_BYTES)
@@ -37,9 +37,41 @@ pub(super) fn weight_bytes(change: &Change) -> u64 {
 
 fn for_each_id(change: &Change, each: impl FnMut(PointId)) {
     match change {
-        Change::Upsert(points) => points.iter().map(|point| point.id).for_each(each),
+        Change::Upsert(points) | Change::SetPayloads(points) => {
+            points.iter().map(|point| point.id).for_each(each)
+        }
         Change::Delete(ids) => ids.iter().copied().for_each(each),
     }
+}
+
+fn apply(view: &mut View, change: Change, slots: &Slots) {
+    if !matches!(change, Change::SetPayloads(_)) {
+        for_each_id(&change, |id| {
+            if let Some(&slot) = slots.0.get(&id) {
+                Arc::make_mut(&mut view.deleted).insert(slot);
+                view.edits.remove(id, slot);
+            }
+        });
+    }
+    match change {
+        Change::Upsert(points) => view.buffer.upsert(points),
+        Change::Delete(ids) => view.buffer.delete(&ids),
+        Change::SetPayloads(points) => {
+            let mut buffered = Vec::new();
+            for point in points {
+                if let Some(known) = view.buffer.get(point.id) {
+                    view.weight_bytes += known.vector.len() as u64;
+                    buffered.push(Point { vector: known.vector.clone(), ..point });
+                } else if let Some(&slot) =
+                    slots.0.get(&point.id).filter(|it| !view.deleted.contains(**it))
+                {
+                    view.edits.set(slot, point);
+                }
+            }
+            view.buffer.upsert(buffered);
+        }
+    }
+    view.index_buffer();
 }
 
 impl Timeline {
@@ -80,15 +112,7 @@ impl Timeline {
             let view = Arc::make_mut(self.pending.back_mut().unwrap_or(&mut self.committed));
             view.position = position;
             view.weight_bytes += weight_bytes(&change);
-            for_each_id(&change, |id| {
-                if let Some(slot) = slots.0.get(&id) {
-                    Arc::make_mut(&mut view.deleted).insert(*slot);
-                }
-            });
-            match change {
-                Change::Upsert(points) => view.buffer.upsert(points),
-                Change::Delete(ids) => view.buffer.delete(&ids),
-            }
+            apply(view, change, slots);
         }
     }
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use crc_fast::CrcAlgorithm;
 use dvs_shared::{
-    Digest, Error, Filter, Point, PointId, Position, Result, Scroll, ScrollPage, Space,
+    Digest, Error, Fields, Filter, Point, PointId, Position, Result, Scroll, ScrollPage, Space,
 };
 
-use crate::buffer::Buffer;
-use crate::filter::Filters;
+use crate::buffer::{Buffer, Edits};
+use crate::filter::{Filters, Matches};
 use crate::generation::Generation;
 use crate::slot::{Slot, SlotSet};
 
@@ -30,6 +30,8 @@ pub struct View {
     /// The generation's slots whose points were deleted or replaced since.
     pub(super) deleted: Arc<SlotSet>,
     pub(super) buffer: Buffer,
+    /// The payloads that were set since, for slots that are not deleted.
+    pub(super) edits: Edits,
     /// What the entries since the generation count against the buffer's limit.
     pub(super) weight_bytes: u64,
     pub(super) filters: Arc<Filters>,
@@ -50,6 +52,15 @@ impl Place<'_> {
     }
 }
 
+/// A copy in which the parts that are not wanted are empty.
+pub(super) fn wanted_parts(point: &Point, fields: Fields) -> Point {
+    Point {
+        id: point.id,
+        vector: if fields.vector { point.vector.clone() } else { Vec::new() },
+        payload: if fields.payload { point.payload.clone() } else { None },
+    }
+}
+
 impl View {
     /// Exactly the points of `generation`, which covers the log up to `position`.
     pub(super) fn of(
@@ -59,8 +70,33 @@ impl View {
         filters: Arc<Filters>,
     ) -> Self {
         let model = generation.as_ref().map(|generation| generation.layout.model.clone());
-        let (deleted, buffer) = (Arc::default(), Buffer::new(space, model));
-        Self { space, position, generation, deleted, buffer, weight_bytes: 0, filters }
+        let (deleted, buffer) = (Arc::default(), Buffer::new(model));
+        Self {
+            space,
+            position,
+            generation,
+            deleted,
+            buffer,
+            edits: Edits::new(),
+            weight_bytes: 0,
+            filters,
+        }
+    }
+
+    /// Adds the newest rows to the buffer's payload indexes, so that no query has to.
+    pub(super) fn index_buffer(&self) {
+        if let Some(fields) = self.filters.fields() {
+            let fields: Vec<_> = fields.iter().collect();
+            self.buffer.index(&fields);
+            self.edits.rows.index(&fields);
+        }
+    }
+
+    /// Whether the matches of `filter` can be had without reading many payloads.
+    pub(super) fn filters_quickly(&self, filter: &Filter) -> bool {
+        self.generation.iter().all(|generation| self.filters.is_quick(generation, filter))
+            && self.buffer.is_quick(filter)
+            && self.edits.rows.is_quick(filter)
     }
 
     pub(super) fn points(&self) -> u64 {
@@ -72,14 +108,17 @@ impl View {
     pub fn count(&self, filter: Option<&Filter>) -> Result<u64> {
         let Some(filter) = filter else { return Ok(self.points()) };
         let slots = self.matching_slots(Some(filter))?;
-        let indexed = slots.map_or(0, |slots| slots.difference_len(&self.deleted));
-        Ok(indexed + self.buffer.matching(filter).len())
+        let indexed = slots.map_or(0, |slots| slots.len_without(&self.deleted));
+        Ok(indexed + self.buffer.matching(filter)?.len())
     }
 
     /// Deleted slots are among them.
-    pub(super) fn matching_slots(&self, filter: Option<&Filter>) -> Result<Option<Arc<SlotSet>>> {
-        let both = self.generation.as_ref().zip(filter);
-        both.map(|(generation, filter)| self.filters.matching(generation, filter)).transpose()
+    pub(super) fn matching_slots(&self, filter: Option<&Filter>) -> Result<Option<Arc<Matches>>> {
+        let Some((generation, filter)) = self.generation.as_ref().zip(filter) else {
+            return Ok(None);
+        };
+        let stored = self.filters.matching(generation, filter)?;
+        Ok(Some(Arc::new(Matches::new(stored, &self.edits.slots, &self.edits.matching(filter)?))))
     }
 
     /// Those of the points that exist, in the order asked. A part that is not wanted is empty.
@@ -110,14 +149,15 @@ impl View {
         }
         let vector_bytes = if scroll.with_vector { self.space.vector_bytes() } else { 0 };
         let limit = (scroll.limit as usize).min(PAGE_BYTES / (POINT_BYTES + vector_bytes));
-        let rows = scroll.filter.as_ref().map(|filter| self.buffer.matching(filter));
+        let rows = scroll.filter.as_ref().map(|filter| self.buffer.matching(filter)).transpose()?;
         let buffered = self.buffer.ascending(scroll.first, rows.as_ref(), limit + 1);
         let mut places = self.ascending_in_index(scroll, limit + 1)?;
         places.extend(buffered.into_iter().map(Place::Buffer));
         places.sort_by_key(Place::id);
 
         let (mut points, mut size_bytes) = (Vec::new(), 0);
-        let stored_payloads = self.generation.as_ref().is_some_and(|it| it.bytes().payloads > 0);
+        let stored_payloads = !self.edits.slots.is_empty()
+            || self.generation.iter().any(|it| it.payloads.files().next().is_some());
         let batch = if scroll.with_payload && stored_payloads { PAYLOAD_BATCH } else { limit };
         'page: for batch in places[..limit.min(places.len())].chunks(batch) {
             for point in self.read(batch, scroll.with_payload, scroll.with_vector)? {
@@ -140,7 +180,8 @@ impl View {
         if let Some(few) =
             allowed.as_ref().filter(|few| few.len() * SPARSE_ONE_IN < generation.points())
         {
-            let slots: Vec<Slot> = (&**few - &*self.deleted).iter().collect();
+            let slots = few.range(generation.layout.all());
+            let slots: Vec<Slot> = slots.filter(|slot| !self.deleted.contains(*slot)).collect();
             for slots in slots.chunks(PAYLOAD_BATCH) {
                 let found = generation.read(slots, false)?.into_iter().zip(slots);
                 let wanted = found.filter(|(point, _)| Some(point.id) >= scroll.first);
@@ -168,28 +209,30 @@ impl View {
     ) -> Result<Vec<Point>> {
         let (mut points, mut stored_at, mut slots) = (Vec::new(), Vec::new(), Vec::new());
         for (at, place) in places.iter().enumerate() {
-            points.push(Point { id: place.id(), vector: Vec::new(), payload: None });
-            match *place {
+            points.push(match *place {
                 Place::Buffer(point) => {
-                    points[at].vector = if with_vector { point.vector.clone() } else { Vec::new() };
-                    points[at].payload = if with_payload { point.payload.clone() } else { None };
+                    wanted_parts(point, Fields { payload: with_payload, vector: with_vector })
                 }
-                Place::Index(_, slot) => {
+                Place::Index(id, slot) => {
                     stored_at.push(at);
                     slots.push(slot);
+                    Point { id, vector: Vec::new(), payload: None }
                 }
-            }
+            });
         }
         match &self.generation {
             Some(generation) if with_vector => {
-                let stored = stored_at.into_iter().zip(generation.read(&slots, with_payload)?);
+                let stored = stored_at.iter().copied().zip(generation.read(&slots, with_payload)?);
                 stored.for_each(|(at, point)| points[at] = point);
             }
             Some(generation) if with_payload => {
-                let stored = stored_at.into_iter().zip(generation.payloads(&slots)?);
+                let stored = stored_at.iter().copied().zip(generation.payloads.read(&slots)?);
                 stored.for_each(|(at, payload)| points[at].payload = payload);
             }
             _ => {}
+        }
+        if with_payload {
+            stored_at.into_iter().for_each(|at| self.edits.apply(&mut points[at]));
         }
         Ok(points)
     }
@@ -197,7 +240,10 @@ impl View {
     /// Streams every point, in no particular order.
     pub fn for_each_point(&self, mut each: impl FnMut(&Point) -> Result<()>) -> Result<()> {
         if let Some(generation) = &self.generation {
-            generation.for_each_point(&self.deleted, |point| each(&point))?;
+            generation.for_each_point(&self.deleted, |mut point| {
+                self.edits.apply(&mut point);
+                each(&point)
+            })?;
         }
         self.buffer.iter().try_for_each(each)
     }

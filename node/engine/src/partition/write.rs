@@ -152,7 +152,9 @@ impl Partition {
         };
         let (mut changes, rest) = match retried {
             true => (Vec::new(), None),
-            false => step.resolve(&self.latest_view(), self.0.buffer_limit_bytes)?,
+            false => {
+                step.resolve(&self.latest_view(), self.0.buffer_limit_bytes, self.newest_format())?
+            }
         };
         if origin != Origin::Library {
             changes.iter().try_for_each(|change| check_change(self.space(), change))?;
@@ -208,6 +210,19 @@ pub(super) fn check_change(space: Space, change: &Change) -> Result<()> {
     match change {
         Change::Delete(ids) => check_size(ids.len() * ID_BYTES),
         Change::Upsert(points) => check_upsert(space, points),
+        Change::SetPayloads(points) => {
+            if let Some(point) = points.iter().find(|point| !point.vector.is_empty()) {
+                return Err(Error::invalid(format_args!(
+                    "the edit of id {} has a vector",
+                    point.id
+                )));
+            }
+            points
+                .iter()
+                .filter_map(|point| point.payload.as_deref())
+                .try_for_each(check_payload)?;
+            check_size(points.iter().map(|point| ID_BYTES + point.size_bytes()).sum())
+        }
     }
 }
 

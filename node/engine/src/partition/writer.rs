@@ -6,14 +6,14 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use dvs_shared::{Entry, Epoch, Error, LogState, Position, RequestId, Result, Seq, Upkeep};
+use dvs_shared::{Change, Entry, Epoch, Error, LogState, Position, RequestId, Result, Seq, Upkeep};
 use parking_lot::Mutex;
 
 use super::manifest::{Manifest, ManifestStore};
 use super::retention::Retention;
 use super::timeline::Timeline;
 use super::view::View;
-use crate::io::{FileKind, Folder};
+use crate::io::{FileKind, Folder, Format};
 use crate::log::{Log, LogName};
 
 /// The log is replayed in pieces of this size.
@@ -26,6 +26,8 @@ pub(super) struct Writer {
     pub timeline: Timeline,
     pub requests: Requests,
     pub retention: Arc<Mutex<Retention>>,
+    /// It has been changed since it was opened.
+    pub was_written: bool,
     /// The timeline may not match the log: it was truncated, or a panic came between the two.
     stale: bool,
 }
@@ -36,6 +38,8 @@ pub(super) struct Published {
     pub latest: Arc<View>,
     pub log: LogState,
     pub covered: Seq,
+    pub format: Format,
+    pub was_written: bool,
     /// See [`Log::epochs`].
     pub epochs: Vec<Position>,
     /// See [`Log::sealed`].
@@ -57,8 +61,16 @@ impl Writer {
         let mut requests = Requests::default();
         manifests.manifest().requests.iter().for_each(|&(request, at)| requests.note(request, at));
         let (timeline, retention) = (Timeline::new(start), Arc::default());
-        let mut writer =
-            Self { folder, manifests, log, timeline, requests, retention, stale: true };
+        let mut writer = Self {
+            folder,
+            manifests,
+            log,
+            timeline,
+            requests,
+            retention,
+            was_written: false,
+            stale: true,
+        };
         writer.repair()?;
         Ok(writer)
     }
@@ -78,6 +90,8 @@ impl Writer {
                 last: latest.position,
             },
             covered: manifest.covered.seq,
+            format: manifest.format,
+            was_written: self.was_written,
             epochs: self.log.epochs(),
             sealed_logs: self.log.sealed(),
             log_bytes: self.log.size_bytes(),
@@ -132,12 +146,25 @@ impl Writer {
             return Ok(());
         }
         let slots = self.timeline.locate(&entries)?;
+        if entries.iter().any(|entry| matches!(entry.change, Change::SetPayloads(_))) {
+            self.require(Format::V2)?;
+        }
+        self.was_written = true;
         self.log.append(&entries, committed)?;
         self.stale = true;
         self.note_requests(&entries);
         self.timeline.apply(entries, &slots, self.log.committed());
         self.stale = false;
         Ok(())
+    }
+
+    /// Makes an older release refuse the folder by name, before the log holds what it cannot read.
+    fn require(&mut self, format: Format) -> Result<()> {
+        let manifest = self.manifests.manifest();
+        if manifest.format >= format {
+            return Ok(());
+        }
+        self.manifests.store(Manifest { format, ..manifest.clone() })
     }
 
     pub fn commit(&mut self, seq: Seq) {
@@ -239,6 +266,7 @@ impl Writer {
         manifest.upkeep += work;
         manifest.upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
         manifest.generation = view.generation.as_ref().map(|generation| generation.files().clone());
+        manifest.indexes = view.generation.iter().flat_map(|it| it.payload_indexes()).collect();
         manifest.covered = covered;
         manifest.requests = self.requests.to_store(covered.seq);
         manifest

@@ -30,7 +30,7 @@ pub(super) struct Context<'a, 'r> {
 
 impl<'a> Context<'a, '_> {
     pub fn filter(&self) -> SlotFilter<'a> {
-        SlotFilter::new(&self.generation.layout, self.scope, Some(&self.generation.ids.dead))
+        SlotFilter::new(self.generation, self.scope)
     }
 }
 

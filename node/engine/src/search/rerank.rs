@@ -4,9 +4,10 @@
 //! k-th best. A page is read if the chances of its candidates add up to enough. Each round of reads
 //! sharpens the k-th distance, and shows how good the estimates are for this query.
 
-use dvs_shared::{Hit, Metric, Rerank, Result};
+use dvs_shared::{Fields, Hit, Metric, Point, Rerank, Result};
 
 use super::context::{BATCH, Context, MAX_WIDTH, QUERY_PAGES};
+use super::fetch::Fetcher;
 use crate::distance::Query;
 use crate::io::{PAGE_BYTES, Span};
 use crate::pool::Entry;
@@ -68,10 +69,15 @@ pub(super) struct Reranker {
     distances: Vec<f32>,
     joined: Vec<u8>,
     pub hits: Vec<Hit>,
+    /// Where the hits are, and their vectors, as far as `fields` wants either.
+    decoded: Vec<(Point, Slot)>,
+    fields: Fields,
 }
 
 impl Reranker {
-    pub fn reset(&mut self) {
+    pub fn reset(&mut self, fields: Fields) {
+        self.decoded.clear();
+        self.fields = fields;
         self.candidates.clear();
         self.reads.clear();
         self.hits.clear();
@@ -294,7 +300,25 @@ impl Reranker {
             }
             (candidate.estimate, candidate.is_exact, candidate.chance) = (distance, true, 0.0);
             self.hits.push(Hit { id, distance });
+            if self.fields != Fields::NONE {
+                let vector = if self.fields.vector { stored.to_vec() } else { Vec::new() };
+                self.decoded.push((Point { id, vector, payload: None }, candidate.slot));
+            }
         }
         Ok(())
+    }
+
+    /// Hands the answer's points over, if any part of them is wanted.
+    pub fn pass_points(&mut self, fetcher: &mut Fetcher) {
+        self.decoded.sort_unstable_by_key(|(point, _)| point.id);
+        for hit in &self.hits {
+            if let Ok(at) = self.decoded.binary_search_by_key(&hit.id, |(point, _)| point.id) {
+                let (point, slot) = &mut self.decoded[at];
+                let point =
+                    Point { id: hit.id, vector: std::mem::take(&mut point.vector), payload: None };
+                fetcher.push(point, self.fields.payload.then_some(*slot));
+            }
+        }
+        self.decoded.clear();
     }
 }

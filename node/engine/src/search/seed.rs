@@ -3,7 +3,8 @@
 use dvs_shared::Metric;
 
 use crate::cells::{CELL_POINTS, Router};
-use crate::generation::{Layout, Scope};
+use crate::filter::Matches;
+use crate::generation::{Generation, Layout, Scope};
 use crate::pool::{Collector, Mark, Pool, Scoring};
 use crate::quantize::{Distances, Table};
 use crate::simd::{self, Scanner};
@@ -14,16 +15,20 @@ use crate::slot::{Slot, SlotRange, SlotSet};
 pub(crate) struct SlotFilter<'a> {
     layout: &'a Layout,
     excluded: [Option<&'a SlotSet>; 2],
-    allowed: Option<&'a SlotSet>,
+    allowed: Option<&'a Matches>,
 }
 
 type SlotScanner<'a> = Scanner<'a, Collector<'a, SlotFilter<'a>>>;
 
 impl<'a> SlotFilter<'a> {
-    pub fn new(layout: &'a Layout, scope: &'a Scope, dead: Option<&'a SlotSet>) -> Self {
-        let excluded =
-            [Some(&*scope.deleted), dead].map(|slots| slots.filter(|slots| !slots.is_empty()));
-        Self { layout, excluded, allowed: scope.allowed.as_deref() }
+    pub fn new(generation: &'a Generation, scope: &'a Scope) -> Self {
+        let excluded = [&*scope.deleted, &generation.dead].map(|it| (!it.is_empty()).then_some(it));
+        Self { layout: &generation.layout, excluded, allowed: scope.allowed.as_deref() }
+    }
+
+    /// Every slot but the `dead`.
+    pub fn without(layout: &'a Layout, dead: &'a SlotSet) -> Self {
+        Self { layout, excluded: [(!dead.is_empty()).then_some(dead), None], allowed: None }
     }
 
     #[inline]

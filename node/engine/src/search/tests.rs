@@ -1,8 +1,7 @@
 use std::sync::Arc;
 
 use dvs_shared::{
-    Element, Hit, IndexOptions, Metric, Point, PointId, Rerank, Result, SearchCost, SearchParams,
-    Space,
+    Element, Fields, Hit, IndexOptions, Metric, Point, PointId, Rerank, Result, SearchParams, Space,
 };
 use rand::prelude::*;
 
@@ -46,6 +45,7 @@ impl Indexed {
             builder.push(&Point { id: PointId::Number(i as u64), vector, payload: None }).unwrap();
         }
         let generation = Arc::new(builder.finish().unwrap().unwrap());
+        generation.reset_cache(None);
         let (queries, ring) = ((0..50).map(vector).collect(), Ring::new(QUERY_PAGES).unwrap());
         Self {
             generation,
@@ -60,11 +60,18 @@ impl Indexed {
     /// Runs a query on this thread. Gives its hits, and the allocations made before they came.
     fn search(&mut self, query: usize, params: SearchParams) -> (Vec<Hit>, u64) {
         let (sender, answers) = crossbeam_channel::bounded(1);
-        let done = Box::new(move |found: Result<(&[Hit], SearchCost)>| {
-            allocation_counter::opt_out(move || sender.send(found.unwrap().0.to_vec()).unwrap());
+        let done = Box::new(move |found: Result<Found>| {
+            allocation_counter::opt_out(move || sender.send(found.unwrap().hits.to_vec()).unwrap());
         });
         let (generation, query) = (self.generation.clone(), self.queries[query].clone());
-        let task = QueryTask { generation, scope: Scope::default(), query, params, done };
+        let task = QueryTask {
+            generation,
+            scope: Scope::default(),
+            query,
+            params,
+            fields: Fields::NONE,
+            done,
+        };
         let allocations = allocation_counter::measure(|| {
             self.executor.admit(task);
             while !self.executor.is_idle() {

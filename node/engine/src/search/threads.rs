@@ -5,10 +5,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender};
-use dvs_shared::{Error, Hit, Result, SearchCost, SearchParams};
+use crossbeam_channel::{Receiver, SendError, Sender};
+use dvs_shared::{Error, Fields, Hit, Point, Result, SearchCost, SearchParams};
 
 use super::context::{Context, Effort, QUERY_PAGES};
+use super::fetch::Fetcher;
 use super::rerank::Reranker;
 use super::seed::Seeder;
 use super::walk::Walk;
@@ -17,7 +18,7 @@ use crate::generation::{Generation, Scope};
 use crate::io::Ring;
 use crate::pool::Pool;
 use crate::quantize::Table;
-use crate::segment::Decoding;
+use crate::segment::{Decoding, Unpacker};
 
 /// The queries that one thread interleaves.
 const EXECUTORS: usize = 16;
@@ -25,8 +26,37 @@ const MAX_READS_HELD: usize = 24;
 const MAX_TURNS_HELD: usize = 6;
 const MAX_THREADS: usize = 1024;
 
-/// Receives a search's hits, best first, on the search thread.
-type Done = Box<dyn FnOnce(Result<(&[Hit], SearchCost)>) + Send>;
+/// What a query found in a generation.
+pub(crate) struct Found<'a> {
+    /// Best first.
+    pub hits: &'a [Hit],
+    /// One for each hit, if any fields were wanted.
+    pub points: Vec<Point>,
+    pub cost: SearchCost,
+}
+
+/// Receives a query's outcome, on the search thread.
+type Done = Box<dyn FnOnce(Result<Found>) + Send>;
+
+enum Task {
+    Query(QueryTask),
+    /// Short work that comes before some queries.
+    Prepare(Box<dyn FnOnce() + Send>),
+}
+
+impl Task {
+    /// Does all that is not a query.
+    fn into_query(self) -> Option<QueryTask> {
+        match self {
+            Self::Query(query) => Some(query),
+            Self::Prepare(work) => {
+                // A panic drops the search, whose caller then gets an error.
+                let _ = catch_unwind(AssertUnwindSafe(work));
+                None
+            }
+        }
+    }
+}
 
 /// One query, which has passed [`dvs_shared::Space::check_query`].
 pub(crate) struct QueryTask {
@@ -34,13 +64,14 @@ pub(crate) struct QueryTask {
     pub scope: Scope,
     pub query: Vec<f32>,
     pub params: SearchParams,
+    pub fields: Fields,
     pub done: Done,
 }
 
 /// The threads that search a node's partitions. They end when the last clone is dropped.
 #[derive(Clone)]
 pub struct SearchThreads {
-    tasks: Sender<QueryTask>,
+    tasks: Sender<Task>,
 }
 
 impl SearchThreads {
@@ -65,15 +96,21 @@ impl SearchThreads {
 
     /// The queue has no bound of its own: the caller admits queries.
     pub(crate) fn submit(&self, task: QueryTask) {
-        if let Err(refused) = self.tasks.send(task) {
-            (refused.0.done)(Err(Error::unavailable("the search threads have stopped")));
+        if let Err(SendError(Task::Query(refused))) = self.tasks.send(Task::Query(task)) {
+            (refused.done)(Err(Error::unavailable("the search threads have stopped")));
         }
+    }
+
+    /// Runs `work`, which holds up a thread's queries and so must be short.
+    pub(crate) fn prepare(&self, work: impl FnOnce() + Send + 'static) {
+        let _ = self.tasks.send(Task::Prepare(Box::new(work)));
     }
 }
 
-fn run(queue: &Receiver<QueryTask>) {
+fn run(queue: &Receiver<Task>) {
     // The ring's memory is taken at the first query, so a process that never searches has none.
     while let Ok(task) = queue.recv() {
+        let Some(task) = task.into_query() else { continue };
         let mut executors: Vec<Executor> =
             (0..EXECUTORS).map(|executor| Executor::new(executor * QUERY_PAGES)).collect();
         let mut ring = match Ring::new(executors.len() * QUERY_PAGES) {
@@ -93,7 +130,7 @@ fn run(queue: &Receiver<QueryTask>) {
 }
 
 /// Returns when the queue has closed, or the ring has failed.
-fn serve(queue: &Receiver<QueryTask>, ring: &mut Ring, executors: &mut [Executor]) -> Result<()> {
+fn serve(queue: &Receiver<Task>, ring: &mut Ring, executors: &mut [Executor]) -> Result<()> {
     let (mut scratch, mut turns_held) = (Scratch::default(), 0);
     loop {
         let mut worked = false;
@@ -110,11 +147,13 @@ fn serve(queue: &Receiver<QueryTask>, ring: &mut Ring, executors: &mut [Executor
         let all_idle = executors.iter().all(Executor::is_idle);
         if let Some(executor) = executors.iter_mut().find(|executor| executor.is_idle()) {
             match if all_idle { queue.recv().ok() } else { queue.try_recv().ok() } {
-                Some(task) => executor.admit(task),
+                Some(task) => {
+                    task.into_query().into_iter().for_each(|query| executor.admit(query));
+                    worked = true;
+                }
                 None if all_idle => return Ok(()),
                 None => {}
             }
-            worked |= !executor.is_idle();
         }
         // Submitting has a high fixed cost, so reads are gathered while there is other work.
         turns_held += 1;
@@ -130,6 +169,7 @@ fn serve(queue: &Receiver<QueryTask>, ring: &mut Ring, executors: &mut [Executor
 pub(super) struct Scratch {
     seeder: Seeder,
     decoding: Decoding,
+    unpacker: Unpacker,
 }
 
 #[derive(PartialEq)]
@@ -139,6 +179,7 @@ enum Step {
         prefetched: bool,
     },
     Reranking,
+    Fetching,
     Answered,
     /// Its reads must end before its memory and its files are let go.
     Failed(Error),
@@ -164,12 +205,13 @@ pub(super) struct Executor {
     pool: Pool,
     walk: Walk,
     reranker: Reranker,
+    fetcher: Fetcher,
 }
 
 impl Executor {
     pub fn new(first_page: usize) -> Self {
-        let (table, pool, walk, reranker) = Default::default();
-        Self { first_page, running: None, table, pool, walk, reranker }
+        let (table, pool, walk, reranker, fetcher) = Default::default();
+        Self { first_page, running: None, table, pool, walk, reranker, fetcher }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -177,7 +219,7 @@ impl Executor {
     }
 
     pub fn admit(&mut self, task: QueryTask) {
-        let QueryTask { generation, scope, query, params, done } = task;
+        let QueryTask { generation, scope, query, params, fields, done } = task;
         let query = Query::from_vec(generation.layout.model.space, query);
         let (effort, cost) = (Effort::new(&params, generation.points()), SearchCost::default());
         self.running = Some(Running {
@@ -191,7 +233,8 @@ impl Executor {
             done,
         });
         self.walk.reset();
-        self.reranker.reset();
+        self.reranker.reset(fields);
+        self.fetcher.reset();
     }
 
     /// Whether [`Executor::advance`] has anything to do.
@@ -202,6 +245,7 @@ impl Executor {
             Step::Seeding | Step::Answered => true,
             Step::Walking { .. } => ended(self.walk.awaited()),
             Step::Reranking => ended(self.reranker.awaited()),
+            Step::Fetching => ended(self.fetcher.awaited()),
             Step::Failed(_) => (0..QUERY_PAGES).all(|page| ring.has_ended(self.first_page + page)),
         })
     }
@@ -225,14 +269,19 @@ impl Executor {
                 .take_if(|running| matches!(running.step, Step::Answered | Step::Failed(_)))
             {
                 Some(Running { step: Step::Failed(error), done, .. }) => done(Err(error)),
-                Some(Running { cost, done, .. }) => done(Ok((&self.reranker.hits, cost))),
+                Some(Running { cost, done, .. }) => {
+                    let points = std::mem::take(&mut self.fetcher.points);
+                    done(Ok(Found { hits: &self.reranker.hits, points, cost }));
+                }
                 None => self.step(ring, scratch).unwrap_or_else(|error| self.fail(error)),
             }
         }
     }
 
     fn step(&mut self, ring: &mut Ring, scratch: &mut Scratch) -> Result<()> {
-        let Self { first_page, running: Some(running), table, pool, walk, reranker } = self else {
+        let Self { first_page, running: Some(running), table, pool, walk, reranker, fetcher } =
+            self
+        else {
             return Ok(());
         };
         let Running { generation, scope, query, length, effort, cost, step, .. } = running;
@@ -274,7 +323,20 @@ impl Executor {
                     reranker.begin(cx, pool.entries(), *length);
                 }
                 reranker.next_round(cx)?;
-                *step = if reranker.awaited().is_some() { Step::Reranking } else { Step::Answered };
+                *step = Step::Reranking;
+                if reranker.awaited().is_none() {
+                    reranker.pass_points(fetcher);
+                    *step = Step::Fetching;
+                }
+            }
+            Step::Fetching if fetcher.awaited().is_some() => {
+                fetcher.complete_read(cx, &mut scratch.unpacker)?
+            }
+            Step::Fetching => {
+                fetcher.next_round(cx, &mut scratch.unpacker)?;
+                if fetcher.awaited().is_none() {
+                    *step = Step::Answered;
+                }
             }
             Step::Answered | Step::Failed(_) => {}
         }

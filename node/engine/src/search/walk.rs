@@ -11,7 +11,7 @@ use super::context::{BATCH, Context, MAX_WIDTH};
 use crate::io::{RecordFile, Span};
 use crate::pool::{Mark, Pool};
 use crate::quantize::Table;
-use crate::slot::Slot;
+use crate::slot::{Slot, StoredSlot};
 
 /// Free expansions still cost CPU, so they reach only this many times as far as the paid ones.
 const FREE_REACH: usize = 4;
@@ -54,16 +54,18 @@ impl Walk {
             if self.reads.len() == cx.effort.width {
                 return;
             }
-            if entry.is(Mark::Requested) || entry.is(Mark::Expanded) {
+            // A point of a run has no neighbours yet.
+            let has_list = entry.slot() < cx.generation.linked;
+            if !has_list || entry.is(Mark::Requested) || entry.is(Mark::Expanded) {
                 continue;
             }
             entry.mark(Mark::Requested);
-            let span = file.span(entry.slot().0);
+            let span = file.span(cx.generation.gaps.stored(entry.slot()).0);
             if self.reads.iter().any(|read| read.span == span) {
                 continue;
             }
             let at = cx.first_page + self.started % MAX_WIDTH;
-            let cached = cx.generation.cache.get(span.first, cx.ring.pages_mut(at..at + 1));
+            let cached = cx.generation.graph.cache.get(span.first, cx.ring.pages_mut(at..at + 1));
             if cached {
                 cx.cost.cache_hits += 1;
             } else {
@@ -87,21 +89,23 @@ impl Walk {
         let page = cx.ring.finish(graph.file.handle(), span, at)?;
         if !cached {
             graph.file.check(span, page)?;
-            cx.generation.cache.put(span.first, page);
+            cx.generation.graph.cache.put(span.first, page);
         }
-        let records = RecordFile::records_in(page);
+        let (records, gaps) = (RecordFile::records_in(page), &cx.generation.gaps);
+        let [start, end] = [records.start, records.end].map(|it| gaps.slot_from(StoredSlot(it)));
         self.neighbours.clear();
         let free = cx.effort.expanded(pool.entries()) * FREE_REACH;
         for (rank, entry) in pool.entries_mut().iter_mut().enumerate() {
             let slot = entry.slot();
-            if records.contains(&slot.0)
+            if (start..end).contains(&slot)
                 && !entry.is(Mark::Expanded)
                 && (rank < free || entry.is(Mark::Requested))
             {
                 entry.mark(Mark::Expanded);
-                graph.decode(
-                    slot,
-                    graph.file.extract(slot.0, page, &mut Vec::new())?,
+                let stored = gaps.stored(slot);
+                cx.generation.neighbours(
+                    stored,
+                    graph.file.extract(stored.0, page, &mut Vec::new())?,
                     &mut self.neighbours,
                 )?;
                 self.quiet += 1;

@@ -14,7 +14,7 @@ use dvs_shared::Result;
 
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::squared_l2;
-use crate::io::{Access, Aligned, FileId, Folder, Format, Handle, blob};
+use crate::io::{Access, Aligned, FileId, Folder, Handle, blob};
 use crate::model::Model;
 use crate::simd::{CODE_OVERREAD, CodeRows};
 
@@ -98,7 +98,7 @@ impl Codes {
         cells: usize,
     ) -> Result<Self> {
         let file = folder.file(&id.name(), Access::Read)?;
-        let (Format::V1, size) = blob::read_header(&file, id.kind)?;
+        let (_, size) = blob::read_header(&file, id.kind)?;
         let mut body = Aligned::new(size)?;
         blob::read_into(&file, &mut body[..size])?;
         let (slots, code_bytes) = (slots as usize, model.codebook.code_bytes());

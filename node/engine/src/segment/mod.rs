@@ -14,7 +14,7 @@ use crate::slot::{Slot, SlotRange};
 use crate::vectors::{self, VectorDecoder};
 
 pub(crate) use codes::Codes;
-pub(crate) use payloads::Payloads;
+pub(crate) use payloads::{PayloadReader, Payloads, Unpacker, write_payloads};
 pub(crate) use write::SegmentsWriter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,12 +26,11 @@ pub(crate) struct SegmentFiles {
     pub payloads: Option<FileId>,
 }
 
+/// The codes and vectors. The payloads are opened apart, since GC may replace them alone.
 pub(crate) struct Segment {
-    pub files: SegmentFiles,
     pub codes: Codes,
     pub vectors: RecordFile,
     pub decoder: VectorDecoder,
-    pub payloads: Option<Payloads>,
 }
 
 /// Room to decode one vector after another.
@@ -50,13 +49,11 @@ impl Segment {
             .flatten()
             .ok_or_else(|| vectors.handle().damaged("it is not this segment's"))?;
         let codes = Codes::open(folder, files.codes, files.slots, model, cells)?;
-        let payloads =
-            files.payloads.map(|id| Payloads::open(folder, id, files.slots)).transpose()?;
-        Ok(Self { files, codes, vectors, decoder, payloads })
+        Ok(Self { codes, vectors, decoder })
     }
 
     pub fn slots(&self) -> u32 {
-        self.files.slots
+        self.vectors.records()
     }
 
     /// Its slots, in a generation where it starts at `first`.
@@ -65,14 +62,8 @@ impl Segment {
         SlotRange::of_rows(first, 0..self.slots())
     }
 
-    /// Tells this segment from every other in the folder.
-    pub fn key(&self) -> FileId {
-        self.files.vectors
-    }
-
     pub fn ram_bytes(&self) -> usize {
-        let payloads = self.payloads.as_ref().map_or(0, Payloads::ram_bytes);
-        self.codes.ram_bytes() + self.vectors.ram_bytes() + self.decoder.ram_bytes() + payloads
+        self.codes.ram_bytes() + self.vectors.ram_bytes() + self.decoder.ram_bytes()
     }
 
     /// The id and the stored vector in a row's record.
@@ -92,10 +83,5 @@ impl Segment {
                 .is_some()
         });
         Ok((id.ok_or_else(|| self.vectors.malformed(row))?, &decoding.stored))
-    }
-
-    /// Streams the payloads of the rows that have one, dead ones included.
-    pub fn for_each_payload(&self, each: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
-        self.payloads.as_ref().map_or(Ok(()), |payloads| payloads.for_each(each))
     }
 }

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 
 use super::SegmentFiles;
 use super::codes::{CodesWriter, Fit};
-use super::payloads::PayloadEncoder;
+use super::payloads::{PayloadEncoder, SAMPLED_BYTES};
 use crate::cells::Cells;
 use crate::codec::bytes::{Fields, Put};
 use crate::codec::form::Forms;
@@ -72,7 +72,8 @@ impl<'a> SegmentsWriter<'a> {
         let buckets = (per_segment * point_bytes).div_ceil(Self::bucket_bytes(count * point_bytes));
         let bucket_slots = per_segment.div_ceil(buckets) as u32;
         let segment_slots = bucket_slots * per_segment.div_ceil(bucket_slots.into()) as u32;
-        let spill = Spill::new(folder, slots.div_ceil(bucket_slots) as usize);
+        let spill =
+            Spill::new(folder, slots.div_ceil(bucket_slots) as usize).with_ram(job.sort_bytes);
         Self {
             model,
             slots,
@@ -158,7 +159,7 @@ impl<'a> SegmentsWriter<'a> {
                 }
                 if let Some(payload) = point.payload {
                     if payloads_seen.is_multiple_of(payload_step) {
-                        payloads.push(payload[..payload.len().min(16 << 10)].to_vec());
+                        payloads.push(payload[..payload.len().min(SAMPLED_BYTES)].to_vec());
                     }
                     payloads_seen += 1;
                 }

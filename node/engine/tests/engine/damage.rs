@@ -73,6 +73,9 @@ fn a_file_that_is_emptied_cut_or_flipped_is_named_and_gives_no_wrong_answer() {
     mirrored.delete(ids(0..20));
     mirrored.upsert(points(1, 590..650));
     mirrored.partition.merge().unwrap();
+    mirrored.upsert(points(2, 630..645));
+    mirrored.set_tag(ids(30..35), 1);
+    mirrored.partition.flush().unwrap();
     mirrored.upsert(points(2, 640..660));
     let (query, mut random) = ([0.2; 8], StdRng::seed_from_u64(0));
     let searches = [exact(50), SearchParams::top(50)];
@@ -150,13 +153,13 @@ fn a_file_of_a_newer_format_is_refused_with_its_name_and_both_versions() {
     for (path, mut bytes) in mirrored.disk.files() {
         assert_eq!(bytes[..6], *b"dvs\0\x01\0", "{path:?}");
         kinds.insert(bytes[6]);
-        bytes[4] = 2;
+        bytes[4] = 3;
         let sum = crc_fast::crc32_iscsi(&bytes[..8]);
         bytes[8..12].copy_from_slice(&sum.to_le_bytes());
         let disk = with_file(&mirrored.disk, &path, bytes);
         let before = disk.files();
         let error = open(&disk).err().unwrap();
-        let wanted = format!("{} has format version 2, but this dvs reads up to 1", path.display());
+        let wanted = format!("{} has format version 3, but this dvs reads up to 2", path.display());
         assert_eq!(error.kind(), ErrorKind::Invalid);
         assert!(error.to_string().starts_with(&wanted), "{error}");
         assert!(disk.files() == before, "refusing {path:?} changed the folder");

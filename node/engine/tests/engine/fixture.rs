@@ -2,13 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
+use crossbeam_channel::bounded;
 use dvs_engine::{Partition, SearchThreads, Settings};
 use dvs_shared::{
-    Element, Epoch, Hit, IndexOptions, Metric, Point, PointId, Position, RequestId, Result, Scroll,
-    Search, SearchParams, Space, Write,
+    Element, Epoch, Filter, Hit, IndexOptions, Metric, PayloadEdit, PayloadIndex, PayloadType,
+    Point, PointId, Position, RequestId, Result, Scroll, Search, SearchParams, Selection, Space,
+    Write,
 };
+use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -109,6 +113,48 @@ pub fn log_all(
         .collect()
 }
 
+/// Gives existing points the payload `{"tag":tag}`, or for a negative tag none.
+pub fn set_tag(partition: &Partition, ids: Vec<PointId>, tag: i32) -> Result<()> {
+    let edit = tagged(tag).map_or(PayloadEdit::Clear, PayloadEdit::Overwrite);
+    let (write, (reply, outcome)) =
+        (Write::EditPayloads(Selection::Ids(ids), edit), std::sync::mpsc::channel());
+    let _queued =
+        partition.queue_write(Epoch(0), None, write, move |it| reply.send(it).unwrap())?;
+    partition.log_queued_writes();
+    let logged = outcome.recv().unwrap()?;
+    assert!(logged.rest.is_none());
+    partition.commit(logged.position.seq)
+}
+
+fn tagged(tag: i32) -> Option<String> {
+    (tag >= 0).then(|| format!(r#"{{"tag":{tag}}}"#))
+}
+
+pub fn with_tag(tag: i32) -> Filter {
+    Filter::from_json(&format!(r#"{{"must":{{"key":"tag","match":{{"value":{tag}}}}}}}"#)).unwrap()
+}
+
+pub fn index_tags(partition: &Partition) {
+    let index = PayloadIndex { field: "tag".parse().unwrap(), kind: PayloadType::Integer };
+    partition.set_payload_indexes(vec![index]);
+}
+
+/// The files with this extension.
+pub fn files_of(disk: &SimulatedDisk, extension: &str) -> Vec<PathBuf> {
+    let paths = disk.files().into_keys();
+    paths.filter(|path| path.extension().is_some_and(|it| it == extension)).collect()
+}
+
+/// The format that the manifest's header names.
+pub fn format(disk: &SimulatedDisk) -> u8 {
+    disk.files().into_iter().find(|(path, _)| path.ends_with("manifest")).unwrap().1[4]
+}
+
+/// A pool with threads to spare, so that a held job does not hold up another.
+pub fn roomy_pool(settings: &mut Settings) {
+    settings.pool = Some(Arc::new(rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap()));
+}
+
 pub fn exact(k: u32) -> SearchParams {
     SearchParams::top(k).with_exact(true)
 }
@@ -197,6 +243,47 @@ impl Mirrored {
         self.partition.delete(ids).unwrap();
     }
 
+    /// Edits those of the points that exist.
+    pub fn set_tag(&mut self, mut ids: Vec<PointId>, tag: i32) {
+        ids.retain(|id| self.map.contains_key(id));
+        for id in &ids {
+            self.map.get_mut(id).unwrap().payload = tagged(tag).map(String::into_bytes);
+        }
+        set_tag(&self.partition, ids, tag).unwrap();
+    }
+
+    /// Runs `job` on another thread, and `meanwhile` while the job is held before it first touches
+    /// a file whose name ends so.
+    pub fn during(
+        &mut self,
+        (job, ending): (fn(&Partition) -> Result<()>, &'static str),
+        meanwhile: impl FnOnce(&mut Self),
+    ) -> Result<()> {
+        let ((reached, arrival), (release, released)) = (bounded(0), bounded::<()>(0));
+        let gate = Mutex::new(Some((reached, released)));
+        self.disk.set_hook(move |_, operation| {
+            let gate = gate.lock().take_if(|_| operation.ends_with(ending));
+            if let Some((reached, released)) = gate {
+                reached.send(()).unwrap();
+                released.recv().unwrap_err();
+            }
+            Ok(())
+        });
+        let partition = self.partition.clone();
+        let job = std::thread::spawn(move || job(&partition));
+        arrival.recv_timeout(std::time::Duration::from_secs(120)).unwrap();
+        meanwhile(self);
+        drop(release);
+        job.join().unwrap()
+    }
+
+    pub fn runs(&self) -> usize {
+        let layout = self.partition.info().layout;
+        layout
+            .split_once(" run")
+            .map_or(0, |(start, _)| start.rsplit(' ').next().unwrap().parse().unwrap())
+    }
+
     /// Goes on with what a crash leaves.
     pub fn crash(&mut self, crash: crate::simulated_disk::Crash) {
         self.disk = self.disk.after(crash);
@@ -220,5 +307,8 @@ impl Mirrored {
         let query = vec![0.1; self.partition.space().dimension];
         assert_eq!(self.recall(&query, exact(10)), 1.0);
         self.recall(&query, SearchParams::top(10));
+        let filter = with_tag(1);
+        let matching = self.map.values().filter(|it| filter.matches(it.id, it.payload.as_deref()));
+        assert_eq!(self.partition.view().count(Some(&filter)).unwrap(), matching.count() as u64);
     }
 }

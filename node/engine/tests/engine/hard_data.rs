@@ -14,10 +14,12 @@ enum Route {
     Built,
     /// The last fifth is merged into a build of the others.
     Merged,
+    /// The last fifth is in runs.
+    Flushed,
     Buffered,
 }
 
-const ROUTES: [Route; 3] = [Route::Built, Route::Merged, Route::Buffered];
+const ROUTES: [Route; 4] = [Route::Built, Route::Merged, Route::Flushed, Route::Buffered];
 
 fn space(dimension: usize, metric: Metric) -> Space {
     Space { dimension, metric, ..SPACE }
@@ -36,12 +38,15 @@ fn filled(route: Route, space: Space, options: IndexOptions, mut points: Vec<Poi
             mirrored.upsert(added);
             mirrored.partition.merge().unwrap();
         }
-        Route::Buffered => {
-            mirrored.upsert(points);
-            while mirrored.partition.wants_linking() {
-                mirrored.partition.link_some();
+        Route::Flushed => {
+            let added = points.split_off(points.len() * 4 / 5);
+            mirrored.load(points);
+            for run in added.chunks(added.len().div_ceil(3).max(1)) {
+                mirrored.upsert(run.to_vec());
+                mirrored.partition.flush().unwrap();
             }
         }
+        Route::Buffered => mirrored.upsert(points),
     }
     mirrored.partition.verify().unwrap();
     mirrored

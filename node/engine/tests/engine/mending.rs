@@ -27,9 +27,11 @@ fn loaded() -> (Partition, TempDir) {
     (partition, folder)
 }
 
+/// Damages the newest file of its kind.
 fn damage(folder: &TempDir, extension: &str, page: u64) {
-    let mut paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let path = paths.find(|path| path.extension().is_some_and(|it| it == extension)).unwrap();
+    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let path =
+        paths.filter(|path| path.extension().is_some_and(|it| it == extension)).max().unwrap();
     let file = File::options().write(true).open(path).unwrap();
     file.write_all_at(b"damage", page * 4096 + 100).unwrap();
 }
@@ -52,6 +54,26 @@ fn mending_takes_unreadable_points_from_a_peer_and_replays_the_writes_made_meanw
     };
     own.mend(fetch).unwrap();
     assert!((1..POINTS / 4).contains(&asked), "it asked for {asked} points");
+    own.verify().unwrap();
+    assert_eq!(own.view().digest(), peer.view().digest());
+}
+
+#[test]
+fn a_run_is_read_around_its_damage_and_mended() {
+    let ((own, folder), (peer, _folder)) = (loaded(), loaded());
+    for partition in [&own, &peer] {
+        partition.upsert((POINTS - 500..POINTS + 500).map(|id| point(id, 1)).collect()).unwrap();
+        partition.flush().unwrap();
+    }
+    damage(&folder, "ids", 1);
+    damage(&folder, "payloads", 2);
+    let page = own.view().salvage_page(None, usize::MAX);
+    assert_eq!(
+        ((page.points.len() + page.unreadable.len()) as u64, page.unidentified),
+        (POINTS + 500, 0)
+    );
+    assert!(page.unreadable.first().is_some_and(|&id| id >= (POINTS - 500).into()));
+    own.mend(|_, ids| peer.view().get(ids, true, true)).unwrap();
     own.verify().unwrap();
     assert_eq!(own.view().digest(), peer.view().digest());
 }

@@ -3,44 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crossbeam_channel::bounded;
 use dvs_engine::{Partition, Settings};
-use dvs_shared::{ErrorKind, Filter, IndexOptions, Point, Result, Scroll, Search, SearchParams};
+use dvs_shared::{ErrorKind, Filter, IndexOptions, Point, Scroll, Search, SearchParams};
 use parking_lot::Mutex;
 
-use crate::fixture::{Mirrored, SPACE, id, ids, open, point, points, search};
+use crate::fixture::{Mirrored, SPACE, id, ids, open, point, points, roomy_pool, search};
 use crate::simulated_disk::Crash;
 
 const CENTRE: [f32; 8] = [0.0; 8];
-
-/// Runs `job` on another thread, and `meanwhile` while the job is held at its first write to a graph.
-fn during(
-    mirrored: &mut Mirrored,
-    job: fn(&Partition) -> Result<()>,
-    meanwhile: impl FnOnce(&mut Mirrored),
-) -> Result<()> {
-    let ((reached, arrival), (release, released)) = (bounded(0), bounded::<()>(0));
-    let gate = Mutex::new(Some((reached, released)));
-    mirrored.disk.set_hook(move |_, operation| {
-        let gate = gate.lock().take_if(|_| operation.ends_with(".graph"));
-        if let Some((reached, released)) = gate {
-            reached.send(()).unwrap();
-            released.recv().unwrap_err();
-        }
-        Ok(())
-    });
-    let partition = mirrored.partition.clone();
-    let job = std::thread::spawn(move || job(&partition));
-    arrival.recv_timeout(std::time::Duration::from_secs(120)).unwrap();
-    meanwhile(mirrored);
-    drop(release);
-    job.join().unwrap()
-}
-
-/// A pool with threads to spare, so that a held job does not hold up another.
-fn roomy_pool(settings: &mut Settings) {
-    settings.pool = Some(Arc::new(rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap()));
-}
 
 #[test]
 fn deleting_the_hits_until_none_is_left_always_gives_k_or_all() {
@@ -76,29 +46,31 @@ fn deleting_where_searches_start_and_all_around_it_leaves_k_good_hits() {
 
 #[test]
 fn writes_before_during_and_at_the_very_end_of_a_job_outlive_it_and_a_restart() {
-    for job in [Partition::merge, Partition::collect_garbage, Partition::rebuild] {
+    let jobs = [Partition::merge, Partition::collect_garbage, Partition::rebuild];
+    for (job, ending) in jobs.into_iter().zip([".graph", ".vectors", ".graph"]) {
         let mut mirrored = Mirrored::indexed(1000);
         mirrored.delete(ids(500..700));
         mirrored.partition.merge().unwrap();
         mirrored.upsert(points(1, 1000..1050));
         mirrored.delete([0, 1000].map(id).into());
         let last_delete = Arc::new(Mutex::new(None));
-        during(&mut mirrored, job, |mirrored| {
-            mirrored.delete([1, 1001].map(id).into());
-            mirrored.upsert(points(2, [0, 2, 1002, 2000]));
-            mirrored.check();
-            // This one is sent while the job is switching the manifest.
-            let (partition, started) = (mirrored.partition.clone(), last_delete.clone());
-            mirrored.disk.set_hook(move |_, operation| {
-                if operation.starts_with("rename") {
-                    let partition = partition.clone();
-                    let delete = move || partition.delete([3, 1003].map(id).into());
-                    started.lock().get_or_insert_with(|| std::thread::spawn(delete));
-                }
-                Ok(())
-            });
-        })
-        .unwrap();
+        mirrored
+            .during((job, ending), |mirrored| {
+                mirrored.delete([1, 1001].map(id).into());
+                mirrored.upsert(points(2, [0, 2, 1002, 2000]));
+                mirrored.check();
+                // This one is sent while the job is switching the manifest.
+                let (partition, started) = (mirrored.partition.clone(), last_delete.clone());
+                mirrored.disk.set_hook(move |_, operation| {
+                    if operation.starts_with("rename") {
+                        let partition = partition.clone();
+                        let delete = move || partition.delete([3, 1003].map(id).into());
+                        started.lock().get_or_insert_with(|| std::thread::spawn(delete));
+                    }
+                    Ok(())
+                });
+            })
+            .unwrap();
         mirrored.disk.clear_hook();
         last_delete.lock().take().unwrap().join().unwrap().unwrap();
         mirrored.map.retain(|known, _| ![3, 1003].map(id).contains(known));
@@ -117,15 +89,16 @@ fn a_rebuild_carries_over_more_writes_than_the_buffer_holds() {
         settings.buffer_bytes = Some(30_000);
     });
     mirrored.load(points(0, 0..1000));
-    during(&mut mirrored, Partition::rebuild, |mirrored| {
-        for round in 0..10 {
-            mirrored.upsert(points(round, 980 + 30 * round..1020 + 30 * round));
-            mirrored.delete(ids(10 * round..10 * round + 10));
-        }
-        mirrored.partition.collect_garbage().unwrap();
-        assert!(mirrored.partition.info().upkeep.merges >= 3);
-    })
-    .unwrap();
+    mirrored
+        .during((Partition::rebuild, ".graph"), |mirrored| {
+            for round in 0..10 {
+                mirrored.upsert(points(round, 980 + 30 * round..1020 + 30 * round));
+                mirrored.delete(ids(10 * round..10 * round + 10));
+            }
+            mirrored.partition.collect_garbage().unwrap();
+            assert!(mirrored.partition.info().upkeep.merges >= 3);
+        })
+        .unwrap();
     let info = mirrored.partition.info();
     assert_eq!((info.upkeep.builds, info.bytes.total()), (2, mirrored.disk.size_bytes()));
     mirrored.check();
@@ -137,7 +110,7 @@ fn a_rebuild_carries_over_more_writes_than_the_buffer_holds() {
 fn a_cancelled_rebuild_leaves_the_old_index_and_no_files() {
     let mut mirrored = Mirrored::indexed(500);
     let before = mirrored.disk.files();
-    let outcome = during(&mut mirrored, Partition::rebuild, |mirrored| {
+    let outcome = mirrored.during((Partition::rebuild, ".graph"), |mirrored| {
         assert!(mirrored.partition.info().progress.is_some_and(|progress| progress.fraction > 0.0));
         mirrored.partition.cancel_rebuild();
     });
@@ -227,7 +200,11 @@ fn endless_churn_grows_neither_the_disk_nor_the_ram() {
         assert!(info.ram_bytes < 2 * fresh.ram_bytes && info.garbage_points < 1500, "{info:?}");
     }
     let info = mirrored.partition.info();
-    assert_eq!((info.upkeep.merges, info.upkeep.builds), (40, 1));
+    assert_eq!(
+        (info.upkeep.merges, info.upkeep.builds),
+        (60, 1),
+        "40 flushes, and a consolidation after every second"
+    );
     assert!(info.upkeep.gc_bytes > 0 && info.upkeep.log_bytes > 8000 * 32);
     assert!(info.rebuild_would_pay && !fresh.rebuild_would_pay);
     mirrored.check();

@@ -69,10 +69,10 @@ async fn every_id_is_a_linearizable_register_under_faults() {
     workload.search(client, workload.ids()).await.unwrap();
     check(&workload.registers.into_inner().unwrap());
     assert_eq!(client.verify(COLLECTION).await.unwrap().replicas, 6);
-    for work in ["merge", "garbage collection", "build"] {
+    for work in ["flush", "join of runs", "consolidation", "build"] {
         println!("{work}: {}", nemesis.logged(&format!("a {work} has ended")));
     }
-    assert!(nemesis.logged("a merge has ended") > 0);
+    assert!(nemesis.logged("a flush has ended") > 0);
 }
 
 async fn fill(client: &Client, mut random: StdRng) {

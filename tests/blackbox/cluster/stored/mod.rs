@@ -11,8 +11,8 @@ use std::path::Path;
 use std::process::Command;
 
 use dvs_shared::{
-    AliasChange, Client, Fields, Filter, Point, ScrollRequest, SearchParams, SearchRequest,
-    Security, Selection, Source,
+    AliasChange, Client, Fields, Filter, PayloadEdit, Point, ScrollRequest, SearchParams,
+    SearchRequest, Security, Selection, Source,
 };
 
 use self::contents::{ALIAS, COLLECTIONS, STEPS, config, id, point, points};
@@ -101,6 +101,12 @@ async fn store(to: &Path) {
             })
             .await;
         }
+    }
+    // Two edits that undo each other stay in the log.
+    let edited = || Selection::Ids(vec![id(200)]);
+    let original = point(config(ALIAS.1).space, 0, 200).payload.unwrap();
+    for edit in [PayloadEdit::Clear, PayloadEdit::Overwrite(String::from_utf8(original).unwrap())] {
+        client.edit_payloads(ALIAS.1, edited(), edit).await.unwrap();
     }
     let alias = AliasChange::Set { alias: ALIAS.0.into(), collection: ALIAS.1.into() };
     client.change_aliases(vec![alias]).await.unwrap();

@@ -5,6 +5,7 @@
 
 mod store;
 mod v1;
+mod v2;
 
 use std::collections::HashSet;
 
@@ -14,6 +15,7 @@ use dvs_shared::{Epoch, Error, IndexOptions, Position, RequestId, Result, Space,
 use crate::generation::GenerationFiles;
 use crate::io::{Access, FileId, FileKind, Folder, Format, blob, header};
 use crate::log::LogName;
+use crate::slot::MAX_SHARD_POINTS;
 pub(super) use store::ManifestStore;
 
 pub(super) const NAME: &str = "manifest";
@@ -25,12 +27,16 @@ const MAX_COUNT: u64 = 1 << 60;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Manifest {
+    /// That of the whole folder, the log included. It rises at the first need, and never falls.
+    pub format: Format,
     pub space: Space,
     pub options: IndexOptions,
     /// The highest epoch seen.
     pub epoch: Epoch,
     /// The index, unless no point was ever merged or none is left.
     pub generation: Option<GenerationFiles>,
+    /// Files of payloads, each with its index.
+    pub indexes: Vec<(FileId, FileId)>,
     /// The index holds the effect of the entries up to this one, and of no later one.
     pub covered: Position,
     /// Oldest first. They reach back at least to `covered`.
@@ -46,6 +52,9 @@ impl Manifest {
         let file = folder.file(NAME, Access::Read)?;
         let decoded = match blob::read(&file, FileKind::Manifest)? {
             (Format::V1, body) => bincode::options().deserialize(&body).map(Self::from_v1),
+            (Format::V2, body) => {
+                bincode::options().deserialize::<v2::Manifest>(&body).map(Into::into)
+            }
         };
         let manifest = decoded.map_err(|cause| file.damaged(cause))?;
         manifest.options.check(&manifest.space).map_err(|cause| file.damaged(cause))?;
@@ -62,8 +71,15 @@ impl Manifest {
             .extend(self.logs.iter().map(|log| log.after).chain([self.covered]).map(|at| at.seq.0));
         if let Some(index) = &self.generation {
             counts.extend([index.points_at_build, index.points_merged_since_build]);
-            if index.segments.is_empty() || index.segments.iter().any(|files| files.slots == 0) {
+            if index.segments.is_empty() || index.all_segments().any(|files| files.slots == 0) {
                 return Err("its index or a segment has no slots");
+            }
+            if index.runs.iter().any(|run| run.segments.is_empty() != run.ids.is_none()) {
+                return Err("a run has points without ids, or ids without points");
+            }
+            let mut ranges = index.collected.iter().chain(&index.folded);
+            if ranges.any(|range| range.is_empty() || u64::from(range.end.0) > MAX_SHARD_POINTS) {
+                return Err("a range of slots is impossible");
             }
         }
         if counts.into_iter().any(|count| count > MAX_COUNT) {
@@ -79,6 +95,8 @@ impl Manifest {
     fn from_v1(stored: v1::Manifest) -> Self {
         let request = |(id, at): (u128, v1::Position)| (RequestId(id), at.into());
         Self {
+            format: Format::V1,
+            indexes: Vec::new(),
             space: stored.space.into(),
             options: stored.options.into(),
             epoch: Epoch(stored.epoch),
@@ -91,8 +109,17 @@ impl Manifest {
     }
 
     fn to_v1(&self) -> v1::Manifest {
-        let Self { space, options, epoch, ref generation, covered, ref logs, ref requests, upkeep } =
-            *self;
+        let Self {
+            space,
+            options,
+            epoch,
+            ref generation,
+            covered,
+            ref logs,
+            ref requests,
+            upkeep,
+            ..
+        } = *self;
         v1::Manifest {
             space: space.into(),
             options: options.into(),
@@ -107,9 +134,13 @@ impl Manifest {
 
     /// The whole file.
     pub fn encode(&self) -> Result<Vec<u8>> {
-        let body = bincode::options().serialize(&self.to_v1()).map_err(Error::invalid)?;
+        let body = match self.format {
+            Format::V1 => bincode::options().serialize(&self.to_v1()),
+            Format::V2 => bincode::options().serialize(&v2::Manifest::from(self)),
+        };
+        let body = body.map_err(Error::invalid)?;
         let sum = header::checksum(&body).to_le_bytes();
-        Ok([&header::encode(Format::V1, FileKind::Manifest)[..], &body, &sum].concat())
+        Ok([&header::encode(self.format, FileKind::Manifest)[..], &body, &sum].concat())
     }
 
     /// Writes the temporary file, and gives its size. The live manifest is untouched.
@@ -130,7 +161,15 @@ impl Manifest {
     }
 
     pub fn index_files(&self) -> Vec<FileId> {
-        self.generation.as_ref().map(GenerationFiles::ids).unwrap_or_default()
+        let files = self.generation.iter().flat_map(GenerationFiles::ids);
+        files.chain(self.indexes.iter().map(|&(_, index)| index)).collect()
+    }
+
+    /// Raises the format to what its files need.
+    fn raise_format(&mut self) {
+        let of_indexes = (!self.indexes.is_empty()).then_some(Format::V2);
+        let needed = self.generation.iter().map(GenerationFiles::format).chain(of_indexes);
+        self.format = needed.fold(self.format, Format::max);
     }
 
     pub fn files(&self) -> Vec<FileId> {
@@ -170,6 +209,8 @@ mod tests {
     fn assert_stored_as(space: Space, options: IndexOptions, start: &[u8]) {
         let at = |epoch, seq| Position { epoch: Epoch(epoch), seq: Seq(seq) };
         let manifest = Manifest {
+            format: Format::V1,
+            indexes: Vec::new(),
             space,
             options,
             epoch: Epoch(9),

@@ -78,7 +78,8 @@ impl ManifestStore {
 
     /// Switches to `next` durably, and removes the files that only the old manifest named.
     /// Whoever has one of them open goes on reading it, and its room is freed when they end.
-    pub fn store(&mut self, next: Manifest) -> Result<()> {
+    pub fn store(&mut self, mut next: Manifest) -> Result<()> {
+        next.raise_format();
         let size_bytes = next.write_temp(&self.folder)?;
         self.in_doubt = true;
         Manifest::rename_temp(&self.folder)?;

@@ -87,7 +87,7 @@ pub(super) struct FileId {
     kind: FileKind,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 enum FileKind {
     Manifest,
     Log,
@@ -144,7 +144,19 @@ macro_rules! convert_enum {
 convert_enum!(dvs_shared::Element, Element: F32, F16, U8, I8);
 convert_enum!(dvs_shared::Metric, Metric: L2, Cosine, Dot);
 convert_enum!(dvs_shared::Codecs, Codecs: Auto, Paper);
-convert_enum!(io::FileKind, FileKind: Manifest, Log, Model, Codes, Vectors, Graph, Ids, Payloads, Scratch, Cells);
+
+const FILE_KINDS: [(FileKind, io::FileKind); 10] = [
+    (FileKind::Manifest, io::FileKind::Manifest),
+    (FileKind::Log, io::FileKind::Log),
+    (FileKind::Model, io::FileKind::Model),
+    (FileKind::Codes, io::FileKind::Codes),
+    (FileKind::Vectors, io::FileKind::Vectors),
+    (FileKind::Graph, io::FileKind::Graph),
+    (FileKind::Ids, io::FileKind::Ids),
+    (FileKind::Payloads, io::FileKind::Payloads),
+    (FileKind::Scratch, io::FileKind::Scratch),
+    (FileKind::Cells, io::FileKind::Cells),
+];
 
 impl From<dvs_shared::Space> for Space {
     fn from(dvs_shared::Space { dimension, element, metric }: dvs_shared::Space) -> Self {
@@ -182,6 +194,7 @@ impl From<GenerationFiles> for Generation {
             ids,
             points_at_build,
             points_merged_since_build,
+            ..
         }: GenerationFiles,
     ) -> Self {
         Self {
@@ -216,6 +229,10 @@ impl From<Generation> for GenerationFiles {
             ids: ids.into(),
             points_at_build,
             points_merged_since_build,
+            edits: None,
+            collected: Vec::new(),
+            folded: Vec::new(),
+            runs: Vec::new(),
         }
     }
 }
@@ -244,13 +261,14 @@ impl From<Segment> for SegmentFiles {
 
 impl From<io::FileId> for FileId {
     fn from(io::FileId { number, kind }: io::FileId) -> Self {
-        Self { number, kind: kind.into() }
+        let known = FILE_KINDS.into_iter().find(|known| known.1 == kind);
+        Self { number, kind: known.expect("later kinds are named only by later formats").0 }
     }
 }
 
 impl From<FileId> for io::FileId {
     fn from(FileId { number, kind }: FileId) -> Self {
-        Self { number, kind: kind.into() }
+        Self { number, kind: FILE_KINDS[kind as usize].1 }
     }
 }
 

@@ -1,0 +1,130 @@
+//! Finds the buffer's rows that match a filter, without parsing each payload for each filter.
+
+use std::sync::Arc;
+
+use dvs_shared::{FieldCondition, Filter, PayloadPath, PointId, Result};
+use itertools::Itertools;
+use roaring::RoaringBitmap;
+
+use super::Buffer;
+use crate::filter::{self, PayloadMatcher, Points, can_answer};
+
+/// Filters whose matching rows are remembered.
+const REMEMBERED_FILTERS: usize = 32;
+
+/// A field that a filter names is indexed too, until the buffer has indexes of this many.
+const MAX_INDEXED_FIELDS: usize = 8;
+
+/// So few payloads are parsed sooner than an index is asked.
+const FEW_ROWS: u32 = 64;
+
+/// The rows that a filter matches, among the first `tested`.
+#[derive(Clone)]
+pub(super) struct Remembered {
+    filter: Filter,
+    tested: u32,
+    rows: Arc<RoaringBitmap>,
+}
+
+impl Buffer {
+    /// Brings the indexes of these fields up to date.
+    pub fn index(&self, paths: &[&PayloadPath]) {
+        if !paths.iter().all(|path| self.has_index(path)) {
+            let payload_of = |row| self.shared.rows.point(row).payload.as_deref();
+            self.shared.index.write().extend(paths, self.rows, payload_of);
+        }
+    }
+
+    fn has_index(&self, path: &PayloadPath) -> bool {
+        self.shared.index.read().rows(path).unwrap_or(0) >= self.rows
+    }
+
+    fn remembered(&self, filter: &Filter) -> Option<Remembered> {
+        self.shared.remembered.lock().iter().find(|known| known.filter == *filter).cloned()
+    }
+
+    /// Whether [`Buffer::matching`] parses few payloads.
+    pub fn is_quick(&self, filter: &Filter) -> bool {
+        let tested = self.remembered(filter).map_or(0, |known| known.tested);
+        self.rows <= tested + FEW_ROWS
+            || filter.condition().fields().into_iter().all(|it| self.is_indexed(it))
+    }
+
+    /// The live rows that match. A filter that was used lately tests only the rows added since.
+    pub fn matching(&self, filter: &Filter) -> Result<RoaringBitmap> {
+        if self.rows == 0 {
+            return Ok(RoaringBitmap::new());
+        }
+        let new = || Remembered { filter: filter.clone(), tested: 0, rows: Arc::default() };
+        let mut known = self.remembered(filter).unwrap_or_else(new);
+        if known.tested < self.rows {
+            *Arc::make_mut(&mut known.rows) |= self.matching_from(known.tested, filter)?;
+            known.tested = self.rows;
+        }
+        let mut live = &*known.rows - &*self.dead;
+        live.remove_range(self.rows..);
+
+        let mut remembered = self.shared.remembered.lock();
+        remembered.retain(|known| known.filter != *filter);
+        if remembered.len() == REMEMBERED_FILTERS {
+            remembered.pop_front();
+        }
+        remembered.push_back(known);
+        Ok(live)
+    }
+
+    fn matching_from(&self, first: u32, filter: &Filter) -> Result<RoaringBitmap> {
+        if self.rows - first <= FEW_ROWS {
+            let points = (first..self.rows).map(|row| (row, self.shared.rows.point(row)));
+            let matching = points.filter(|(_, it)| filter.matches(it.id, it.payload.as_deref()));
+            return Ok(matching.map(|(row, _)| row).collect());
+        }
+        let fields =
+            filter.condition().fields().into_iter().filter(|field| can_answer(&field.test));
+        let (index, mut rows) = (self.shared.index.read(), RoaringBitmap::new());
+        let (mut paths, new): (Vec<_>, Vec<_>) =
+            fields.map(|field| &field.path).unique().partition(|path| index.rows(path).is_some());
+        paths.extend(new.into_iter().take(MAX_INDEXED_FIELDS.saturating_sub(index.fields())));
+        drop(index);
+        self.index(&paths);
+        rows.insert_range(first..self.rows);
+        // Another thread may index more meanwhile, and an evaluation must see one state.
+        filter::matching(&IndexedRows { buffer: self, paths }, filter.condition(), rows)
+    }
+
+    fn is_indexed(&self, field: &FieldCondition) -> bool {
+        can_answer(&field.test) && self.has_index(&field.path)
+    }
+}
+
+struct IndexedRows<'a> {
+    buffer: &'a Buffer,
+    paths: Vec<&'a PayloadPath>,
+}
+
+impl Points for IndexedRows<'_> {
+    fn is_indexed(&self, field: &FieldCondition) -> bool {
+        can_answer(&field.test) && self.paths.contains(&&field.path)
+    }
+
+    fn look_up(&self, field: &FieldCondition) -> Result<RoaringBitmap> {
+        Ok(self.buffer.shared.index.read().look_up(field))
+    }
+
+    /// The answer is remembered for all views, so it has the rows that were replaced too.
+    fn with_ids(&self, ids: &[PointId]) -> Result<RoaringBitmap> {
+        let (newest, rows) = (self.buffer.shared.newest.read(), &self.buffer.shared.rows);
+        let all = |id| std::iter::successors(newest.get(id).copied(), |&row| rows.previous(row));
+        Ok(ids.iter().flat_map(all).collect())
+    }
+
+    fn read_payloads(
+        &self,
+        fields: &[&FieldCondition],
+        candidates: &RoaringBitmap,
+    ) -> Result<Vec<RoaringBitmap>> {
+        let (mut matcher, rows) = (PayloadMatcher::new(fields), &self.buffer.shared.rows);
+        candidates.iter().for_each(|row| matcher.test(row, rows.point(row).payload.as_deref()));
+        Ok(matcher.found)
+    }
+}

@@ -32,7 +32,7 @@ impl Entry {
     const LAST: Self = Self(u64::MAX);
 
     #[inline]
-    fn new(score: f32, label: u32, mark: Mark) -> Self {
+    pub fn new(score: f32, label: u32, mark: Mark) -> Self {
         let bits = score.to_bits();
         let ordered = if bits >> 31 == 0 { bits | 1 << 31 } else { !bits };
         Self(u64::from(ordered >> 4) << 36 | u64::from(label) << 4 | mark as u64)

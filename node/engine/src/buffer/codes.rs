@@ -1,14 +1,19 @@
 //! Codes for the buffer's rows, under the index's codebook.
 //!
-//! A row is encoded as it is written, and codes are scanned far faster than vectors.
-//! So searches stay quick through a burst of writes. The codes only rule
-//! rows out: those that may still be within the answer's bound are compared exactly.
+//! A row is encoded as it is written, and codes are scanned far faster than vectors. So searches
+//! stay quick through a burst of writes. The codes rule out the rows that cannot be within the
+//! answer's bound. With many dimensions most could be, so those are compared in the order of their
+//! codes, for as long as that finds nearer ones.
 
-use dvs_shared::Metric;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use dvs_shared::{Hit, Metric, SearchParams};
 
 use super::rows::Rows;
 use crate::distance::{Query, squared_l2};
 use crate::model::Model;
+use crate::pool::{Entry, Mark};
 use crate::quantize::{Distances, Table};
 use crate::simd::{CODE_OVERREAD, CodeRows, Isa, Scanner, Sink};
 use crate::top_k::TopK;
@@ -24,6 +29,14 @@ const DEVIATIONS: f32 = 3.0;
 /// A row with this many times the typical error is unlike what the model was measured on.
 const UNTYPICAL_ERROR: f32 = 4.0;
 
+/// Comparing stops after this many times the rows that it took to find the nearest so far. Where
+/// codes cannot tell the rows apart, near ones keep turning up, and so all are compared.
+const PATIENCE: usize = 4;
+
+/// So many nearest are watched for that, and so many rows compared, at least.
+const LEAST_WATCHED: usize = 10;
+const LEAST_COMPARED: usize = 128;
+
 #[derive(Default)]
 pub(super) struct Codes {
     blocks: boxcar::Vec<Block>,
@@ -34,6 +47,7 @@ struct Block {
     end: u32,
     /// In the order of `codes`.
     rows: Vec<u32>,
+    lengths: Vec<f32>,
     codes: Vec<u8>,
     batches: Vec<Extremes>,
 }
@@ -47,6 +61,10 @@ struct Extremes {
 }
 
 impl Extremes {
+    fn is_typical(&self, model: &Model) -> bool {
+        self.error <= UNTYPICAL_ERROR * model.typical_error
+    }
+
     /// A squared distance from the query that the code of a row within `bound` does not exceed.
     fn reach(&self, model: &Model, query_length: f32, bound: f32) -> f32 {
         let squared = match model.space.metric {
@@ -60,7 +78,7 @@ impl Extremes {
             return f32::INFINITY;
         }
         // With 2, this is the triangle inequality, which holds for any row.
-        let spread = match self.error <= UNTYPICAL_ERROR * model.typical_error {
+        let spread = match self.is_typical(model) {
             true => (DEVIATIONS * model.noise).min(2.0),
             false => 2.0,
         };
@@ -70,15 +88,15 @@ impl Extremes {
 }
 
 /// Collects the rows whose sums are within a limit.
-struct Within<'a>(u16, &'a mut Vec<u32>);
+struct Within<'a>(u16, &'a mut Vec<(u32, u16)>);
 
 impl Sink for Within<'_> {
     fn limit(&self) -> u16 {
         self.0
     }
 
-    fn accept(&mut self, label: u32, _: u16) {
-        self.1.push(label);
+    fn accept(&mut self, label: u32, sum: u16) {
+        self.1.push((label, sum));
     }
 }
 
@@ -115,20 +133,21 @@ impl Codes {
         self.blocks.push(Block {
             end,
             rows: encoded.iter().map(|row| row.2).collect(),
+            lengths: encoded.iter().map(|row| row.1).collect(),
             codes: codes.copied().collect(),
             batches: encoded.chunks(BATCH_ROWS).map(extremes).collect(),
         });
         true
     }
 
-    /// Calls `offer` with each encoded row that its code does not rule out. Gives
-    /// the row after the last encoded one.
+    /// Offers `best` the encoded rows that may belong there. `hit_of` compares a row, unless it is
+    /// out of the question. Gives the row after the last encoded one.
     pub(super) fn scan(
         &self,
         model: &Model,
-        query: &Query,
+        (query, params): (&Query, &SearchParams),
         best: &mut TopK,
-        mut offer: impl FnMut(&mut TopK, u32),
+        hit_of: impl Fn(u32) -> Option<Hit>,
     ) -> u32 {
         let (mut projected, mut distances, mut table) =
             (Vec::new(), Distances::default(), Table::default());
@@ -140,6 +159,7 @@ impl Codes {
         let rounding = code_bytes.div_ceil(2) as u16;
 
         let (blocks, mut end, mut passed) = (&self.blocks, 0, Vec::new());
+        let mut candidates = Vec::new();
         for block in (0..blocks.count()).map(|at| &blocks[at]) {
             let codes = CodeRows { bytes: &block.codes, code_bytes };
             for (extremes, start) in block.batches.iter().zip((0..).step_by(BATCH_ROWS)) {
@@ -152,10 +172,41 @@ impl Codes {
                     Scanner::new(Isa::best(), table.lookups(), Within(limit, &mut passed));
                 scanner.push_run(codes, start..start + BATCH_ROWS as u32, 0);
                 scanner.finish();
-                passed.drain(..).for_each(|at| offer(best, block.rows[at as usize]));
+                // The codes of rows that are unlike the model's say little about their order.
+                let is_ordered = extremes.is_typical(model) && table.step().is_finite();
+                for (at, sum) in passed.drain(..) {
+                    let (row, length) = (block.rows[at as usize], block.lengths[at as usize]);
+                    let score = match model.space.metric {
+                        Metric::Dot => length * (table.distance(sum) / 2.0 - 1.0),
+                        _ => table.distance(sum),
+                    };
+                    match is_ordered {
+                        true => candidates.push(Reverse(Entry::new(score, row, Mark::Scanned))),
+                        false => hit_of(row).into_iter().for_each(|hit| best.offer(hit)),
+                    }
+                }
             }
             end = block.end;
         }
+        let mut candidates = BinaryHeap::from(candidates);
+        let in_order =
+            std::iter::from_fn(|| candidates.pop()).filter_map(|it| hit_of(it.0.label()));
+        offer_while_rewarding(in_order, params, best);
         end
+    }
+}
+
+fn offer_while_rewarding(hits: impl Iterator<Item = Hit>, params: &SearchParams, best: &mut TopK) {
+    let least = LEAST_COMPARED.max(2 * params.list.unwrap_or(0) as usize);
+    let (mut nearest, mut last_gain) = (TopK::new(LEAST_WATCHED.max(params.k as usize), &[]), 0);
+    for (compared, hit) in hits.enumerate() {
+        if hit.distance < nearest.bound() {
+            last_gain = compared;
+        }
+        nearest.offer(hit);
+        best.offer(hit);
+        if compared >= least + PATIENCE * last_gain {
+            break;
+        }
     }
 }

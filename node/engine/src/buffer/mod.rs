@@ -156,25 +156,22 @@ impl Buffer {
             Some(allowed) => allowed.contains(row),
             None => row < self.rows && !self.dead.contains(row),
         };
-        let offer = |best: &mut TopK, row: u32| {
-            let point = self.shared.rows.point(row);
-            best.offer(Hit { id: point.id, distance: query.distance(&point.vector) });
-        };
-        let offer_live = |best: &mut TopK, row: u32| {
-            if live(row) {
-                offer(best, row);
-            }
+        let hit_of = |row: u32| {
+            let point = live(row).then(|| self.shared.rows.point(row))?;
+            Some(Hit { id: point.id, distance: query.distance(&point.vector) })
         };
         let candidates = allowed.map_or(self.points(), RoaringBitmap::len);
         let (mut best, mut first) = (TopK::new(params.k as usize, found), 0);
         let encoded = u64::from(self.shared.codes.encoded());
         let codes_pay = candidates.min(encoded) > TABLE_ROWS + encoded / CODES_PER_ROW;
         if let Some(model) = self.shared.model.as_ref().filter(|_| codes_pay && !params.exact) {
-            first = self.shared.codes.scan(model, query, &mut best, offer_live);
+            first = self.shared.codes.scan(model, (query, params), &mut best, hit_of);
         }
         match allowed {
-            Some(allowed) => allowed.range(first..).for_each(|row| offer(&mut best, row)),
-            None => (first..self.rows).for_each(|row| offer_live(&mut best, row)),
+            Some(allowed) => {
+                allowed.range(first..).filter_map(hit_of).for_each(|hit| best.offer(hit))
+            }
+            None => (first..self.rows).filter_map(hit_of).for_each(|hit| best.offer(hit)),
         }
         best.finish()
     }

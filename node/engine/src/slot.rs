@@ -86,7 +86,8 @@ impl SlotRange {
 
 /// The set of `numbers`, which are in any order. Few are sorted, and many go through plain bits.
 pub(crate) fn bitmap_of(mut numbers: Vec<u32>) -> RoaringBitmap {
-    let Some((&lowest, &highest)) = numbers.iter().min().zip(numbers.iter().max()) else {
+    let (lowest, highest) = (numbers.iter().copied().min(), numbers.iter().copied().max());
+    let Some((lowest, highest)) = lowest.zip(highest) else {
         return RoaringBitmap::new();
     };
     if numbers.len() < (highest - lowest) as usize / 512 {

@@ -27,8 +27,10 @@ const LEAF_BYTES: usize = PAGE_BYTES / 2;
 const DIRECTORY_LEAVES: usize = 64;
 const SEPARATOR_BYTES: usize = 64;
 
-/// A key with more rows than this stores them as a bitmap, which is quicker to unite.
+/// A key stores its rows as a bitmap if they are more than this, and more than one in so many. A
+/// sparse bitmap is slower to unite with others than a list.
 const MAX_LISTED_ROWS: usize = 512;
+const DENSE_ONE_IN: usize = 16;
 
 pub(crate) struct IndexFile {
     pub id: FileId,
@@ -138,7 +140,7 @@ impl IndexFile {
                 }
             }
         }
-        if rows.listed.iter().copied().chain(rows.united.max()).any(|row| row >= self.rows) {
+        if rows.listed.iter().copied().max().max(rows.united.max()) >= Some(self.rows) {
             return Err(self.file.handle().damaged("it is not the index of these payloads"));
         }
         Ok(rows.united | bitmap_of(rows.listed))
@@ -224,8 +226,10 @@ impl Postings {
 
 fn encode(mut sorted: Vec<u32>) -> Vec<u8> {
     sorted.dedup();
-    let mut bytes = vec![u8::from(sorted.len() > MAX_LISTED_ROWS)];
-    if sorted.len() > MAX_LISTED_ROWS {
+    let span = (sorted[sorted.len() - 1] - sorted[0]) as usize;
+    let is_dense = sorted.len() > MAX_LISTED_ROWS.max(span / DENSE_ONE_IN);
+    let mut bytes = vec![u8::from(is_dense)];
+    if is_dense {
         let mut bitmap = bitmap_of(sorted);
         bitmap.optimize();
         bitmap.serialize_into(&mut bytes).expect("writing to a vector cannot fail");

@@ -33,9 +33,11 @@ const UNTYPICAL_ERROR: f32 = 4.0;
 /// codes cannot tell the rows apart, near ones keep turning up, and so all are compared.
 const PATIENCE: usize = 4;
 
-/// So many nearest are watched for that, and so many rows compared, at least.
+/// So many nearest are watched for that, at least.
 const LEAST_WATCHED: usize = 10;
-const LEAST_COMPARED: usize = 128;
+
+/// Stopping can miss a hit, so vectors of this size in all are compared first, which costs little.
+const LEAST_COMPARED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Codes {
@@ -191,14 +193,19 @@ impl Codes {
         let mut candidates = BinaryHeap::from(candidates);
         let in_order =
             std::iter::from_fn(|| candidates.pop()).filter_map(|it| hit_of(it.0.label()));
-        offer_while_rewarding(in_order, params, best);
+        let list = params.list.unwrap_or(params.k) as usize;
+        let least = (LEAST_COMPARED_BYTES / model.space.vector_bytes()).max(2 * list);
+        offer_while_rewarding(in_order, (params.k as usize, least), best);
         end
     }
 }
 
-fn offer_while_rewarding(hits: impl Iterator<Item = Hit>, params: &SearchParams, best: &mut TopK) {
-    let least = LEAST_COMPARED.max(2 * params.list.unwrap_or(0) as usize);
-    let (mut nearest, mut last_gain) = (TopK::new(LEAST_WATCHED.max(params.k as usize), &[]), 0);
+fn offer_while_rewarding(
+    hits: impl Iterator<Item = Hit>,
+    (k, least): (usize, usize),
+    best: &mut TopK,
+) {
+    let (mut nearest, mut last_gain) = (TopK::new(LEAST_WATCHED.max(k), &[]), 0);
     for (compared, hit) in hits.enumerate() {
         if hit.distance < nearest.bound() {
             last_gain = compared;
@@ -207,6 +214,33 @@ fn offer_while_rewarding(hits: impl Iterator<Item = Hit>, params: &SearchParams,
         best.offer(hit);
         if compared >= least + PATIENCE * last_gain {
             break;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn comparing_stops_early_in_a_good_order_and_goes_on_in_a_useless_one() {
+        let mut random = StdRng::seed_from_u64(2);
+        for (noise, expected) in [(30.0, 0..1000), (1e9, 10_000..20_001)] {
+            let mut rows: Vec<_> = (0..20_000u64)
+                .map(|row| (row as f32 + noise * random.random::<f32>(), row))
+                .collect();
+            rows.sort_by(|a, b| a.0.total_cmp(&b.0));
+            let (mut best, mut compared) = (TopK::new(10, &[]), 0);
+            let hits = rows
+                .iter()
+                .map(|&(_, row): &(f32, u64)| Hit { id: row.into(), distance: row as f32 });
+            offer_while_rewarding(hits.inspect(|_| compared += 1), (10, 100), &mut best);
+            assert!(
+                best.finish().iter().map(|hit| hit.id).eq((0..10).map(dvs_shared::PointId::Number))
+            );
+            assert!(expected.contains(&compared), "{compared}");
         }
     }
 }

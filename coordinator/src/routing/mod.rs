@@ -304,6 +304,11 @@ impl Route<'_> {
     }
 
     fn unserved(&self, shard: usize, cause: Error) -> Error {
+        // A deposed primary's conflict is with its successor, and the caller should try again.
+        let cause = match cause.kind() {
+            ErrorKind::Conflict => Error::unavailable(cause),
+            _ => cause,
+        };
         cause.at(format_args!("shard {shard} of {:?} has no replica that can answer", self.name))
     }
 }

@@ -42,6 +42,7 @@ pub use dvs_shared::{
     Point, PointId, Position, Progress, Record, Result, Scroll, ScrollPage, Search, SearchCost,
     SearchParams, SearchRequest, SearchResponse, SnapshotFile, Space, Upkeep, VectorConfig,
 };
+pub use io::PageCache;
 #[doc(hidden)]
 pub use io::{Access, Disk, File, FileSystem};
 pub use partition::{Loader, MAX_QUERIES, MAX_WRITE_BYTES, Partition, Settings, Snapshot, View};

@@ -122,7 +122,7 @@ impl IndexFile {
 
     fn read(&self, ranges: impl Iterator<Item = KeyRange>) -> Result<RoaringBitmap> {
         let (mut directories, mut leaves, mut rows) =
-            (self.file.reader(), self.file.reader(), Rows::default());
+            (self.file.cached_reader(), self.file.cached_reader(), Rows::default());
         for range in ranges {
             // A separator that was cut short says nothing about a key that starts with it.
             let start = separator(&range.start);

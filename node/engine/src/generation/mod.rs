@@ -130,14 +130,14 @@ impl Generation {
         ComponentBytes { payloads, ..self.bytes }
     }
 
-    /// With what the cache holds now.
+    /// Without its pages in the cache.
     pub fn ram_bytes(&self) -> u64 {
         let ids: usize = self.id_maps().map(|map| map.ids.ram_bytes()).sum();
         let deletes = self.runs.iter().flat_map(|run| &run.deletes).map(|list| list.ram_bytes());
         let dead = deletes.sum::<usize>() + self.dead.size_bytes() + self.gaps.ram_bytes();
         let stored =
             self.layout.ram_bytes() + self.graph.file.ram_bytes() + self.payloads.ram_bytes();
-        (stored + ids + dead) as u64 + self.graph.cache.ram_bytes()
+        (stored + ids + dead) as u64
     }
 
     pub fn describe(&self) -> String {
@@ -158,12 +158,6 @@ impl Generation {
             codecs.join(" or "),
             self.graph.codec_name()
         )
-    }
-
-    /// Empties the cache, and sets its size.
-    pub fn reset_cache(&self, cache_bytes: Option<u64>) {
-        let default_bytes = default_cache_bytes(self.layout.model.space, self.points());
-        self.graph.cache.reset(cache_bytes.unwrap_or(default_bytes));
     }
 
     /// Appends the neighbours in a slot's record of the graph to `out`.

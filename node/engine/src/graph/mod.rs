@@ -3,7 +3,6 @@
 //! The file's tables are one byte that names the codec (0 Elias-Fano, 1 gaps), then its own. A list
 //! never crosses a page.
 
-mod cache;
 mod prune;
 
 use dvs_shared::Result;
@@ -14,7 +13,6 @@ use crate::codec::gaps::GapCodec;
 use crate::io::{Access, FileId, Folder, RecordFile};
 use crate::slot::{Slot, StoredSlot};
 
-pub(crate) use cache::PageCache;
 pub(crate) use prune::{Coded, Pruner};
 
 pub(crate) enum ListCodec {
@@ -54,7 +52,6 @@ impl ListCodec {
 pub(crate) struct Graph {
     pub file: RecordFile,
     codec: ListCodec,
-    pub cache: PageCache,
 }
 
 impl Graph {
@@ -62,7 +59,7 @@ impl Graph {
         let (file, tables) = RecordFile::open(folder, id, Access::Direct)?;
         let fits = file.records() > 0 && file.longest_span() == 1;
         match ListCodec::read(&mut Fields(&tables)).filter(|_| fits) {
-            Some(codec) => Ok(Self { file, codec, cache: PageCache::default() }),
+            Some(codec) => Ok(Self { file, codec }),
             None => Err(file.handle().damaged("it does not hold neighbour lists")),
         }
     }

@@ -10,7 +10,8 @@ use std::sync::{Arc, Weak};
 use dvs_shared::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
-use super::{Access, File, FileSystem, Format};
+use super::cache::PartitionCache;
+use super::{Access, File, FileSystem, Format, PageCache};
 
 /// What a file holds. The discriminant is stored in the file's header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -82,17 +83,29 @@ pub(crate) struct Folder {
     next_number: Arc<AtomicU64>,
     written_bytes: Arc<AtomicU64>,
     in_memory: Arc<Mutex<HashMap<FileId, Weak<dyn Any + Send + Sync>>>>,
+    cache: Arc<PartitionCache>,
 }
 
 impl Folder {
     /// Opens a folder that exists.
     pub fn open(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
         let (next_number, written_bytes, in_memory) = Default::default();
-        let folder = Self { fs, path: path.into(), next_number, written_bytes, in_memory };
+        let cache = Arc::new(PartitionCache::new(None));
+        let folder = Self { fs, path: path.into(), next_number, written_bytes, in_memory, cache };
         let names = folder.names()?;
         let highest = names.iter().filter_map(|name| FileId::parse(name)).map(|id| id.number).max();
         folder.next_number.store(highest.unwrap_or(0).saturating_add(1), Ordering::Relaxed);
         Ok(folder)
+    }
+
+    /// The same folder, whose files use `shared` for their pages from now on.
+    pub fn with_cache(self, shared: Option<PageCache>) -> Self {
+        Self { cache: Arc::new(PartitionCache::new(shared)), ..self }
+    }
+
+    /// It keeps nothing until it is shared, or has been given a size.
+    pub fn cache(&self) -> &Arc<PartitionCache> {
+        &self.cache
     }
 
     /// The names of its files, whether they are ours or not.

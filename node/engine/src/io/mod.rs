@@ -1,6 +1,7 @@
 //! All file access: the file system trait, and the checksummed containers built on it.
 
 pub(crate) mod blob;
+mod cache;
 mod folder;
 mod fs;
 pub(crate) mod header;
@@ -10,6 +11,7 @@ mod ring;
 mod spill;
 mod stream;
 
+pub use cache::PageCache;
 pub(crate) use folder::{FileId, FileKind, Folder, Handle, Output};
 pub use fs::{Access, Disk, File, FileSystem};
 pub(crate) use header::Format;

@@ -15,6 +15,7 @@ use dvs_shared::{Error, Result};
 use sucds::Serializable;
 use sucds::mii_sequences::{EliasFano, EliasFanoBuilder};
 
+use super::cache::{FileCache, Pin};
 use super::page::{self, HEAD_BYTES, Page};
 use super::{
     Access, Aligned, FileId, FileKind, Folder, Handle, PAGE_BYTES, PageNo, Span, header, stream,
@@ -30,6 +31,7 @@ pub(crate) struct RecordFile {
     /// The most pages that one record touches.
     longest_span: u32,
     pages: u32,
+    pub(super) cache: FileCache,
 }
 
 impl RecordFile {
@@ -56,7 +58,8 @@ impl RecordFile {
         let (keys, longest_span) = read_keys(&mut fields, records, record_pages)
             .ok_or_else(|| file.damaged("its page index is malformed"))?;
         let tables = fields.0.to_vec();
-        Ok((Self { file, kind: id.kind, records, keys, longest_span, pages }, tables))
+        let cache = FileCache::new(folder.cache(), id.kind, 1 + record_pages);
+        Ok((Self { file, kind: id.kind, records, keys, longest_span, pages, cache }, tables))
     }
 
     pub fn handle(&self) -> &Handle {
@@ -72,7 +75,7 @@ impl RecordFile {
     }
 
     pub fn ram_bytes(&self) -> usize {
-        self.keys.size_in_bytes()
+        self.keys.size_in_bytes() + self.cache.ram_bytes()
     }
 
     pub fn longest_span(&self) -> u32 {
@@ -96,7 +99,7 @@ impl RecordFile {
 
     /// Checks the pages of `span`, which were read into `bytes`.
     #[inline]
-    pub fn check(&self, span: Span, bytes: &[u8]) -> Result<()> {
+    pub(super) fn check(&self, span: Span, bytes: &[u8]) -> Result<()> {
         let mut pages = bytes[..span.size_bytes()].chunks(PAGE_BYTES).zip(span.first.0..);
         pages.try_for_each(|(page, number)| checked(&self.file, page, PageNo(number)).map(drop))
     }
@@ -114,23 +117,48 @@ impl RecordFile {
         pages: &'a [u8],
         joined: &'a mut Vec<u8>,
     ) -> Result<&'a [u8]> {
+        self.join(record, pages.chunks(PAGE_BYTES), joined)
+    }
+
+    #[inline]
+    pub(super) fn join<'a>(
+        &self,
+        record: u32,
+        mut pages: impl ExactSizeIterator<Item = &'a [u8]>,
+        joined: &'a mut Vec<u8>,
+    ) -> Result<&'a [u8]> {
         let piece = |page| {
             Page::parse(page)
                 .and_then(|page| page.piece(record))
                 .ok_or_else(|| self.malformed(record))
         };
-        if pages.len() == PAGE_BYTES {
-            return piece(pages);
+        if pages.len() == 1 {
+            return piece(pages.next().unwrap_or_default());
         }
         joined.clear();
-        for page in pages.chunks(PAGE_BYTES) {
+        for page in pages {
             joined.extend(piece(page)?);
         }
         Ok(joined)
     }
 
+    /// A reader that bypasses the cache, for work that goes through much of the file.
     pub fn reader(&self) -> RecordReader<'_> {
-        RecordReader { file: self, held: Span::default(), buffer: Vec::new(), joined: Vec::new() }
+        let (held, buffer, joined) = Default::default();
+        RecordReader { file: self, is_cached: false, held, buffer, joined }
+    }
+
+    /// A reader that looks in the cache first, and offers it what it reads.
+    pub fn cached_reader(&self) -> RecordReader<'_> {
+        RecordReader { is_cached: true, ..self.reader() }
+    }
+
+    /// Copies `span` to `out`, if all of it is in the cache.
+    fn copy_cached(&self, span: Span, out: &mut [u8]) -> bool {
+        let mut pin = Pin::default();
+        out.chunks_mut(PAGE_BYTES).zip(span.first.0..).all(|(out, page)| {
+            self.cache.get(PageNo(page), &mut pin).map(|page| out.copy_from_slice(page)).is_some()
+        })
     }
 
     /// Streams the records of a range, in order.
@@ -181,6 +209,7 @@ impl RecordFile {
 /// Fetches single records with blocking reads, and keeps the pages that it read last.
 pub(crate) struct RecordReader<'a> {
     file: &'a RecordFile,
+    is_cached: bool,
     held: Span,
     buffer: Vec<u8>,
     joined: Vec<u8>,
@@ -196,8 +225,13 @@ impl RecordReader<'_> {
         let pages = &mut self.buffer[padding..][..span.size_bytes()];
         if self.held != span {
             self.held = Span::default();
-            self.file.file.read_at(pages, span.first.offset())?;
-            self.file.check(span, pages)?;
+            if !(self.is_cached && self.file.copy_cached(span, pages)) {
+                self.file.file.read_at(pages, span.first.offset())?;
+                self.file.check(span, pages)?;
+                if self.is_cached {
+                    self.file.cache.offer(span.first, pages);
+                }
+            }
             self.held = span;
         }
         self.file.extract(record, pages, &mut self.joined)
@@ -397,8 +431,10 @@ mod tests {
         rises[0] = 0;
         let (keys, longest_span) = read_keys(&mut Fields(&rises), records, pages).unwrap();
         let directory = tempfile::tempdir().unwrap();
-        let file = Folder::open(Arc::new(Disk), directory.path()).unwrap().scratch_file().unwrap();
-        let file = RecordFile { file, kind: FileKind::Graph, records, keys, longest_span, pages };
+        let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
+        let (file, kind) = (folder.scratch_file().unwrap(), FileKind::Ids);
+        let cache = FileCache::new(folder.cache(), kind, pages);
+        let file = RecordFile { file, kind, records, keys, longest_span, pages, cache };
         for record in [0, 49, 50, 1 << 29, records - 1] {
             assert_eq!(file.span(record), Span { first: PageNo(1 + record / 50), pages: 1 });
         }

@@ -1,4 +1,5 @@
-//! A search thread's reads: io_uring where it is permitted, and `pread` where it is not.
+//! A search thread's reads: from the cache, or else by io_uring where it is permitted, and `pread`
+//! where it is not.
 //!
 //! This drives the `io-uring` crate directly. tokio-uring submits only when its thread parks, so a
 //! thread that always has another query to work on would starve its own reads.
@@ -10,7 +11,8 @@ use std::sync::LazyLock;
 use dvs_shared::{Error, Result};
 use io_uring::{IoUring, opcode, types};
 
-use super::{Aligned, Handle, PAGE_BYTES, Span};
+use super::cache::Pin;
+use super::{Aligned, PAGE_BYTES, PageNo, RecordFile, Span};
 
 /// Whether io_uring works here. Docker's default profile denies it. Warns once if not.
 pub(super) fn is_permitted() -> bool {
@@ -37,12 +39,15 @@ pub(crate) struct Ring {
     registered: bool,
     memory: Aligned,
     states: Vec<State>,
+    /// For each page of memory, the page of the cache that is used in its place.
+    pins: Vec<Pin>,
     reading: usize,
 }
 
 impl Ring {
     /// Must be used on the thread that made it.
     pub fn new(pages: usize) -> Result<Self> {
+        assert!(pages <= u16::MAX.into());
         let mut memory = Aligned::new(pages * PAGE_BYTES)?;
         let entries = pages.next_power_of_two() as u32;
         let uring = is_permitted().then(|| {
@@ -57,17 +62,46 @@ impl Ring {
         // SAFETY: `memory` is dropped after `uring`, and after the last read has ended.
         let register = |uring: &IoUring| unsafe { uring.submitter().register_buffers(&[whole]) };
         let registered = uring.as_ref().is_some_and(|uring| register(uring).is_ok());
-        Ok(Self { uring, registered, memory, states: vec![State::Settled; pages], reading: 0 })
+        let (states, pins) = (vec![State::Settled; pages], (0..pages).map(|_| Pin::default()));
+        Ok(Self { uring, registered, memory, states, pins: pins.collect(), reading: 0 })
     }
 
     /// Starts reading `span` of `file` into the memory from page `at` on. `file` must stay open
-    /// until the read has ended.
-    pub fn start(&mut self, file: &Handle, span: Span, at: usize) {
+    /// until the read has ended. Gives the number of pages that come from the device. The others
+    /// are in the cache, and stay there until this memory is released or used again.
+    #[inline]
+    pub fn start(&mut self, file: &RecordFile, span: Span, at: usize) -> u32 {
         let pages = at..at + span.pages as usize;
-        let buffer = self.pages_mut(pages.clone()).as_mut_ptr();
-        let (Some(uring), Some(descriptor)) = (&mut self.uring, file.descriptor()) else {
+        assert!(!self.states[pages.clone()].contains(&State::Reading));
+        self.states[at] = State::Settled;
+        for (pin, number) in self.pins[pages.clone()].iter_mut().zip(span.first.0..) {
+            if let Some(page) = file.cache.get(PageNo(number), pin) {
+                // The lengths of the records are at the start.
+                crate::simd::prefetch(&page[..128]);
+            }
+        }
+        let Some((missing, missing_at)) = self.missing(span, at) else { return 0 };
+        self.release(missing_at..missing_at + missing.pages as usize);
+        self.read(file, missing, missing_at, pages);
+        missing.pages
+    }
+
+    /// The part of a span from its first page to its last that is not in the cache, with its
+    /// first page of memory. One longer read costs less than two.
+    #[inline]
+    fn missing(&self, span: Span, at: usize) -> Option<(Span, usize)> {
+        let pins = &self.pins[at..at + span.pages as usize];
+        let first = pins.iter().position(|pin| pin.page().is_none())?;
+        let pages = (pins.iter().rposition(|pin| pin.page().is_none())? + 1 - first) as u32;
+        Some((Span { first: PageNo(span.first.0 + first as u32), pages }, at + first))
+    }
+
+    /// All of `pages` count as being read until `span` has been.
+    fn read(&mut self, file: &RecordFile, span: Span, at: usize, pages: Range<usize>) {
+        let buffer = self.memory[at * PAGE_BYTES..][..span.size_bytes()].as_mut_ptr();
+        let (Some(uring), Some(descriptor)) = (&mut self.uring, file.handle().descriptor()) else {
             // `finish` reads it.
-            self.states[at] = State::Failed;
+            self.states[pages].fill(State::Failed);
             return;
         };
         let (descriptor, size) = (types::Fd(descriptor), span.size_bytes() as u32);
@@ -76,7 +110,8 @@ impl Ring {
             true => opcode::ReadFixed::new(descriptor, buffer, size, 0).offset(offset).build(),
             false => opcode::Read::new(descriptor, buffer, size).offset(offset).build(),
         };
-        let entry = entry.user_data((at as u64) << 32 | u64::from(span.pages));
+        let read = [pages.start as u16, pages.end as u16, span.pages as u16, 0];
+        let entry = entry.user_data(bytemuck::cast(read));
         // SAFETY: the pages are marked as being read, so no reference to them is handed out, and
         // `drop` waits for them.
         let queued = unsafe { uring.submission().push(&entry) }.is_ok();
@@ -89,22 +124,33 @@ impl Ring {
         self.states[at] != State::Reading
     }
 
-    /// The bytes of a read that has ended. One that failed is tried again with `pread`, which
-    /// either mends it or names the cause.
-    pub fn finish(&mut self, file: &Handle, span: Span, at: usize) -> Result<&[u8]> {
-        let failed = self.states[at] == State::Failed;
-        let bytes = self.pages_mut(at..at + span.pages as usize);
-        if failed {
-            file.read_at(bytes, span.first.offset())?;
+    /// The checked pages of a read that has ended. Those from the device are offered to the cache.
+    /// A read that failed is tried again with `pread`, which either mends it or names the cause.
+    #[inline]
+    pub fn finish<'a>(
+        &'a mut self,
+        file: &'a RecordFile,
+        span: Span,
+        at: usize,
+    ) -> Result<Pages<'a>> {
+        let pages = at..at + span.pages as usize;
+        assert!(!self.states[pages.clone()].contains(&State::Reading));
+        if let Some((missing, missing_at)) = self.missing(span, at) {
+            let bytes = &mut self.memory[missing_at * PAGE_BYTES..][..missing.size_bytes()];
+            if self.states[at] == State::Failed {
+                file.handle().read_at(bytes, missing.first.offset())?;
+            }
+            file.check(missing, bytes)?;
+            file.cache.offer(missing.first, bytes);
         }
-        Ok(bytes)
+        let memory = &self.memory[at * PAGE_BYTES..][..span.size_bytes()];
+        Ok(Pages { file, first: span.first, memory, pins: &self.pins[pages] })
     }
 
-    /// Memory that no read is writing to. What the caller puts there counts as a read that ended.
-    pub fn pages_mut(&mut self, pages: Range<usize>) -> &mut [u8] {
-        assert!(!self.states[pages.clone()].contains(&State::Reading));
-        self.states[pages.clone()].fill(State::Settled);
-        &mut self.memory[pages.start * PAGE_BYTES..pages.end * PAGE_BYTES]
+    /// Lets the cache evict what was found for these pages of memory. A query ends with this.
+    #[inline]
+    pub fn release(&mut self, pages: Range<usize>) {
+        self.pins[pages].iter_mut().for_each(Pin::release);
     }
 
     /// Reads that were started but that the kernel has not been told of.
@@ -123,16 +169,45 @@ impl Ring {
             uring.submitter().enter::<libc::sigset_t>(queued, wait.into(), GET_EVENTS, None)
         };
         for ended in uring.completion() {
-            let (at, pages) =
-                ((ended.user_data() >> 32) as usize, ended.user_data() as u32 as usize);
-            let whole = usize::try_from(ended.result()) == Ok(pages * PAGE_BYTES);
-            self.states[at..at + pages].fill(if whole { State::Settled } else { State::Failed });
+            let [start, end, read, _] =
+                bytemuck::cast::<u64, [u16; 4]>(ended.user_data()).map(usize::from);
+            let whole = usize::try_from(ended.result()) == Ok(read * PAGE_BYTES);
+            self.states[start..end].fill(if whole { State::Settled } else { State::Failed });
             self.reading -= 1;
         }
         match entered.map_err(|cause| (cause.raw_os_error(), cause)) {
             Ok(_) | Err((Some(libc::EINTR | libc::EAGAIN | libc::EBUSY), _)) => Ok(()),
             Err((_, cause)) => Err(Error::unavailable(format_args!("io_uring failed: {cause}"))),
         }
+    }
+}
+
+/// The checked pages of one read. They need not be next to each other in memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Pages<'a> {
+    file: &'a RecordFile,
+    first: PageNo,
+    memory: &'a [u8],
+    pins: &'a [Pin],
+}
+
+impl<'a> Pages<'a> {
+    /// One of the pages, by its number in the file.
+    #[inline]
+    pub fn page(self, number: PageNo) -> &'a [u8] {
+        let at = (number.0 - self.first.0) as usize;
+        self.pins[at].page().unwrap_or_else(|| &self.memory[at * PAGE_BYTES..][..PAGE_BYTES])
+    }
+
+    /// The record whose `span` is among the pages. Pieces are put together in `joined`.
+    #[inline]
+    pub fn record<'j>(self, record: u32, span: Span, joined: &'j mut Vec<u8>) -> Result<&'j [u8]>
+    where
+        'a: 'j,
+    {
+        let pages =
+            (span.first.0..span.end().0).map(|number| -> &'j [u8] { self.page(PageNo(number)) });
+        self.file.join(record, pages, joined)
     }
 }
 

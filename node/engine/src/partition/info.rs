@@ -15,7 +15,9 @@ impl Partition {
             points: view.points(),
             buffered_points: view.buffer.points(),
             buffer_bytes: view.weight_bytes,
-            ram_bytes: view.weight_bytes + self.0.filters.ram_bytes(),
+            ram_bytes: view.weight_bytes
+                + self.0.filters.ram_bytes()
+                + self.0.folder.cache().held_bytes(),
             layout: "no index yet".to_owned(),
             rebuild_would_pay: Churn::of(view).rebuild_would_pay(),
             busy: progress.is_some()

@@ -36,7 +36,7 @@ use dvs_shared::{
 use parking_lot::Mutex;
 
 use crate::filter::Filters;
-use crate::generation::Generation;
+use crate::generation::{Generation, default_cache_bytes};
 use crate::io::{FileId, FileKind, Folder, Format};
 use crate::log::{Log, LogName};
 use crate::search::SearchThreads;
@@ -72,7 +72,6 @@ struct Shared {
     search_threads: SearchThreads,
     filters: Arc<Filters>,
     buffer_limit_bytes: u64,
-    cache_bytes: Mutex<Option<u64>>,
     jobs: Jobs,
     /// Held through a bulk load's or a rebuild's build.
     building: Mutex<()>,
@@ -107,7 +106,8 @@ impl Partition {
         let path = path.as_ref();
         options.check(&space)?;
         settings.file_system.create_dir(path).map_err(|cause| Error::io(path, cause))?;
-        let folder = Folder::open(settings.file_system.clone(), path)?;
+        let folder =
+            Folder::open(settings.file_system.clone(), path)?.with_cache(settings.cache.clone());
         let (manifests, log) = ManifestStore::create(&folder, || {
             let name = LogName { id: folder.allocate(FileKind::Log), after: Position::default() };
             let manifest = Manifest {
@@ -145,7 +145,7 @@ impl Partition {
         let open_folder = || Folder::open(settings.file_system.clone(), path.as_ref());
         let manifests = ManifestStore::open(&open_folder()?)?;
         // Only under the lock is it certain which file numbers are free.
-        let folder = open_folder()?;
+        let folder = open_folder()?.with_cache(settings.cache.clone());
         let manifest = manifests.manifest();
         let log = Log::open(&folder, manifest.space.vector_bytes(), &manifest.logs)?;
         Self::start(folder, manifests, log, settings)
@@ -161,8 +161,9 @@ impl Partition {
             manifests.manifest();
         let open = |files| Generation::open(&folder, space, files);
         let generation = generation.clone().map(open).transpose()?.map(Arc::new);
+        folder.cache().reset(settings.cache_bytes);
+        size_cache(&folder, generation.as_deref());
         if let Some(generation) = &generation {
-            generation.reset_cache(settings.cache_bytes);
             indexing::open_indexes(&folder, generation, indexes);
         }
         let filters = Arc::new(Filters::new(&folder));
@@ -184,7 +185,6 @@ impl Partition {
             search_threads,
             filters,
             buffer_limit_bytes: settings.buffer_limit_bytes(),
-            cache_bytes: Mutex::new(settings.cache_bytes),
             jobs: Jobs::new(&settings),
             building: Mutex::default(),
             consolidating: Mutex::default(),
@@ -255,10 +255,9 @@ impl Partition {
         Ok(self.get(id)?.map(Record::from))
     }
 
-    /// Empties the cache and sets its size, as [`Settings::cache_bytes`] does at opening.
+    /// Takes its pages out of the cache and sets its size, as [`Settings::cache_bytes`] does at opening.
     pub fn reset_cache(&self, cache_bytes: Option<u64>) -> Result<()> {
-        *self.0.cache_bytes.lock() = cache_bytes;
-        self.view().generation.iter().for_each(|generation| generation.reset_cache(cache_bytes));
+        self.0.folder.cache().reset(cache_bytes);
         Ok(())
     }
 
@@ -307,7 +306,12 @@ impl Partition {
         let mut locked = self.0.writer.lock();
         let writer = locked.as_mut().ok_or_else(|| self.closed())?;
         let result = writer.repair().and_then(|()| change(writer));
-        let old = self.0.published.swap(Arc::new(writer.published()));
+        let new = Arc::new(writer.published());
+        let old = self.0.published.swap(new.clone());
+        let [before, after] = [&old, &new].map(|it| it.latest.generation.as_ref().map(Arc::as_ptr));
+        if before != after {
+            size_cache(&self.0.folder, new.latest.generation.as_deref());
+        }
         // Freeing an old buffer takes a while, and no writer should wait for that.
         drop((locked, old));
         result
@@ -316,4 +320,10 @@ impl Partition {
     fn closed(&self) -> Error {
         Error::unavailable(format_args!("{} is closed", self.0.folder.path().display()))
     }
+}
+
+/// The default size of the cache follows the live generation.
+fn size_cache(folder: &Folder, generation: Option<&Generation>) {
+    let default_bytes = |it: &Generation| default_cache_bytes(it.space(), it.points());
+    folder.cache().set_default(generation.map_or(0, default_bytes));
 }

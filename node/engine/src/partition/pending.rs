@@ -61,12 +61,9 @@ impl<'a> PendingGeneration<'a> {
         Ok(())
     }
 
-    /// The generation's points, with its cache ready for searches.
+    /// The generation's points.
     pub fn view(&self) -> View {
         let shared = &self.partition.0;
-        let cache_bytes = *shared.cache_bytes.lock();
-        let with_new_graph = self.generation.iter().filter(|it| !it.graph.cache.is_sized());
-        with_new_graph.for_each(|generation| generation.reset_cache(cache_bytes));
         View::of(shared.space, self.generation.clone(), self.covered, shared.filters.clone())
     }
 

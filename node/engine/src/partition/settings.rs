@@ -7,7 +7,7 @@ use dvs_shared::{Result, Version};
 use rayon::ThreadPool;
 
 use super::MaintenanceTask;
-use crate::io::{Disk, FileSystem};
+use crate::io::{Disk, FileSystem, PageCache};
 use crate::search::SearchThreads;
 
 pub(super) type PoolFor = dyn Fn(MaintenanceTask) -> Result<Arc<ThreadPool>> + Send + Sync;
@@ -27,7 +27,10 @@ pub struct Settings {
     /// waits for a piece of a flush may take up a whole consolidation, and finish that first.
     #[doc(hidden)]
     pub pool_for: Option<Arc<PoolFor>>,
-    /// The cache of neighbour lists. By default the size of 1% of the points.
+    /// A cache of pages to share between partitions. By default each has its own.
+    pub cache: Option<PageCache>,
+    /// The size of the partition's own cache. By default that of 1% of the points. With
+    /// [`Settings::cache`] it is taken out of that budget, and by default there is none.
     pub cache_bytes: Option<u64>,
     /// The most memory that a build or a merge takes. By default half of what the machine or the
     /// process's cgroup has.
@@ -49,6 +52,7 @@ impl Default for Settings {
             search_threads: None,
             pool: None,
             pool_for: None,
+            cache: None,
             cache_bytes: None,
             memory_bytes: None,
             buffer_bytes: None,

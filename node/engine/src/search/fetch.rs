@@ -57,7 +57,7 @@ impl Fetcher {
                     break;
                 } else {
                     let at = cx.first_page + used;
-                    cx.ring.start(payloads.file.handle(), span, at);
+                    cx.ring.start(&payloads.file, span, at);
                     self.reads.push_back(Read { point, source, row, span, at });
                     used += span.pages as usize;
                 }
@@ -73,9 +73,8 @@ impl Fetcher {
             return Ok(());
         };
         let payloads = &cx.generation.payloads.sources()[source].payloads;
-        let pages = cx.ring.finish(payloads.file.handle(), span, at)?;
-        payloads.file.check(span, pages)?;
-        let record = payloads.file.extract(row, pages, &mut self.joined)?;
+        let pages = cx.ring.finish(&payloads.file, span, at)?;
+        let record = pages.record(row, span, &mut self.joined)?;
         self.points[point].payload = unpacker.unpack(payloads, row, record)?;
         Ok(())
     }

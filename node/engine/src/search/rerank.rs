@@ -9,7 +9,7 @@ use dvs_shared::{Fields, Hit, Metric, Point, Rerank, Result};
 use super::context::{BATCH, Context, MAX_WIDTH, QUERY_PAGES};
 use super::fetch::Fetcher;
 use crate::distance::Query;
-use crate::io::{PAGE_BYTES, Span};
+use crate::io::Span;
 use crate::pool::Entry;
 use crate::segment::Decoding;
 use crate::simd;
@@ -254,12 +254,10 @@ impl Reranker {
             next += pages as usize;
         }
         for &(place, at) in &self.reads[earlier..] {
-            cx.ring.start(
-                cx.generation.layout.locate(place.segment).1.vectors.handle(),
-                place.span,
-                at,
-            );
-            cx.cost.vector_pages += u64::from(place.span.pages);
+            let file = &cx.generation.layout.locate(place.segment).1.vectors;
+            let read = cx.ring.start(file, place.span, at);
+            cx.cost.vector_pages += u64::from(read);
+            cx.cost.cache_hits += u64::from(place.span.pages - read);
         }
         Ok(())
     }
@@ -274,8 +272,7 @@ impl Reranker {
         let (read, at) = self.reads[self.completed];
         self.completed += 1;
         let (first, segment) = cx.generation.layout.locate(read.segment);
-        let pages = cx.ring.finish(segment.vectors.handle(), read.span, at)?;
-        segment.vectors.check(read.span, pages)?;
+        let pages = cx.ring.finish(&segment.vectors, read.span, at)?;
         let before = |page| {
             move |it: &(Place, f32, usize)| (it.0.segment, it.0.span.first) < (read.segment, page)
         };
@@ -286,10 +283,8 @@ impl Reranker {
             if candidate.is_exact || !read.covers(place) {
                 continue;
             }
-            let own = &pages[(span.first.0 - read.span.first.0) as usize * PAGE_BYTES..]
-                [..span.size_bytes()];
             let row = candidate.slot - first;
-            let record = segment.vectors.extract(row, own, &mut self.joined)?;
+            let record = pages.record(row, span, &mut self.joined)?;
             let (id, stored) =
                 segment.decode(&cx.generation.layout.model, row, record, decoding)?;
             let distance = query.distance(stored);

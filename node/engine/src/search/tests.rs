@@ -45,7 +45,7 @@ impl Indexed {
             builder.push(&Point { id: PointId::Number(i as u64), vector, payload: None }).unwrap();
         }
         let generation = Arc::new(builder.finish().unwrap().unwrap());
-        generation.reset_cache(None);
+        folder.cache().reset(Some(64 << 10));
         let (queries, ring) = ((0..50).map(vector).collect(), Ring::new(QUERY_PAGES).unwrap());
         Self {
             generation,

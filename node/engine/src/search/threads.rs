@@ -264,10 +264,13 @@ impl Executor {
     /// Runs until the query waits for a read, or has been answered.
     pub fn advance(&mut self, ring: &mut Ring, scratch: &mut Scratch) {
         while self.is_ready(ring) {
-            match self
+            let ended = self
                 .running
-                .take_if(|running| matches!(running.step, Step::Answered | Step::Failed(_)))
-            {
+                .take_if(|running| matches!(running.step, Step::Answered | Step::Failed(_)));
+            if ended.is_some() {
+                ring.release(self.first_page..self.first_page + QUERY_PAGES);
+            }
+            match ended {
                 Some(Running { step: Step::Failed(error), done, .. }) => done(Err(error)),
                 Some(Running { cost, done, .. }) => {
                     let points = std::mem::take(&mut self.fetcher.points);

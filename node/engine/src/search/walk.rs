@@ -19,7 +19,6 @@ const FREE_REACH: usize = 4;
 struct Read {
     span: Span,
     at: usize,
-    cached: bool,
 }
 
 #[derive(Default)]
@@ -65,14 +64,10 @@ impl Walk {
                 continue;
             }
             let at = cx.first_page + self.started % MAX_WIDTH;
-            let cached = cx.generation.graph.cache.get(span.first, cx.ring.pages_mut(at..at + 1));
-            if cached {
-                cx.cost.cache_hits += 1;
-            } else {
-                cx.cost.graph_pages += 1;
-                cx.ring.start(file.handle(), span, at);
-            }
-            self.reads.push_back(Read { span, at, cached });
+            let read = cx.ring.start(file, span, at);
+            cx.cost.graph_pages += u64::from(read);
+            cx.cost.cache_hits += u64::from(span.pages - read);
+            self.reads.push_back(Read { span, at });
             self.started += 1;
         }
     }
@@ -84,13 +79,9 @@ impl Walk {
         table: &Table,
         pool: &mut Pool,
     ) -> Result<()> {
-        let Some(Read { span, at, cached }) = self.reads.pop_front() else { return Ok(()) };
+        let Some(Read { span, at }) = self.reads.pop_front() else { return Ok(()) };
         let (graph, filter) = (&cx.generation.graph, cx.filter());
-        let page = cx.ring.finish(graph.file.handle(), span, at)?;
-        if !cached {
-            graph.file.check(span, page)?;
-            cx.generation.graph.cache.put(span.first, page);
-        }
+        let page = cx.ring.finish(&graph.file, span, at)?.page(span.first);
         let (records, gaps) = (RecordFile::records_in(page), &cx.generation.gaps);
         let [start, end] = [records.start, records.end].map(|it| gaps.slot_from(StoredSlot(it)));
         self.neighbours.clear();

@@ -9,7 +9,7 @@ use dvs_files::{Input, Purpose};
 use dvs_node::ShardSettings;
 use dvs_shared::{
     Client, Element, Filter, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_QUERIES, MAX_K, Point,
-    Rerank, SearchParams, SearchRequest, Space,
+    RECALL_RANGE, Rerank, SearchParams, SearchRequest, Space,
 };
 use futures::{Stream, TryStreamExt, stream};
 
@@ -78,6 +78,20 @@ pub enum RerankRule {
     Paper,
 }
 
+/// How hard a search tries.
+#[derive(Clone, Copy, Debug)]
+pub enum Effort {
+    List(u32),
+    Recall(f32),
+}
+
+pub fn parse_recall(text: &str) -> Result<f32, String> {
+    text.parse().ok().filter(|recall| RECALL_RANGE.contains(recall)).ok_or_else(|| {
+        let (least, most) = RECALL_RANGE.into_inner();
+        format!("a recall is a number from {least} to {most}, and --exact gives 1")
+    })
+}
+
 impl QueryFlags {
     pub async fn open(&self) -> Result<(Session, Input)> {
         let input = self.reading.input(std::slice::from_ref(&self.queries), Purpose::Queries)?;
@@ -105,14 +119,18 @@ impl Tuning {
         Self { k, exact: false, filter, threads, concurrency, cache, rerank, no_scan: false }
     }
 
-    pub fn request(&self, queries: Vec<Vec<f32>>, list: Option<u32>) -> SearchRequest {
+    pub fn request(&self, queries: Vec<Vec<f32>>, effort: Option<Effort>) -> SearchRequest {
         let rerank = match self.rerank {
             RerankRule::Likely => Rerank::Likely,
             RerankRule::Paper => Rerank::Paper,
         };
         let (exact, scan) = (self.exact, !self.no_scan);
-        let mut params = SearchParams::top(self.k).with_exact(exact).with_techniques(rerank, scan);
-        params.list = list;
+        let params = SearchParams::top(self.k).with_exact(exact).with_techniques(rerank, scan);
+        let params = match effort {
+            Some(Effort::List(list)) => params.with_list(list),
+            Some(Effort::Recall(recall)) => params.with_recall(recall),
+            None => params,
+        };
         let mut request = SearchRequest::new(queries, params);
         request.filter.clone_from(&self.filter);
         request

@@ -1,9 +1,11 @@
 //! Calls that look after a collection's replicas: figures, compaction and checks.
 
 use dvs_cluster::{ClusterMap, CollectionRecord};
-use dvs_shared::service::{Refusal, Reply};
+use dvs_shared::service::{Refusal, ReplicaInfo, Reply};
 use dvs_shared::transport::flatten;
-use dvs_shared::{CollectionInfo, Error, ErrorKind, Result, Scroll, Verified, Version};
+use dvs_shared::{
+    CollectionConfig, CollectionInfo, Error, ErrorKind, Result, Scroll, Verified, Version,
+};
 use futures::future::try_join_all;
 use tokio::sync::Semaphore;
 
@@ -22,8 +24,20 @@ pub(crate) async fn info(route: Route<'_>) -> Result<CollectionInfo> {
                 flatten(to.node.info(to.context, to.replica).await)
             })
         });
-    let shards = try_join_all(shards).await?;
-    Ok(CollectionInfo::new(route.name.clone(), route.config().clone(), shards))
+    Ok(collection_info(route.name.clone(), route.config().clone(), try_join_all(shards).await?))
+}
+
+/// The recall is the lowest, since a mean would hide one bad shard among many.
+fn collection_info(
+    name: String,
+    config: CollectionConfig,
+    shards: Vec<ReplicaInfo>,
+) -> CollectionInfo {
+    let recall = shards.iter().filter_map(|shard| shard.recall).min_by(f32::total_cmp);
+    let partitions = shards.into_iter().map(|shard| shard.partition).collect();
+    let mut info = CollectionInfo::new(name, config, partitions);
+    info.recall = recall;
+    info
 }
 
 /// Calls every in-sync replica, and counts those that answered.
@@ -108,5 +122,24 @@ async fn check_ids_of_primary(route: &Route<'_>, shard: usize) -> Result<()> {
             format_args!("the primary of shard {shard} holds points of shard {other}"),
         )),
         None => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dvs_shared::{Element, Metric, PartitionInfo, Space};
+
+    use super::*;
+
+    #[test]
+    fn a_collection_has_the_lowest_recall_that_a_shard_measured() {
+        let space = Space { dimension: 2, element: Element::F32, metric: Metric::L2 };
+        let of = |recalls: [Option<f32>; 3]| {
+            let shard = |recall| ReplicaInfo { partition: PartitionInfo::default(), recall };
+            collection_info("c".into(), CollectionConfig::new(space), recalls.map(shard).into())
+                .recall
+        };
+        assert_eq!(of([Some(0.99), None, Some(0.9)]), Some(0.9));
+        assert_eq!(of([None; 3]), None);
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use dvs_shared::transport::flatten;
 use dvs_shared::{
     Answer, Error, ErrorKind, Fields, Hit, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES,
-    Point, Result, Search, SearchRequest, SearchResponse,
+    Point, Result, Search, SearchRequest, SearchResponse, Version,
 };
 use futures::future::{join_all, try_join_all};
 
@@ -43,6 +43,9 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
 
 fn check(route: &Route<'_>, request: &SearchRequest) -> Result<()> {
     request.params.check()?;
+    if request.params.recall().is_some() {
+        route.router.catalog.map().require(Version::V2, "a search by recall")?;
+    }
     let (queries, k) = (request.queries.len(), request.params.k as usize);
     if queries > MAX_BATCH_QUERIES {
         return Err(Error::invalid(format_args!(

@@ -70,6 +70,7 @@ pub(crate) async fn metrics(router: &Router) -> Vec<ReplicaMetrics> {
                     replica: replica.id.to_string(),
                     primary: replica.id == shard.primary,
                     info: reports.of(replica.id)?.info.clone()?,
+                    recall: reports.of(replica.id)?.recall,
                     lag: last(shard.primary).unwrap_or(0).saturating_sub(last(replica.id)?),
                 })
             }));
@@ -108,6 +109,7 @@ fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> Sha
         status.leaving = replica.intent != Intent::Keep || map.draining.contains(&replica.node);
         status.seq = report.and_then(|report| report.log).map(|log| log.last.seq.0);
         status.points = info.map(|info| info.points);
+        status.recall = report.and_then(|report| report.recall);
         status.work = report.and_then(|report| report.work.clone());
         status.error = replica.fault.clone().or(reported).or_else(|| info?.error.clone());
         status

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use dvs_engine::{Partition, View};
 use dvs_shared::service::{
     Append, FileInfo, Heartbeat, NodeHealth, NodeInventory, NodeService, Refusal, ReplicaId,
-    ReplicaReport, Reply, Salvage, ShardBatch, Stamp,
+    ReplicaInfo, ReplicaReport, Reply, Salvage, ShardBatch, Stamp,
 };
 use dvs_shared::{
-    Answer, Digest, Epoch, Error, Fields, Filter, LogState, PartitionInfo, Piece, Point, PointId,
-    Position, Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, Source,
-    Write, metrics,
+    Answer, Digest, Epoch, Error, Fields, Filter, LogState, Piece, Point, PointId, Position,
+    Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, Source, Write,
+    metrics,
 };
 use tarpc::context::Context;
 
@@ -56,7 +56,7 @@ impl NodeService for Service {
         replica.triage(replica.readable()?.call(read).await)
     }
 
-    async fn info(self, _: Context, id: ReplicaId) -> Reply<PartitionInfo> {
+    async fn info(self, _: Context, id: ReplicaId) -> Reply<ReplicaInfo> {
         self.0.replica(id)?.info()
     }
 

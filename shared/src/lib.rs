@@ -79,7 +79,9 @@ pub use request::{
     Fields, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, Piece,
     ScrollRequest, SearchRequest, SearchResponse, Source,
 };
-pub use search::{Hit, MAX_K, MAX_LIST, Rerank, SearchCost, SearchParams};
+#[doc(hidden)]
+pub use search::LOW_RECALL;
+pub use search::{Hit, MAX_K, MAX_LIST, RECALL_RANGE, Rerank, SearchCost, SearchParams};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
 pub use status::{
     ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, OrphanStatus,

@@ -2,6 +2,7 @@
 //! replicas is read at each scrape.
 
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use prometheus_client::encoding::text::{encode_eof, encode_registry};
@@ -29,6 +30,8 @@ pub struct ReplicaMetrics {
     pub primary: bool,
     /// Its counts and sizes.
     pub info: PartitionInfo,
+    /// The recall@10 that its index measured at its default effort.
+    pub recall: Option<f32>,
     /// Log entries by which it trails its primary. A node knows this of its primaries only, and
     /// gives the lag of their slowest backup.
     pub lag: u64,
@@ -155,6 +158,11 @@ fn replica_registry(replicas: &[ReplicaMetrics]) -> Registry {
         replicas.iter().for_each(|r| _ = family.get_or_create(&labels(r)).inc_by(value(r)));
         registry.register(name, help, family);
     }
+    let recalls = Family::<Labels, Gauge<f32, AtomicU32>>::default();
+    for (replica, recall) in replicas.iter().filter_map(|r| Some((r, r.recall?))) {
+        recalls.get_or_create(&labels(replica)).set(recall);
+    }
+    registry.register("recall", "Recall@10 of a default search, as the index measured it", recalls);
     let disk = Family::<Labels, Gauge>::default();
     for replica in replicas {
         let crate::ComponentBytes { vectors, graph, codes, ids, payloads, log, other } =

@@ -14,12 +14,16 @@ pub struct CollectionInfo {
     pub config: CollectionConfig,
     /// One replica's figures for each shard, in order.
     pub shards: Vec<PartitionInfo>,
+    /// The recall@10 of a default search, as those replicas' indexes measured it: the lowest, if
+    /// there are several. `None` if no index has a measurement.
+    #[serde(default)]
+    pub recall: Option<f32>,
 }
 
 impl CollectionInfo {
     #[doc(hidden)]
     pub fn new(name: String, config: CollectionConfig, shards: Vec<PartitionInfo>) -> Self {
-        Self { name, config, shards }
+        Self { name, config, shards, recall: None }
     }
 
     /// Live points in all shards.
@@ -164,6 +168,9 @@ pub struct ReplicaStatus {
     pub work: Option<Progress>,
     /// What is wrong with it.
     pub error: Option<String>,
+    /// The recall@10 of a default search, if its index has measured that and its node answered.
+    #[serde(default)]
+    pub recall: Option<f32>,
 }
 
 /// Where a rolling rebuild stands.

@@ -11,7 +11,7 @@ use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use crate::querying::{self, QueryFlags, Tuning};
+use crate::querying::{self, Effort, QueryFlags, Tuning, parse_recall};
 use crate::target::Session;
 
 /// The list sizes for ten neighbours. They grow in step with `k`.
@@ -26,14 +26,19 @@ pub struct Args {
     #[arg(long, alias = "list", env = "DVS_LISTS", value_name = "L", num_args = 1..)]
     #[arg(value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LIST)))]
     lists: Vec<u32>,
-    /// Print one JSON line a list size
+    /// The recalls to ask for, from 0.5 to 0.999, in place of list sizes
+    #[arg(long, env = "DVS_RECALL", value_name = "R", num_args = 1.., value_delimiter = ',')]
+    #[arg(value_parser = parse_recall, conflicts_with = "lists")]
+    recall: Vec<f32>,
+    /// Print one JSON line a list size or recall
     #[arg(long, env = "DVS_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     json: bool,
     #[command(flatten)]
     querying: QueryFlags,
 }
 
-pub async fn run(Args { truth: truth_file, mut lists, json, querying }: Args) -> Result<()> {
+pub async fn run(args: Args) -> Result<()> {
+    let Args { truth: truth_file, mut lists, recall, json, querying } = args;
     let tuning = &querying.tuning;
     let truth = read_truth(&truth_file, tuning.k as usize)?;
     let (session, input) = querying.open().await?;
@@ -48,13 +53,15 @@ pub async fn run(Args { truth: truth_file, mut lists, json, querying }: Args) ->
         input.name(),
         queries.len()
     );
-    if lists.is_empty() {
+    if lists.is_empty() && recall.is_empty() {
         lists = LISTS.map(|list| (list * tuning.k.max(10) / 10).min(MAX_LIST)).into();
         lists.truncate(if tuning.exact { 1 } else { LISTS.len() });
         lists.dedup();
     }
+    let recalls = recall.into_iter().map(Effort::Recall);
+    let efforts: Vec<_> = lists.into_iter().map(Effort::List).chain(recalls).collect();
     let benchmark = Benchmark { session: &session, tuning, queries: &queries, truth: &truth };
-    let outcome = benchmark.sweep(&lists, json).await;
+    let outcome = benchmark.sweep(&efforts, json).await;
     if tuning.cache.is_some() {
         // A server goes on after the benchmark, with the cache that it was started with.
         session.client.reset_cache(&session.name, None).await?;
@@ -73,7 +80,9 @@ pub struct Benchmark<'a> {
 
 #[derive(Debug, Serialize)]
 struct Measured {
-    list: u32,
+    list: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    wanted_recall: Option<f32>,
     recall: f64,
     qps: f64,
     pages_per_query: f64,
@@ -88,24 +97,29 @@ struct Measured {
 }
 
 impl Benchmark<'_> {
-    /// Prints a line for each list size.
-    pub async fn sweep(&self, lists: &[u32], json: bool) -> Result<()> {
+    /// Prints a line for each list size or wanted recall.
+    pub async fn sweep(&self, efforts: &[Effort], json: bool) -> Result<()> {
         let mut out = io::stdout();
         if !json {
             let recall = format!("recall@{}", self.tuning.k);
+            let effort = if matches!(efforts, [Effort::Recall(_), ..]) { "wanted" } else { "list" };
             writeln!(
                 out,
-                "  list {recall:>12}       QPS  pages/query   mean ms    p50 ms    p99 ms"
+                "{effort:>6} {recall:>12}       QPS  pages/query   mean ms    p50 ms    p99 ms"
             )?;
         }
-        for &list in lists {
-            let measured = self.measure(list).await?;
+        for &effort in efforts {
+            let measured = self.measure(effort).await?;
             let Measured { recall, qps, pages_per_query: pages, mean_ms, p50_ms, p99_ms, .. } =
                 measured;
             if json {
                 writeln!(out, "{}", serde_json::to_string(&measured)?)?;
             } else {
-                write!(out, "{list:>6} {recall:>12.4} {qps:>9.0} {pages:>12.1}")?;
+                match effort {
+                    Effort::List(list) => write!(out, "{list:>6}")?,
+                    Effort::Recall(wanted) => write!(out, "{wanted:>6}")?,
+                }
+                write!(out, " {recall:>12.4} {qps:>9.0} {pages:>12.1}")?;
                 writeln!(out, " {mean_ms:>9.3} {p50_ms:>9.3} {p99_ms:>9.3}")?;
             }
         }
@@ -114,12 +128,12 @@ impl Benchmark<'_> {
 
     /// Runs each query once, from the cache of a freshly opened index. A query's latency is the
     /// time from sending its call to having the answer.
-    async fn measure(&self, list: u32) -> Result<Measured> {
+    async fn measure(&self, effort: Effort) -> Result<Measured> {
         let (client, name) = (&self.tuning.client(self.session), &self.session.name);
         let batching = self.tuning.batching(self.queries[0].len());
         let chunks = self.queries.chunks(batching.queries_a_call);
         let requests: Vec<_> =
-            chunks.map(|it| self.tuning.request(it.to_vec(), Some(list))).collect();
+            chunks.map(|it| self.tuning.request(it.to_vec(), Some(effort))).collect();
         client.reset_cache(name, self.tuning.cache).await?;
 
         let started = Instant::now();
@@ -144,8 +158,13 @@ impl Benchmark<'_> {
         latencies_ms.sort_unstable_by(f64::total_cmp);
         let count = self.queries.len() as f64;
         let a_query = |total: u64| rounded(total as f64 / count, 2);
+        let (list, wanted_recall) = match effort {
+            Effort::List(list) => (Some(list), None),
+            Effort::Recall(wanted) => (None, Some(wanted)),
+        };
         Ok(Measured {
             list,
+            wanted_recall,
             recall: rounded(recall(&found, self.truth), 5),
             qps: rounded(count / seconds, 1),
             pages_per_query: a_query(cost.graph_pages + cost.vector_pages),

@@ -4,7 +4,9 @@ use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use clap::builder::BoolishValueParser;
-use dvs_shared::{Client, ClusterStatus, CollectionStatus, Progress, RebuildState, ReplicaStatus};
+use dvs_shared::{
+    Client, ClusterStatus, CollectionStatus, LOW_RECALL, Progress, RebuildState, ReplicaStatus,
+};
 
 use crate::target::{Access, Target, parse_coordinator};
 use crate::terminal::bytes;
@@ -247,7 +249,8 @@ fn describe_collection(collection: &CollectionStatus) -> String {
         Some((RebuildState::Cancelled, _)) => "; the last rebuild was cancelled".into(),
         _ => String::new(),
     };
-    let mut rows = vec![["shard", "epoch", "node", "role", "points", "seq", ""].map(String::from)];
+    let mut rows =
+        vec![["shard", "epoch", "node", "role", "points", "seq", "recall", ""].map(String::from)];
     let number = |number: Option<u64>| number.map_or("-".into(), |number| number.to_string());
     for (index, shard) in collection.shards.iter().enumerate() {
         for replica in &shard.replicas {
@@ -265,6 +268,7 @@ fn describe_collection(collection: &CollectionStatus) -> String {
                 role.into(),
                 points,
                 seq,
+                replica.recall.map_or("-".into(), |recall| format!("{recall:.3}")),
                 remarks(replica),
             ]);
         }
@@ -275,7 +279,8 @@ fn describe_collection(collection: &CollectionStatus) -> String {
 
 fn remarks(replica: &ReplicaStatus) -> String {
     let leaving = replica.leaving.then(|| "leaving".into());
-    let remarks = [leaving, replica.work.as_ref().map(percent), replica.error.clone()];
+    let low = replica.recall.filter(|it| *it < LOW_RECALL).map(|_| "LOW RECALL".into());
+    let remarks = [leaving, low, replica.work.as_ref().map(percent), replica.error.clone()];
     remarks.into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 

@@ -13,7 +13,7 @@ use rand::{Rng, SeedableRng};
 
 use super::bench::Benchmark;
 use crate::interrupt::Interrupt;
-use crate::querying::Tuning;
+use crate::querying::{Effort, Tuning};
 use crate::target::{Access, Session, Target};
 use crate::terminal::{counted, duration};
 
@@ -82,7 +82,7 @@ async fn search(session: &Session, queries: &[Vec<f32>]) -> Result<()> {
     let ids = |hits: Vec<Hit>| hits.into_iter().map(|hit| hit.id).collect();
     let truth: Vec<_> = answers.hits.into_iter().map(ids).collect();
     let benchmark = Benchmark { session, tuning: &Tuning::top(10), queries, truth: &truth };
-    benchmark.sweep(&[10, 20, 40, 100], false).await
+    benchmark.sweep(&[10, 20, 40, 100].map(Effort::List), false).await
 }
 
 async fn update(session: &Session, vector: Vec<u8>, id: u64) -> Result<()> {

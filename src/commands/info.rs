@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use dvs_node::ShardSettings;
-use dvs_shared::{CollectionInfo, PartitionInfo, Upkeep};
+use dvs_shared::{CollectionInfo, LOW_RECALL, PartitionInfo, Upkeep};
 use indicatif::HumanCount;
 use serde_json::{Value, json};
 
@@ -58,6 +58,7 @@ fn as_json(info: &CollectionInfo) -> Value {
         "shards": config.shards,
         "replicas": config.replicas,
         "payload_indexes": config.payload_indexes,
+        "recall": info.recall.map(|recall| (f64::from(recall) * 1e4).round() / 1e4),
         "disk_bytes": info.bytes().total(),
         "raw_bytes": raw_bytes(info),
         "components": info.bytes(),
@@ -81,6 +82,10 @@ fn write_summary(out: &mut impl Write, info: &CollectionInfo) -> io::Result<()> 
     writeln!(out, "replicas   {}", config.replicas)?;
     for layout in info.shards.iter().map(|shard| &shard.layout).collect::<BTreeSet<_>>() {
         writeln!(out, "index      {layout}")?;
+    }
+    match info.recall {
+        Some(recall) => writeln!(out, "recall@10  {recall:.3} with default settings")?,
+        None => writeln!(out, "recall@10  not measured")?,
     }
     for index in &config.payload_indexes {
         writeln!(out, "filter on  {} ({})", index.field, index.kind)?;
@@ -128,6 +133,12 @@ fn write_advice(out: &mut impl Write, info: &CollectionInfo) -> io::Result<()> {
         if let Some(error) = &shard.error {
             writeln!(out, "\nShard {number}: its last background work failed: {error}")?;
         }
+    }
+    if info.recall.is_some_and(|recall| recall < LOW_RECALL) {
+        writeln!(
+            out,
+            "\nThe recall is below {LOW_RECALL}. A larger --list or --exact finds more."
+        )?;
     }
     if info.shards.iter().any(|shard| shard.rebuild_would_pay) {
         writeln!(out, "\nSo much has changed since the last build that `dvs rebuild` would pay.")?;

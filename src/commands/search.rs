@@ -7,7 +7,7 @@ use dvs_files::{write_id, write_payload};
 use dvs_shared::{Hit, MAX_LIST, SearchResponse};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::querying::{self, QueryFlags};
+use crate::querying::{self, Effort, QueryFlags, parse_recall};
 use crate::target::Target;
 use crate::terminal::notice;
 
@@ -17,6 +17,10 @@ pub struct Args {
     #[arg(long, env = "DVS_LIST", value_name = "L")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LIST)))]
     list: Option<u32>,
+    /// The share of the true neighbours to find, from 0.5 to 0.999, in place of a list size
+    #[arg(long, env = "DVS_RECALL", value_name = "R", value_parser = parse_recall)]
+    #[arg(conflicts_with = "list")]
+    recall: Option<f32>,
     /// Also print the payload of each hit
     #[arg(long, env = "DVS_PAYLOADS", value_parser = clap::builder::BoolishValueParser::new())]
     payloads: bool,
@@ -36,11 +40,11 @@ pub async fn run(args: Args) -> Result<()> {
         (Target::Remote { .. }, _) => notice("a server keeps the --cache that it was started with"),
     }
 
+    let effort = args.list.map(Effort::List).or(args.recall.map(Effort::Recall));
     let mut answers = querying::queries(&input, space)
         .chunks(batching.queries_a_call)
         .map(async |queries| {
-            let mut request =
-                tuning.request(queries.into_iter().collect::<Result<_>>()?, args.list);
+            let mut request = tuning.request(queries.into_iter().collect::<Result<_>>()?, effort);
             request.fields.payload = args.payloads;
             anyhow::Ok(client.search(name, request).await?)
         })

@@ -86,6 +86,7 @@ impl MockNode {
             work: None,
             error: None,
             rebuild_is_due: false,
+            recall: None,
         });
         NodeServiceResponse::Report(Ok(reports.collect()))
     }

@@ -55,6 +55,16 @@ fn search_and_bench_agree_with_brute_force() {
     assert!(graph_pages[0] > 0.0 && graph_pages[1] > 0.7 * graph_pages[0], "{lines:?}");
     assert_eq!(dir.ok(sweep).stdout.lines().count(), 4);
 
+    let by_recall = "bench c q.fvecs --truth gt.ibin --recall 0.6 0.9";
+    let lines = dir.ok(&format!("{by_recall} --json")).json_lines();
+    assert_eq!(lines.iter().map(|line| &line["wanted_recall"]).collect::<Vec<_>>(), [0.6, 0.9]);
+    assert!(lines[1]["recall"].as_f64().unwrap() >= 0.85, "{lines:?}");
+    assert!(dir.ok(by_recall).stdout.starts_with("wanted"));
+    assert_eq!(dir.ok("search c q.fvecs --recall 0.9").json_lines().len(), queries.len());
+    for flags in ["--recall 95", "--recall nan", "--recall 0.9 --list 40"] {
+        assert_eq!(dir.run(&format!("search c q.fvecs {flags}")).code, Some(2), "{flags}");
+    }
+
     dir.write("few.fvecs", encode("fvecs", &queries[..3]));
     dir.fails("bench c few.fvecs --truth gt.ibin", &["70 queries", "3 queries"]);
     dir.fails("bench c q.fvecs --truth gt.ibin -k 11", &["gt.ibin", "10 neighbours"]);

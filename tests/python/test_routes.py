@@ -222,6 +222,8 @@ REFUSALS: list[tuple[str, Any, int, str]] = [
     ("POST /points/delete", {"filter": {"mast": []}}, 400, "mast"),
     ("POST /points/query", {"query": [0, 0], "limit": 10_001}, 422, "from 1 to 10000"),
     ("POST /points/query", {"query": [0, 0], "offset": 2**70}, 422, "offset"),
+    ("POST /points/query", {"query": [0, 0], "params": {"recall": 95}}, 400, "0.5 to 0.999"),
+    ("POST /points/query", {"query": [0, 0], "params": {"recall": 0.9, "hnsw_ef": 9}}, 400, "both"),
     ("POST /points/query", {"query": 77}, 404, "id 77"),
     ("POST /points/query", {"query": {"fusion": "rrf"}, "prefetch": {"limit": 1}}, 400, "prefetch"),
     ("POST /points/query", {"query": {"recommend": {}}}, 400, "recommend"),

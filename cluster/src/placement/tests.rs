@@ -98,6 +98,7 @@ impl World {
                     work: None,
                     error: None,
                     rebuild_is_due: false,
+                    recall: None,
                 };
                 self.liveness.replicas.insert(replica.id, report);
             }

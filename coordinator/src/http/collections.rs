@@ -2,7 +2,7 @@
 
 use axum::http::StatusCode;
 use dvs_shared::{
-    CollectionConfig, CollectionInfo, ConfigChange, Element, ErrorKind, MAX_DIMENSION,
+    CollectionConfig, CollectionInfo, ConfigChange, Element, ErrorKind, LOW_RECALL, MAX_DIMENSION,
     MAX_REPLICAS, MAX_SHARDS, Metric, PayloadIndex, PayloadPath, PayloadType, Space,
 };
 use serde_json::{Map, Value, json};
@@ -180,7 +180,7 @@ pub(super) async fn describe(call: Call) -> ApiResult {
     let schema = info.config.payload_indexes.iter().map(|index| {
         (index.field.to_string(), json!({"data_type": index.kind, "points": info.points()}))
     });
-    Reply::of(json!({
+    let mut described = json!({
         "status": status,
         "optimizer_status": failure.map_or(json!("ok"), |error| json!({"error": error})),
         "points_count": info.points(),
@@ -188,7 +188,14 @@ pub(super) async fn describe(call: Call) -> ApiResult {
         "segments_count": info.shards.len(),
         "config": config(&info),
         "payload_schema": schema.collect::<Map<_, _>>(),
-    }))
+        "recall": info.recall.map(|recall| (f64::from(recall) * 1e4).round() / 1e4),
+    });
+    // The status stays green, since clients wait for that before they search.
+    if let Some(recall) = info.recall.filter(|recall| *recall < LOW_RECALL) {
+        let message = format!("the measured recall@10 is {recall:.3}, which is below {LOW_RECALL}");
+        described["warnings"] = json!([{"message": message}]);
+    }
+    Reply::of(described)
 }
 
 fn config(CollectionInfo { config, .. }: &CollectionInfo) -> Value {

@@ -150,7 +150,10 @@ fn read_options(
             // Qdrant takes 0 for "as small as the limit allows".
             params.list =
                 keys.optional("hnsw_ef", |ef| ef.within(0..=MAX_LIST))?.map(|ef| ef.max(1));
-            Ok(())
+            if let Some(recall) = keys.optional("recall", Json::float)? {
+                params = params.with_recall(recall);
+            }
+            Ok(params.check()?)
         })
     })?;
     Ok(Query {

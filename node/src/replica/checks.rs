@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use dvs_engine::Partition;
-use dvs_shared::service::{Append, Heartbeat, Refusal, Reply, Stamp};
-use dvs_shared::{Change, Epoch, ErrorKind, PartitionInfo, Result};
+use dvs_shared::service::{Append, Heartbeat, Refusal, ReplicaInfo, Reply, Stamp};
+use dvs_shared::{Change, Epoch, ErrorKind, Result};
 use tokio::time::{sleep, timeout};
 
 use super::state::{Replica, State};
@@ -148,14 +148,15 @@ impl Replica {
         Ok(())
     }
 
-    pub fn info(&self) -> Reply<PartitionInfo> {
-        let mut info = self.readable()?.maintenance.info();
+    pub fn info(&self) -> Reply<ReplicaInfo> {
+        let shard = self.readable()?;
+        let mut info = shard.maintenance.info();
         if let (0, Some(folder)) =
             (self.index, self.context.settings.layout.collection_folder(&self.collection))
         {
             info.bytes.other += dvs_cluster::settings_bytes(&folder);
         }
-        Ok(info)
+        Ok(ReplicaInfo { partition: info, recall: shard.partition.recall() })
     }
 
     /// Unlike other calls, this one reports damage although another replica could cover for it.

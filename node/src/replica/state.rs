@@ -239,18 +239,21 @@ impl Replica {
             shard.as_ref().map(|it| it.partition.log_state()),
             work.or_else(|| self.load.progress()),
         );
+        let recall = shard.as_ref().and_then(|shard| shard.partition.recall());
         let rebuild_is_due = shard.is_some_and(|shard| shard.maintenance.awaits_rolling_rebuild());
-        ReplicaReport { replica: self.id, log, info, work, error, rebuild_is_due }
+        ReplicaReport { replica: self.id, log, info, work, error, rebuild_is_due, recall }
     }
 
     pub fn metrics(&self) -> Option<ReplicaMetrics> {
         let primary = self.state.lock().primary().cloned();
+        let shard = self.shard()?;
         Some(ReplicaMetrics {
             collection: self.collection.clone(),
             shard: self.index as u32,
             replica: self.id.to_string(),
             primary: primary.is_some(),
-            info: self.shard()?.maintenance.info(),
+            info: shard.maintenance.info(),
+            recall: shard.partition.recall(),
             lag: primary.map_or(0, |primary| primary.lag()),
         })
     }

@@ -78,7 +78,7 @@ impl RemoteSnapshot {
     /// All that its replica has ever written to the log, if it says.
     pub async fn logged_bytes(&self) -> Option<u64> {
         let info = self.handle.client.info(within(CALL_TIME), self.handle.replica).await;
-        flatten(info).ok().map(|info| info.upkeep.log_bytes)
+        flatten(info).ok().map(|info| info.partition.upkeep.log_bytes)
     }
 }
 

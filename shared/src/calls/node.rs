@@ -15,7 +15,7 @@ pub trait NodeService {
     async fn search(replica: ReplicaId, search: Search) -> Reply<Vec<Answer>>;
     /// Reads the points behind hits, as a search sees them.
     async fn fetch(replica: ReplicaId, ids: Vec<PointId>, fields: Fields) -> Reply<Vec<Point>>;
-    async fn info(replica: ReplicaId) -> Reply<PartitionInfo>;
+    async fn info(replica: ReplicaId) -> Reply<ReplicaInfo>;
 
     // Only the primary answers these.
     async fn write(replica: ReplicaId, request: RequestId, write: Write) -> Reply<()>;
@@ -138,6 +138,14 @@ pub struct Append {
     pub committed: Seq,
 }
 
+/// The figures of a replica that is open.
+#[derive(Clone, Debug)]
+pub struct ReplicaInfo {
+    pub partition: PartitionInfo,
+    /// The recall@10 that its index measured at its default effort.
+    pub recall: Option<f32>,
+}
+
 /// What a node says of one of its replicas.
 #[derive(Clone, Debug)]
 pub struct ReplicaReport {
@@ -150,6 +158,8 @@ pub struct ReplicaReport {
     pub error: Option<Error>,
     /// Its index has grown so much that the controller should have it rebuilt.
     pub rebuild_is_due: bool,
+    /// As in [`ReplicaInfo`].
+    pub recall: Option<f32>,
 }
 
 /// What a node says of itself.

@@ -6,13 +6,13 @@ use super::table::calls;
 use crate::calls::{
     Append, CoordinatorServiceRequest, CoordinatorServiceResponse, FileInfo, Heartbeat, LoadBatch,
     LoadId, NodeHealth, NodeInventory, NodeServiceRequest, NodeServiceResponse, ReplicaId,
-    ReplicaReport, Reply, Salvage, ShardBatch, SnapshotId, Stamp,
+    ReplicaInfo, ReplicaReport, Reply, Salvage, ShardBatch, SnapshotId, Stamp,
 };
 use crate::{
     AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
-    Digest, Epoch, Fields, Filter, LogState, PartitionInfo, PayloadEdit, Piece, Point, PointId,
-    Position, Progress, RebuildStatus, RequestId, Result, Scroll, ScrollPage, ScrollRequest,
-    Search, SearchRequest, SearchResponse, Selection, Seq, Source, Verified, Write,
+    Digest, Epoch, Fields, Filter, LogState, PayloadEdit, Piece, Point, PointId, Position,
+    Progress, RebuildStatus, RequestId, Result, Scroll, ScrollPage, ScrollRequest, Search,
+    SearchRequest, SearchResponse, Selection, Seq, Source, Verified, Write,
 };
 
 calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
@@ -61,7 +61,7 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
 calls! { NodeServiceRequest, NodeServiceResponse {
     0 => Search { replica: ReplicaId, search: Search } -> Reply<Vec<Answer>>,
     1 => Fetch { replica: ReplicaId, ids: Vec<PointId>, fields: Fields } -> Reply<Vec<Point>>,
-    2 => Info { replica: ReplicaId } -> Reply<PartitionInfo>,
+    2 => Info { replica: ReplicaId } -> Reply<ReplicaInfo>,
     3 => Write { replica: ReplicaId, request: RequestId, write: Write } -> Reply<()>,
     4 => Get { replica: ReplicaId, ids: Vec<PointId>, fields: Fields } -> Reply<Vec<Point>>,
     5 => Scroll { replica: ReplicaId, scroll: Scroll } -> Reply<ScrollPage>,

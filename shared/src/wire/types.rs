@@ -6,8 +6,9 @@ use super::codec::{Reader, Wire, Writer, encode_list};
 use super::table::{enums, newtypes, structs};
 use crate::calls::{
     Append, CollectionId, FileInfo, Heartbeat, LoadBatch, LoadId, NodeHealth, NodeInventory,
-    Refusal, ReplicaId, ReplicaReport, Salvage, ShardBatch, SnapshotId, Stamp,
+    Refusal, ReplicaId, ReplicaInfo, ReplicaReport, Salvage, ShardBatch, SnapshotId, Stamp,
 };
+use crate::search::Recall;
 use crate::{
     AliasChange, Answer, Change, ClusterStatus, Codecs, Collection, CollectionConfig,
     CollectionInfo, CollectionStatus, ComponentBytes, ConfigChange, CoordinatorStatus, Digest,
@@ -22,6 +23,7 @@ use crate::{
 newtypes! {
     CollectionId(u64);
     Epoch(u64);
+    Recall(f32);
     ReplicaId(u64);
     RequestId(u128);
     Seq(u64);
@@ -90,7 +92,10 @@ enums! {
 // Searches and other reads.
 structs! {
     Fields { vector: bool, payload: bool }
-    SearchParams { k: u32, list: Option<u32>, exact: bool, rerank: Rerank, scan: bool, shards: u32 }
+    SearchParams {
+        k: u32, list: Option<u32>, exact: bool, rerank: Rerank, scan: bool, shards: u32,
+        #[since(2, essential)] recall: Option<Recall>,
+    }
     SearchRequest {
         queries: Vec<Vec<f32>>, params: SearchParams, filter: Option<Filter>, fields: Fields,
         allow_partial: bool,
@@ -171,12 +176,17 @@ structs! {
         bytes: ComponentBytes, ram_bytes: u64, layout: String, rebuild_would_pay: bool, busy: bool,
         progress: Option<Progress>, error: Option<String>, upkeep: Upkeep,
     }
-    CollectionInfo { name: String, config: CollectionConfig, shards: Vec<PartitionInfo> }
+    ReplicaInfo { partition: PartitionInfo, #[since(2, informational)] recall: Option<f32> }
+    CollectionInfo {
+        name: String, config: CollectionConfig, shards: Vec<PartitionInfo>,
+        #[since(2, informational)] recall: Option<f32>,
+    }
     Verified { points: u64, shards: u32, replicas: u32 }
     ReplicaReport {
         replica: ReplicaId, log: Option<LogState>, info: Option<PartitionInfo>,
         work: Option<Progress>, error: Option<Error>,
         #[since(2, informational)] rebuild_is_due: bool,
+        #[since(2, informational)] recall: Option<f32>,
     }
     ClusterStatus {
         healthy: bool, settled: bool, controller: Option<String>, nodes: Vec<NodeStatus>,
@@ -212,6 +222,7 @@ structs! {
     ReplicaStatus {
         id: String, node: String, primary: bool, in_sync: bool, leaving: bool, seq: Option<u64>,
         points: Option<u64>, work: Option<Progress>, error: Option<String>,
+        #[since(2, informational)] recall: Option<f32>,
     }
     RebuildStatus { number: u64, state: RebuildState, progress: Progress }
 }

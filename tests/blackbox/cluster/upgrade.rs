@@ -8,7 +8,7 @@ use dvs_shared::{ClusterStatus, RELEASE, Version};
 use serde_json::json;
 
 use super::rig::{NAME, Plan, Rig, Site, replicas};
-use super::traffic::{Traffic, config, load};
+use super::traffic::{Traffic, config, load, vector};
 use crate::binary::Build::{self, Current, Released};
 use crate::binary::Scratch;
 use crate::process::{Process, eventually, own_loopback};
@@ -52,11 +52,15 @@ async fn a_rolling_upgrade_refuses_no_request_and_loses_no_write() {
     dir.write("newer.jsonl", r#"{"id": 1, "vector": [1, 2], "payload": {"group": 3}}"#);
     dir.ok("build newer.jsonl --out newer --payload-index group:integer");
     dir.fails(&format!("restore newer {url}/newer"), &["format 2", "dvs cluster upgrade"]);
+    let by_recall = format!("search {url}/{NAME} query.fbin --recall 0.9");
+    dir.write("query.fbin", encode("fbin", &[vector(0)]));
+    dir.fails(&by_recall, &["recall", "dvs cluster upgrade"]);
 
     cluster.restart_coordinator(1, Current).await;
     let dir = cluster.dir(Current);
     assert!(dir.ok(&upgrade).stdout.contains("from version 1 to"));
     assert!(dir.ok(&upgrade).stdout.contains("already"));
+    assert_eq!(ids(&dir.ok(&by_recall).json()).len(), 10);
     let status = dir.ok(&format!("cluster status {url} --json")).json();
     assert_eq!(status["version"], Version::NEWEST.0);
     assert_eq!(status["nodes"][0]["release"], RELEASE);

@@ -38,6 +38,11 @@ impl Partition {
         info
     }
 
+    /// The recall@10 that the index measured at its default effort, if it has a measurement.
+    pub fn recall(&self) -> Option<f32> {
+        None
+    }
+
     /// Reads every file and checks every checksum, and that every indexed point is reachable.
     pub fn verify(&self) -> Result<()> {
         self.write(|writer| Manifest::load(&self.0.folder).and_then(|_| writer.log.verify()))?;

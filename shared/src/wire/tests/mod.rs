@@ -19,7 +19,7 @@ use super::*;
 use crate::calls::{
     CoordinatorServiceRequest, CoordinatorServiceResponse, NodeServiceRequest, NodeServiceResponse,
 };
-use crate::{ClusterStatus, CoordinatorStatus, ErrorKind};
+use crate::{ClusterStatus, CoordinatorStatus, ErrorKind, SearchParams};
 
 fn stored_lines() -> impl Iterator<Item = (&'static str, Vec<u8>)> {
     let text = include_str!("../../../../tests/fixtures/wire/version-1.txt");
@@ -148,11 +148,20 @@ fn a_newer_status_reaches_an_older_client_without_its_news() {
     let old = samples::cluster_status(true);
     let mut new = old.clone();
     new.version = Some(2);
+    new.collections[0].shards[0].replicas[0].recall = Some(0.97);
     new.nodes[0].release = Some("0.1.1".into());
     new.coordinators.push(CoordinatorStatus { address: "a:1".into(), release: "0.1.1".into() });
     let sent = |version| decoded::<ClusterStatus>(&encoded(&new, version)?, version);
     assert_eq!(sent(Version::V1), Ok(old));
     assert_eq!(sent(Version::V2), Ok(new.clone()));
+}
+
+#[test]
+fn a_wanted_recall_is_never_dropped_on_the_way() {
+    let params = SearchParams::top(10).with_recall(0.9);
+    assert_eq!(decoded(&encoded(&params, Version::V2).unwrap(), Version::V2), Ok(params));
+    let refusal = encoded(&params, Version::V1).unwrap_err().to_string();
+    assert!(refusal.starts_with("`recall` needs protocol version 2"), "{refusal}");
 }
 
 #[derive(Debug, PartialEq)]

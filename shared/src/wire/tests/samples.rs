@@ -155,6 +155,7 @@ pub(super) fn cluster_status(full: bool) -> ClusterStatus {
         leaving: flag == 2,
         seq: full.then_some(5),
         points: full.then_some(6),
+        recall: None,
         work: full.then(progress),
         error: text("failed"),
     };
@@ -404,6 +405,7 @@ pub(super) fn node_answers() -> Vec<Result<NodeServiceResponse>> {
     let report = |full: bool| ReplicaReport {
         replica: REPLICA,
         rebuild_is_due: false,
+        recall: None,
         log: full.then(log_state),
         info: full.then(|| partition_info(false)),
         work: full.then(progress),
@@ -412,7 +414,7 @@ pub(super) fn node_answers() -> Vec<Result<NodeServiceResponse>> {
     let mut calls = vec![
         Call::Search(Ok(vec![Answer { hits: hits(), points: points(), cost: cost() }])),
         Call::Fetch(Ok(points())),
-        Call::Info(Ok(partition_info(true))),
+        Call::Info(Ok(ReplicaInfo { partition: partition_info(true), recall: None })),
         Call::Write(Ok(())),
         Call::Write(Err(Refusal::Misdirected(error()))),
         Call::Write(Err(Refusal::Failed(error()))),

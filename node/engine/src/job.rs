@@ -1,5 +1,6 @@
 //! The limits of a long job, and its line to whoever started it.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -50,12 +51,25 @@ pub(crate) struct Phase<'a> {
 }
 
 impl Phase<'_> {
+    /// The stretch of it that these of `total` items take.
+    pub fn part(self, items: Range<usize>, total: usize) -> Self {
+        Self {
+            from: self.fraction(items.start, total),
+            to: self.fraction(items.end, total),
+            ..self
+        }
+    }
+
+    fn fraction(&self, done: usize, total: usize) -> f32 {
+        self.from + (self.to - self.from) * done as f32 / total.max(1) as f32
+    }
+
     /// Reports progress, and fails if the job was cancelled.
     pub fn reached(&self, done: usize, total: usize) -> Result<()> {
         if self.job.cancel.load(Ordering::Relaxed) {
             return Err(Error::unavailable(format_args!("cancelled while {}", self.name)));
         }
-        let fraction = self.from + (self.to - self.from) * done as f32 / total.max(1) as f32;
+        let fraction = self.fraction(done, total);
         (self.job.progress)(Progress { phase: self.name.to_owned(), fraction });
         Ok(())
     }

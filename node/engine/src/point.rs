@@ -45,6 +45,7 @@ impl<'a> PointRef<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct VectorRow<'a> {
     pub number: u32,
+    /// See [`Model::predictor`](crate::model::Model::predictor).
     pub code: &'a [u8],
     pub stored: &'a [u8],
 }

@@ -109,6 +109,8 @@ pub(crate) struct Pool {
     bound: Entry,
     /// The bound until then.
     ceiling: Entry,
+    /// The best entry that was left out for having the score of too many others.
+    crowded_out: Entry,
     merged: Vec<Entry>,
 }
 
@@ -120,6 +122,7 @@ impl Default for Pool {
             capacity: 1,
             bound: Entry::LAST,
             ceiling: Entry::LAST,
+            crowded_out: Entry::LAST,
             merged: Vec::new(),
         }
     }
@@ -132,7 +135,7 @@ impl Pool {
         self.merged.clear();
         self.merged.reserve(2 * capacity + 64);
         (self.settled, self.capacity) = (0, capacity.max(1));
-        (self.bound, self.ceiling) = (Entry::LAST, Entry::LAST);
+        (self.bound, self.ceiling, self.crowded_out) = (Entry::LAST, Entry::LAST, Entry::LAST);
     }
 
     /// As [`Pool::reset`], and whatever is worse than `ceiling` stays out.
@@ -153,6 +156,21 @@ impl Pool {
 
     pub fn is_full(&self) -> bool {
         self.settled == self.capacity
+    }
+
+    /// Whether the entry of this rank is like those that found no room: it is among the last
+    /// quarter, or has the score of many.
+    #[inline]
+    pub fn is_marginal(&self, rank: usize) -> bool {
+        rank >= self.capacity - self.capacity / 4
+            || self.entries[rank].0 >> 36 == self.crowded_out.0 >> 36
+    }
+
+    /// Takes in the entries of `other`, each with one more mark.
+    pub fn absorb(&mut self, other: &Self, mark: Mark) {
+        self.entries.extend(other.entries.iter().map(|entry| Entry(entry.0 | mark as u64)));
+        self.crowded_out = self.crowded_out.min(other.crowded_out);
+        self.settle();
     }
 
     /// Scores the codes that `feed` pushes, keeps the best, and tells how many there were.
@@ -223,7 +241,7 @@ impl Pool {
             match self.merged.last_mut() {
                 Some(last) if last.unmarked() == next.unmarked() => last.0 |= next.0,
                 _ if full => break,
-                _ if crowded => {}
+                _ if crowded => self.crowded_out = self.crowded_out.min(next),
                 _ => self.merged.push(next),
             }
         }

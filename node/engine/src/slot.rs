@@ -161,6 +161,10 @@ impl SlotSet {
         self.0.remove(slot.0);
     }
 
+    pub fn nth(&self, rank: u64) -> Option<Slot> {
+        self.0.select(rank.try_into().ok()?).map(Slot)
+    }
+
     pub fn last(&self) -> Option<Slot> {
         self.0.max().map(Slot)
     }

@@ -92,7 +92,7 @@ fn the_graph_is_written_as_released() {
             Edges::new(folder, layout.slots(), layout.model.degree, &JobContext::default());
         let copy = |slot, list: &[_]| edges.add_list(slot, &mut list.to_vec());
         generation.for_each_list(layout.all(), copy).unwrap();
-        let (sketcher, job) = (Sketcher::new(&layout.model.codebook), JobContext::default());
+        let (sketcher, job) = (Sketcher::new(layout.model.codebook()), JobContext::default());
         let phase = job.phase("writing", 0.0, 1.0);
         write_graph((folder, file), (layout, &sketcher), &edges, phase, |_, _| Ok(())).unwrap();
         rewrite.assert_same(generation.files().graph, file);
@@ -108,7 +108,7 @@ fn codes_vectors_and_payloads_are_written_as_released() {
             let mut writer = SegmentsWriter::new(folder, &layout.model, segment.slots(), 0, &job);
             generation
                 .for_each_in(first, segment, &SlotSet::new(), |slot, point| {
-                    writer.put(slot - first, point)
+                    writer.put(slot - first, point, segment.codes.rows().code(slot - first))
                 })
                 .unwrap();
             let runs = segment.codes.runs().map(|(cell, run)| (cell, run.len() as u32));

@@ -1,4 +1,4 @@
-//! Codes for the buffer's rows, under the index's codebook.
+//! Codes for the buffer's rows, in frame 0 of the index's model.
 //!
 //! A row is encoded as it is written, and codes are scanned far faster than vectors. So searches
 //! stay quick through a burst of writes. The codes rule out the rows that cannot be within the
@@ -11,10 +11,10 @@ use std::collections::BinaryHeap;
 use dvs_shared::{Hit, Metric, SearchParams};
 
 use super::rows::Rows;
-use crate::distance::{Query, squared_l2};
+use crate::distance::Query;
 use crate::model::Model;
 use crate::pool::{Entry, Mark};
-use crate::quantize::{Distances, Table};
+use crate::quantize::{Distances, FrameNo, Projected, Table};
 use crate::simd::{CODE_OVERREAD, CodeRows, Isa, Scanner, Sink};
 use crate::top_k::TopK;
 
@@ -25,9 +25,6 @@ const BLOCK_ROWS: u32 = 1024;
 
 /// How many standard deviations a code's distance may be off by.
 const DEVIATIONS: f32 = 3.0;
-
-/// A row with this many times the typical error is unlike what the model was measured on.
-const UNTYPICAL_ERROR: f32 = 4.0;
 
 /// Comparing stops after this many times the rows that it took to find the nearest so far. Where
 /// codes cannot tell the rows apart, near ones keep turning up, and so all are compared.
@@ -64,7 +61,7 @@ struct Extremes {
 
 impl Extremes {
     fn is_typical(&self, model: &Model) -> bool {
-        self.error <= UNTYPICAL_ERROR * model.typical_error
+        self.error <= model.most_typical_error()
     }
 
     /// A squared distance from the query that the code of a row within `bound` does not exceed.
@@ -117,11 +114,12 @@ impl Codes {
         if end == first {
             return false;
         }
-        let (mut projected, mut decoded) = (Vec::new(), Vec::new());
+        let (mut projected, mut decoded) = (Projected::default(), Vec::new());
         let encode = |row| {
-            let (code, length) = model.encode(&rows.point(row).vector, &mut projected);
-            model.codebook.decode(&code, &mut decoded);
-            (squared_l2(&projected, &decoded), length, row, code)
+            let (point, length) = model.point(&rows.point(row).vector);
+            let code = model.quantizer.encode(FrameNo(0), &point, &mut projected);
+            model.codebook().decode(&code, &mut decoded);
+            (projected.error(&decoded), length, row, code)
         };
         let mut encoded: Vec<_> = (first..end).map(encode).collect();
         encoded.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -152,11 +150,13 @@ impl Codes {
         hit_of: impl Fn(u32) -> Option<Hit>,
     ) -> u32 {
         let (mut projected, mut distances, mut table) =
-            (Vec::new(), Distances::default(), Table::default());
-        let query_length = model.codebook.project(query.values(), &mut projected);
-        model.codebook.measure(&projected, &mut distances);
+            (Projected::default(), Distances::default(), Table::default());
+        let mut point = query.values().to_vec();
+        let query_length = model.quantizer.to_point(&mut point);
+        model.quantizer.project(FrameNo(0), &point, &mut projected);
+        model.quantizer.measure(&projected, &mut distances);
         table.fill(&distances, None);
-        let code_bytes = model.codebook.code_bytes();
+        let code_bytes = model.code_bytes();
         // Each lookup is rounded by up to half a step.
         let rounding = code_bytes.div_ceil(2) as u16;
 

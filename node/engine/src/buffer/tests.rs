@@ -2,6 +2,7 @@ use dvs_shared::{Codecs, Element, Metric, Space};
 use rand::prelude::*;
 
 use super::*;
+use crate::io::Format;
 use crate::quantize::Sample;
 
 const DIMENSION: usize = 24;
@@ -23,7 +24,8 @@ fn buffer(metric: Metric, random: &mut StdRng) -> Buffer {
         let values = if id % 500 == 1 { vec![0.0; DIMENSION] } else { vector(random, shift) };
         Point { id: id.into(), vector: Element::F32.narrow(&values).unwrap(), payload: None }
     };
-    let mut buffer = Buffer::new(Some(Model::train(&sample, 8, 16, Codecs::Auto).into()));
+    let mut buffer =
+        Buffer::new(Some(Model::train(&sample, 8, (16, Codecs::Auto), Format::V2).into()));
     buffer.upsert((0..3000).map(point).collect());
     buffer.delete(&(0..300).map(|id| PointId::Number(10 * id)).collect::<Vec<_>>());
     buffer

@@ -5,9 +5,12 @@
 //! 3. The codes are clustered into cells, which gives each point its slot.
 //! 4. The points are sorted into slot order on disk, and written as segments.
 //! 5. Each point is linked, and the graph is streamed out.
+//! 6. The new index measures its recall.
 
 mod estimate;
 mod spool;
+
+use std::sync::Arc;
 
 use dvs_shared::{Error, IndexOptions, MAX_DEGREE, Point, PointId, Result, Space};
 use rayon::prelude::*;
@@ -17,12 +20,13 @@ use crate::cells::{Clustering, Points};
 use crate::codec::bytes::{Fields, Put};
 use crate::generation::{Generation, GenerationFiles, Layout};
 use crate::ids::IdWriter;
-use crate::io::{FileId, FileKind, Folder, Output, Spill};
+use crate::io::{FileId, FileKind, Folder, Format, Output, Spill};
 use crate::job::JobContext;
 use crate::linking::{Edges, link, write_graph};
 use crate::model::Model;
 use crate::point::PointRef;
-use crate::quantize::{Sample, Sketcher};
+use crate::quantize::{FrameNo, Projected, Sample, Sketcher};
+use crate::search::{is_worth_measuring, measure_recall};
 use crate::segment::SegmentsWriter;
 use crate::simd::{CODE_OVERREAD, CodeRows};
 use crate::slot::{Slot, SlotSet, checked_slots};
@@ -34,6 +38,8 @@ pub(crate) struct Builder {
     folder: Folder,
     space: Space,
     options: IndexOptions,
+    /// The newest that it may write.
+    format: Format,
     job: JobContext,
     spool: Spool,
     /// The longest list that [`Builder::keep_edges`] was given, if it was called.
@@ -44,7 +50,7 @@ impl Builder {
     pub fn new(
         folder: &Folder,
         space: Space,
-        options: IndexOptions,
+        (options, format): (IndexOptions, Format),
         job: JobContext,
     ) -> Result<Self> {
         options.check(&space)?;
@@ -52,6 +58,7 @@ impl Builder {
             folder: folder.clone(),
             space,
             options,
+            format,
             // The estimate of a build's memory leaves no room for that.
             job: JobContext { sort_bytes: 0, ..job },
             spool: Spool::new(folder, space),
@@ -94,9 +101,16 @@ impl Builder {
         let mut output = Output::new(&folder);
 
         let sorted_ids = self.sort_ids()?;
+        if !is_worth_measuring(self.spool.rows().into()) {
+            self.format = Format::V1;
+        }
         let model = self.train(&needs)?;
-        let sketcher = Sketcher::new(&model.codebook);
-        let Clustering { cells, rows, sizes } = self.cluster(&model, &sketcher)?;
+        let sketcher = Sketcher::new(model.codebook());
+        let (code_bytes, rows, frame_sizes) = self.quantize(&model)?;
+        let codes = CodeRows { bytes: &code_bytes, code_bytes: model.code_bytes() };
+        let points = Points { codes, codebook: model.codebook(), sketcher: &sketcher };
+        let phase = self.job.phase("ordering by locality", 0.12, 0.27);
+        let Clustering { cells, rows, sizes } = points.cluster(rows, &frame_sizes, phase)?;
         let slots = rows.len() as u32;
         let mut slot_of = vec![Slot(0); rows.len()];
         rows.into_iter().zip(0..).for_each(|(row, slot)| slot_of[row as usize] = Slot(slot));
@@ -107,17 +121,17 @@ impl Builder {
         model.write(&folder, model_file)?;
         cells.write(&folder, cells_file)?;
         self.write_ids(ids, sorted_ids, &slot_of)?;
-        let Self { spool, job, kept_degree, space, .. } = self;
+        let Self { spool, job, kept_degree, space, format, .. } = self;
         let mut edges = Edges::new(&folder, slots, model.degree, &job);
         let mut writer = SegmentsWriter::new(&folder, &model, slots, spool.size_bytes(), &job);
         spool.drain(job.phase("sorting vectors", 0.27, 0.29), |row, (point, neighbours)| {
-            writer.put(slot_of[row as usize].0, point)?;
+            writer.put(slot_of[row as usize].0, point, codes.code(row))?;
             match kept_degree {
                 Some(_) => keep_list(row, neighbours, &slot_of, &mut edges),
                 None => Ok(()),
             }
         })?;
-        drop(slot_of);
+        drop((slot_of, code_bytes));
         let segments = writer.finish(
             &mut output,
             &cells,
@@ -128,17 +142,17 @@ impl Builder {
         drop((model, cells));
         let layout = Layout::open(&folder, space, [model_file, cells_file], &segments)?;
         if kept_degree.is_none() {
-            let (all, phase) = (layout.all().into(), job.phase("linking", 0.38, 0.9));
+            let (all, phase) = (layout.all().into(), job.phase("linking", 0.38, 0.85));
             link(&layout, &sketcher, &SlotSet::new(), &all, &mut edges, phase)?;
         }
         write_graph(
             (&folder, graph),
             (&layout, &sketcher),
             &edges,
-            job.phase("writing the graph", 0.9, 1.0),
+            job.phase("writing the graph", 0.85, 0.92),
             |_, _| Ok(()),
         )?;
-        let files = GenerationFiles {
+        let mut files = GenerationFiles {
             model: model_file,
             cells: cells_file,
             segments,
@@ -150,7 +164,14 @@ impl Builder {
             collected: Vec::new(),
             folded: Vec::new(),
             runs: Vec::new(),
+            recall: None,
         };
+        // It shares what `layout` has read.
+        let generation = Arc::new(Generation::open(&folder, space, files.clone())?);
+        if format > Format::V1 {
+            let measured = measure_recall(&generation, job.phase("measuring recall", 0.92, 1.0))?;
+            files.recall = Some(measured.into_baseline());
+        }
         Generation::from_output(output, space, files).map(Some)
     }
 
@@ -202,28 +223,31 @@ impl Builder {
             },
         )?;
         let degree = self.kept_degree.unwrap_or(needs.degree as usize);
-        Ok(Model::train(&sample, needs.code_bytes as usize, degree, self.options.codecs))
+        // A graph that is kept may link any two points, so they must all lie in one frame.
+        let format = if self.kept_degree.is_some() { Format::V1 } else { self.format };
+        Ok(Model::train(&sample, needs.code_bytes as usize, (degree, self.options.codecs), format))
     }
 
-    fn cluster(&self, model: &Model, sketcher: &Sketcher) -> Result<Clustering> {
-        let (rows, code_bytes) = (self.spool.rows(), model.codebook.code_bytes());
-        let mut bytes = vec![0; rows as usize * code_bytes + CODE_OVERREAD];
+    /// Every row's code, the rows in the order of their frames, and the number in each frame.
+    fn quantize(&self, model: &Model) -> Result<(Vec<u8>, Vec<u32>, Vec<u32>)> {
+        let (count, code_bytes) = (self.spool.rows(), model.code_bytes());
+        let mut bytes = vec![0; count as usize * code_bytes + CODE_OVERREAD];
+        let mut frames = vec![FrameNo(0); count as usize];
         self.spool.for_each_batch(self.job.phase("quantizing", 0.08, 0.12), |first, points| {
             let codes = bytes[first as usize * code_bytes..].par_chunks_mut(code_bytes);
-            codes.zip(points).with_min_len(16).for_each_init(
-                Vec::new,
-                |projected, (code, (point, _))| {
-                    code.copy_from_slice(&model.encode(point.vector, projected).0);
-                },
-            );
+            let rows = codes.zip(&mut frames[first as usize..]).zip(points).with_min_len(16);
+            rows.for_each_init(Projected::default, |projected, ((code, frame), (point, _))| {
+                let (point, _) = model.point(point.vector);
+                *frame = model.quantizer.frames.of(&point);
+                code.copy_from_slice(&model.quantizer.encode(*frame, &point, projected));
+            });
             Ok(())
         })?;
-        let points = Points {
-            codes: CodeRows { bytes: &bytes, code_bytes },
-            codebook: &model.codebook,
-            sketcher,
-        };
-        points.cluster(rows, self.job.phase("ordering by locality", 0.12, 0.27))
+        let mut sizes = vec![0; model.quantizer.frames.len()];
+        frames.iter().for_each(|frame| sizes[frame.index()] += 1);
+        let mut rows: Vec<u32> = (0..count).collect();
+        rows.par_sort_unstable_by_key(|&row| (frames[row as usize], row));
+        Ok((bytes, rows, sizes))
     }
 
     fn write_ids(&self, file: FileId, sorted: Spill, slot_of: &[Slot]) -> Result<()> {

@@ -10,7 +10,7 @@ use super::order::{line_up, sort_by_locality};
 use super::{CELL_POINTS, Cells, Router};
 use crate::distance::squared_l2;
 use crate::job::Phase;
-use crate::quantize::{Centroids, Codebook, Distances, Sketcher, Table};
+use crate::quantize::{Centroids, Codebook, Distances, FrameNo, Sketcher, Table};
 use crate::simd::CodeRows;
 
 const MAX_BRANCHES: usize = 64;
@@ -57,28 +57,47 @@ fn sort_by_label(rows: &mut [u32], labels: &[u32], count: usize) -> Vec<u32> {
 }
 
 impl Points<'_> {
-    /// Clusters rows `0..count`.
-    pub fn cluster(self, count: u32, phase: Phase) -> Result<Clustering> {
-        let mut rows: Vec<u32> = (0..count).collect();
-        let mut sizes = self.split(&mut rows);
-        for round in 0..LLOYD_ROUNDS {
+    /// Clusters `rows`, which hold the points of each frame in turn, as many as `frame_sizes` says.
+    pub fn cluster(
+        self,
+        mut rows: Vec<u32>,
+        frame_sizes: &[u32],
+        phase: Phase,
+    ) -> Result<Clustering> {
+        let (mut cells, mut sizes) =
+            (Cells::new(self.codes.code_bytes, frame_sizes.len()), Vec::new());
+        let (total, mut done) = (rows.len(), 0);
+        for (rows, frame) in runs(&mut rows, frame_sizes).into_iter().zip(0..) {
+            let phase = phase.part(done..done + rows.len(), total);
+            let own_sizes = self.cluster_frame(rows, phase)?;
+            let members = runs(rows, &own_sizes).into_par_iter();
+            let centres: Vec<u8> = members.flat_map_iter(|run| self.centre(run)).collect();
+            cells.extend(FrameNo(frame), &centres, self.codebook, self.sketcher);
+            sizes.extend(own_sizes);
+            done += rows.len();
+        }
+        Ok(Clustering { cells, rows, sizes })
+    }
+
+    /// Reorders `rows` by cell, and gives the cells' sizes. Without rows, there is one empty cell
+    /// for the points that come later.
+    fn cluster_frame(self, rows: &mut [u32], phase: Phase) -> Result<Vec<u32>> {
+        let mut sizes = self.split(rows);
+        for round in 0..if sizes.len() > 1 { LLOYD_ROUNDS } else { 0 } {
             phase.reached(round + 1, LLOYD_ROUNDS + 2)?;
-            sizes = self.move_to_nearest(&mut rows, &sizes);
+            sizes = self.move_to_nearest(rows, &sizes);
         }
         let divide = |run: &mut [u32]| match run.len() > 3 * CELL_POINTS {
             true => self.split(run),
             false => vec![run.len() as u32],
         };
-        let sizes: Vec<u32> =
-            runs(&mut rows, &sizes).into_par_iter().flat_map_iter(divide).collect();
+        let sizes: Vec<u32> = runs(rows, &sizes).into_par_iter().flat_map_iter(divide).collect();
         phase.reached(LLOYD_ROUNDS + 1, LLOYD_ROUNDS + 2)?;
-        let mut members = runs(&mut rows, &sizes);
         let code_of = |row| self.codes.code(row);
-        members.par_iter_mut().for_each(|run| sort_by_locality(self.sketcher, run, code_of));
-        let centres: Vec<u8> = members.par_iter().flat_map_iter(|run| self.centre(run)).collect();
-        let mut cells = Cells::new(self.codes.code_bytes);
-        cells.extend(&centres, self.codebook, self.sketcher);
-        Ok(Clustering { cells, rows, sizes })
+        runs(rows, &sizes)
+            .into_par_iter()
+            .for_each(|run| sort_by_locality(self.sketcher, run, code_of));
+        Ok(sizes)
     }
 
     /// Reorders `rows` into runs of about a cell each, and gives the runs' sizes.
@@ -127,7 +146,7 @@ impl Points<'_> {
         self.for_each(rows.iter().copied(), |point| {
             sums.iter_mut().zip(point).for_each(|(sum, value)| *sum += value);
         });
-        sums.iter_mut().for_each(|sum| *sum /= rows.len() as f32);
+        sums.iter_mut().for_each(|sum| *sum /= rows.len().max(1) as f32);
         sums
     }
 
@@ -174,7 +193,7 @@ impl Points<'_> {
             |(distances, table, router), (cell, (rows, labels))| {
                 self.codebook.measure(&self.sketcher.project(&means[cell]), distances);
                 table.fill(distances, None);
-                let others = cells.nearest((distances, table), NEAR_CELLS, router);
+                let others = cells.nearest(FrameNo(0), (distances, table), NEAR_CELLS, router);
                 // Its own cell is first, so that a point stays on a tie.
                 let mut near = vec![cell as u32];
                 near.extend(others.filter(|&other| other as usize != cell).take(NEAR_CELLS - 1));

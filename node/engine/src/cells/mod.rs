@@ -1,23 +1,27 @@
 //! Cells, and the entry graph that finds those near a query.
 //!
 //! A cell is a k-means cluster of about [`CELL_POINTS`] points, whose slots are consecutive in each
-//! segment. Its centre is held as a code. The centres form a small Vamana graph in RAM.
+//! segment. Its centre is held as a code. A cell lies in one frame, and the centres of each frame
+//! form a small Vamana graph in RAM.
 //!
 //! ```text
 //! cells: varint | each centre's code | each cell's 32 neighbours, u32, padded with all ones
-//! | seeds: varint | each seed, u32
+//! | seeds: varint | each seed, u32 | if the model has several frames: each cell's, u16
 //! ```
 
 mod cluster;
 mod insert;
 mod order;
 
+use std::ops::Range;
+
 use dvs_shared::Result;
 
 use crate::codec::bytes::{Fields, Put};
 use crate::io::{FileId, FileKind, Folder, Handle, blob};
+use crate::model::Model;
 use crate::pool::{ByDistance, Mark, Pool};
-use crate::quantize::{Distances, Table};
+use crate::quantize::{Distances, FrameNo, Table};
 use crate::simd::{self, CODE_OVERREAD, CodeRows};
 
 pub(crate) use cluster::{Clustering, Points};
@@ -41,8 +45,33 @@ pub(crate) struct Cells {
     code_bytes: usize,
     centres: Vec<u8>,
     neighbours: Vec<[u32; ENTRY_DEGREE]>,
+    /// Each cell's, if there are several.
+    frames: Vec<FrameNo>,
+    /// By frame.
+    groups: Vec<Group>,
+}
+
+/// The cells of one frame.
+#[derive(Clone, Default)]
+struct Group {
+    cells: Vec<Range<u32>>,
+    len: usize,
     /// Where every walk starts. Every cell can be reached from one of them.
     seeds: Vec<u32>,
+}
+
+impl Group {
+    fn push(&mut self, cell: u32) {
+        self.len += 1;
+        match self.cells.last_mut() {
+            Some(last) if last.end == cell => last.end += 1,
+            _ => self.cells.push(cell..cell + 1),
+        }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = u32> {
+        self.cells.iter().cloned().flatten()
+    }
 }
 
 /// Finds cells for one query after another.
@@ -62,20 +91,23 @@ impl Router {
 }
 
 impl Cells {
-    pub fn new(code_bytes: usize) -> Self {
+    pub fn new(code_bytes: usize, frames: usize) -> Self {
         Self {
             code_bytes,
             centres: vec![0; CODE_OVERREAD],
             neighbours: Vec::new(),
-            seeds: Vec::new(),
+            frames: Vec::new(),
+            groups: vec![Group::default(); frames],
         }
     }
 
     pub fn write(&self, folder: &Folder, id: FileId) -> Result<()> {
         let (mut head, mut tail) = (Vec::new(), Vec::new());
         head.put_varint(self.len() as u64);
-        tail.put_varint(self.seeds.len() as u64);
-        tail.put_array(&self.seeds);
+        let seeds: Vec<u32> = self.seeds().collect();
+        tail.put_varint(seeds.len() as u64);
+        tail.put_array(&seeds);
+        self.frames.iter().for_each(|frame| tail.put_array(&[frame.0]));
         let centres = self.centres().run(0..self.len() as u32);
         blob::write(
             folder,
@@ -85,20 +117,48 @@ impl Cells {
         )
     }
 
-    pub fn open(file: &Handle, code_bytes: usize) -> Result<Self> {
+    pub fn open(file: &Handle, model: &Model) -> Result<Self> {
         let (_, body) = blob::read(file, FileKind::Cells)?;
-        let cells = Self::read(&mut Fields(&body), code_bytes);
+        let cells =
+            Self::read(&mut Fields(&body), model.code_bytes(), model.quantizer.frames.len());
         cells.ok_or_else(|| file.damaged("its cells are malformed"))
     }
 
-    fn read(fields: &mut Fields, code_bytes: usize) -> Option<Self> {
+    fn read(fields: &mut Fields, code_bytes: usize, frames: usize) -> Option<Self> {
         let count: u32 = fields.varint()?;
         let centres = [fields.take(count as usize * code_bytes)?, &[0; CODE_OVERREAD]].concat();
         let neighbours: Vec<[u32; ENTRY_DEGREE]> = fields.array(count as usize)?;
         let seeds = fields.varint().and_then(|seeds| fields.array::<u32>(seeds))?;
         let linked = neighbours.as_flattened().iter().filter(|&&cell| cell != NO_CELL);
-        (!seeds.is_empty() && linked.chain(&seeds).all(|&cell| cell < count)).then_some(())?;
-        fields.end(Self { code_bytes, centres, neighbours, seeds })
+        linked.chain(&seeds).all(|&cell| cell < count).then_some(())?;
+        let groups = vec![Group::default(); frames];
+        let frames = fields.array(if frames > 1 { count as usize } else { 0 })?;
+        let frames = frames.into_iter().map(FrameNo).collect();
+        let mut cells = Self { code_bytes, centres, neighbours, frames, groups };
+        for cell in 0..count {
+            let frame = cells.frame(cell);
+            cells.groups.get_mut(frame.index())?.push(cell);
+        }
+        for seed in seeds {
+            let frame = cells.frame(seed);
+            cells.groups[frame.index()].seeds.push(seed);
+        }
+        cells.groups.iter().all(|group| !group.seeds.is_empty()).then_some(())?;
+        fields.end(cells)
+    }
+
+    fn seeds(&self) -> impl Iterator<Item = u32> {
+        self.groups.iter().flat_map(|group| &group.seeds).copied()
+    }
+
+    #[inline]
+    pub fn frame(&self, cell: u32) -> FrameNo {
+        self.frames.get(cell as usize).copied().unwrap_or_default()
+    }
+
+    /// How many cells lie in `frame`. It has at least one.
+    pub fn len_of(&self, frame: FrameNo) -> usize {
+        self.groups[frame.index()].len
     }
 
     pub fn len(&self) -> usize {
@@ -106,7 +166,8 @@ impl Cells {
     }
 
     pub fn ram_bytes(&self) -> usize {
-        self.centres.len() + size_of_val(&self.neighbours[..]) + size_of_val(&self.seeds[..])
+        let lists = size_of_val(&self.neighbours[..]) + 4 * self.seeds().count();
+        self.centres.len() + size_of_val(&self.frames[..]) + lists
     }
 
     pub fn centres(&self) -> CodeRows<'_> {
@@ -117,13 +178,15 @@ impl Cells {
         self.neighbours[cell as usize].iter().copied().take_while(|&cell| cell != NO_CELL)
     }
 
-    /// Up to `wanted` cells near the query that `table` was filled for, nearest first.
+    /// Up to `wanted` cells of `frame` near the query that `table` was filled for, nearest first.
     pub fn nearest<'a>(
         &self,
+        frame: FrameNo,
         (distances, table): (&Distances, &Table),
         wanted: usize,
         router: &'a mut Router,
     ) -> impl ExactSizeIterator<Item = u32> + Clone + use<'a> {
+        let group = &self.groups[frame.index()];
         router.table.copy_from(table);
         let (tables, beam) = ((distances, &mut router.table), wanted.max(MIN_BEAM));
         if wanted.saturating_mul(SHORTLIST_RATIO) <= router.shortlist.len() {
@@ -139,13 +202,15 @@ impl Cells {
                 .entries_mut()
                 .iter_mut()
                 .for_each(|entry| entry.relabel(router.shortlist[entry.label() as usize]));
-        } else if !Self::is_worth_walking(self.len(), wanted) {
-            let wanted = wanted.min(self.len());
+        } else if !Self::is_worth_walking(group.len, wanted) {
+            let wanted = wanted.min(group.len);
             router.pool.fill_finely(wanted, tables, ByDistance, |pool, table| {
-                self.scan(table, wanted, pool)
+                self.scan(group, table, wanted, pool)
             });
         } else {
-            router.pool.fill_finely(beam, tables, ByDistance, |pool, table| self.walk(table, pool));
+            router
+                .pool
+                .fill_finely(beam, tables, ByDistance, |pool, table| self.walk(group, table, pool));
         }
         router.pool.entries().iter().take(wanted).map(|entry| entry.label())
     }
@@ -154,13 +219,15 @@ impl Cells {
     /// cheaper to find `wanted` cells for each of many queries close to this one.
     pub fn shortlist_around(
         &self,
+        frame: FrameNo,
         tables: (&Distances, &Table),
         wanted: usize,
         router: &mut Router,
     ) {
         router.clear_shortlist();
-        if 2 * SHORTLIST_RATIO * wanted < self.len() {
-            router.shortlist = self.nearest(tables, SHORTLIST_RATIO * wanted, router).collect();
+        if 2 * SHORTLIST_RATIO * wanted < self.len_of(frame) {
+            router.shortlist =
+                self.nearest(frame, tables, SHORTLIST_RATIO * wanted, router).collect();
             let centres = router.shortlist.iter().flat_map(|&cell| self.centres().code(cell));
             router.shortlisted_centres = centres.chain(&[0; CODE_OVERREAD]).copied().collect();
         }
@@ -172,18 +239,18 @@ impl Cells {
 
     /// Scores every centre. The seeds are a sample of them, and give a bound that spares the pool
     /// most of the rest. If that was too tight, it goes again without.
-    fn scan(&self, table: &Table, wanted: usize, pool: &mut Pool) {
-        let expected = (wanted * self.seeds.len()) as f32 / self.len() as f32;
+    fn scan(&self, group: &Group, table: &Table, wanted: usize, pool: &mut Pool) {
+        let expected = (wanted * group.seeds.len()) as f32 / group.len as f32;
         let rank = (expected + 2.0 * expected.sqrt() + 2.0) as usize;
         pool.reset(rank + 1);
         pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-            self.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
+            group.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
         });
         let mut ceiling = pool.entries().get(rank).copied();
         loop {
             pool.reset_below(wanted, ceiling);
             pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-                scanner.push_run(self.centres(), 0..self.len() as u32, 0);
+                group.cells.iter().for_each(|it| scanner.push_run(self.centres(), it.clone(), 0));
             });
             if pool.is_full() || ceiling.take().is_none() {
                 return;
@@ -192,9 +259,9 @@ impl Cells {
     }
 
     /// Vamana's greedy search, a few cells at a time so that the scan's batches are full.
-    fn walk(&self, table: &Table, pool: &mut Pool) {
+    fn walk(&self, group: &Group, table: &Table, pool: &mut Pool) {
         pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-            self.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
+            group.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
         });
         loop {
             let mut next = [NO_CELL; 8];
@@ -226,7 +293,7 @@ impl Cells {
                 }
             }
         };
-        flood(self.seeds.clone(), &mut reached);
+        flood(self.seeds().collect(), &mut reached);
         for cell in 0..self.len() as u32 {
             if !reached[cell as usize] {
                 missing.push(cell);

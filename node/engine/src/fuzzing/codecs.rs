@@ -12,9 +12,11 @@ use crate::codec::elias_fano;
 use crate::codec::form::{Form, Forms};
 use crate::codec::gaps::GapCodec;
 use crate::codec::huffman::Huffman;
+use crate::io::Format;
 use crate::model::Model;
 use crate::point::VectorRow;
 use crate::quantize::Sample;
+use crate::vectors::floats::FloatCodec;
 use crate::vectors::paper::PaperCodec;
 use crate::vectors::predicted::PredictedEncoder;
 use crate::vectors::{Scratch, VectorDecoder, VectorEncoder};
@@ -126,7 +128,7 @@ fn trained_model(element: Element) -> Model {
         let values: Vec<f32> = (1..=7).map(|column| (row * column % 101) as f32).collect();
         sample.push(&element.narrow(&values).expect("every element type holds 0 to 100"));
     }
-    Model::train(&sample, 2, 8, Codecs::Auto)
+    Model::train(&sample, 2, (8, Codecs::Auto), Format::V1)
 }
 
 fn vectors(choices: &mut Choices) -> bool {
@@ -144,9 +146,13 @@ fn vectors(choices: &mut Choices) -> bool {
     forms.restrict(&space.widen(&stored));
     let row = VectorRow { number: 0, code: &code, stored: &stored };
     let sample = vec![row; usize::from(choices.byte() % 4)];
-    let encoder = match choices.byte() % 3 {
-        0 => VectorEncoder::Predicted(PredictedEncoder::train(model, forms.narrowest(), &sample)),
+    let encoder = match choices.byte() % 4 {
+        0 => PredictedEncoder::train(model, forms.narrowest(), &sample)
+            .map_or(VectorEncoder::Plain, VectorEncoder::Predicted),
         1 => VectorEncoder::Paper(PaperCodec::train(stored.len(), 1, &sample)),
+        3 if space.element == Element::F32 => {
+            VectorEncoder::Floats(FloatCodec::train(space.dimension, &sample).into())
+        }
         _ => VectorEncoder::Plain,
     };
     let mut coded = Vec::new();

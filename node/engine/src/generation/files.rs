@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::Measurement;
 use crate::io::{FileId, Format};
 use crate::segment::SegmentFiles;
 use crate::slot::StoredSlot;
@@ -25,6 +26,8 @@ pub(crate) struct GenerationFiles {
     pub folded: Vec<Range<StoredSlot>>,
     /// Oldest first. Their slots follow those of `segments`.
     pub runs: Vec<RunFiles>,
+    /// Every generation whose model format 1 cannot store has one.
+    pub recall: Option<Measurement>,
 }
 
 /// What one flush wrote, or a join of several. It names only slots before its own.
@@ -63,10 +66,17 @@ impl GenerationFiles {
         self.segments.iter().chain(self.runs.iter().flat_map(|run| &run.segments))
     }
 
+    /// Whether all its points and payloads are in the segments of the graph, without gaps.
+    pub fn is_plain(&self) -> bool {
+        self.edits.is_none()
+            && self.collected.is_empty()
+            && self.folded.is_empty()
+            && self.runs.is_empty()
+    }
+
     /// The oldest format that can describe it.
     pub fn format(&self) -> Format {
-        let is_plain = self.edits.is_none() && self.collected.is_empty() && self.folded.is_empty();
-        if is_plain && self.runs.is_empty() { Format::V1 } else { Format::V2 }
+        if self.is_plain() && self.recall.is_none() { Format::V1 } else { Format::V2 }
     }
 
     /// The runs that it has beyond `earlier`, if nothing else has changed since.

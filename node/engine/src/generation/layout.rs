@@ -4,12 +4,14 @@
 use std::sync::Arc;
 
 use dvs_shared::{Metric, PointId, Result, Space};
+use itertools::Itertools;
 
 use crate::cells::Cells;
 use crate::graph::Coded;
 use crate::io::{Access, FileId, Folder, Handle};
 use crate::model::Model;
-use crate::segment::{Decoding, Segment, SegmentFiles};
+use crate::quantize::FrameNo;
+use crate::segment::{Decoding, LONGEST_ROWS, Segment, SegmentFiles};
 use crate::slot::{Slot, SlotRange, checked_slots};
 
 pub(crate) struct Layout {
@@ -26,6 +28,8 @@ pub(crate) struct Layout {
     runs: Vec<SlotRange>,
     /// The least and the greatest of the slots' lengths.
     pub length_range: [f32; 2],
+    /// Under dot, the slots of the longest vectors, longest first.
+    pub longest: Vec<Slot>,
 }
 
 impl Layout {
@@ -38,10 +42,9 @@ impl Layout {
         let model_file = folder.file(&model_id.name(), Access::Read)?;
         let cells_file = folder.file(&cells_id.name(), Access::Read)?;
         let model = folder.shared(model_id, || Model::open(&model_file, space))?;
-        let cells =
-            folder.shared(cells_id, || Cells::open(&cells_file, model.codebook.code_bytes()))?;
+        let cells = folder.shared(cells_id, || Cells::open(&cells_file, &model))?;
         let open = |&files: &SegmentFiles| {
-            folder.shared(files.vectors, || Segment::open(folder, files, &model, cells.len()))
+            folder.shared(files.vectors, || Segment::open(folder, files, &model, &cells))
         };
         let segments: Vec<_> = segments.into_iter().map(open).collect::<Result<_>>()?;
         let (mut ends, mut end) = (Vec::new(), 0);
@@ -63,6 +66,11 @@ impl Layout {
                 runs[run_starts[cell as usize] as usize] = SlotRange::of_rows(first, run);
             }
         }
+        let longest = segments.iter().zip(&ends).flat_map(|(segment, end)| {
+            let (codes, first) = (&segment.codes, Slot(end.0 - segment.slots()));
+            codes.longest.iter().map(move |&row| (codes.length(row).to_bits(), first + row))
+        });
+        let longest = longest.k_largest_relaxed(LONGEST_ROWS).map(|(_, slot)| slot).collect();
         Ok(Self {
             model,
             cells,
@@ -73,6 +81,7 @@ impl Layout {
             run_starts,
             runs,
             length_range,
+            longest,
         })
     }
 
@@ -87,7 +96,11 @@ impl Layout {
     pub fn ram_bytes(&self) -> usize {
         let segments: usize = self.segments.iter().map(|segment| segment.ram_bytes()).sum();
         let runs = size_of_val(&self.run_starts[..]) + size_of_val(&self.runs[..]);
-        self.model.ram_bytes() + self.cells.ram_bytes() + segments + runs
+        self.model.ram_bytes()
+            + self.cells.ram_bytes()
+            + segments
+            + runs
+            + size_of_val(&self.longest[..])
     }
 
     /// Each segment, with its first slot.
@@ -109,6 +122,23 @@ impl Layout {
         (self.ends[index - 1], &self.segments[index])
     }
 
+    #[inline]
+    pub fn frame(&self, slot: Slot) -> FrameNo {
+        let (first, segment) = self.locate(slot);
+        segment.codes.frame(slot - first)
+    }
+
+    #[inline]
+    pub fn length(&self, slot: Slot) -> f32 {
+        let (first, segment) = self.locate(slot);
+        segment.codes.length(slot - first)
+    }
+
+    /// The slots, dead ones too, whose codes fit far worse than those that the model was made for.
+    pub fn untypical(&self) -> u64 {
+        self.segments.iter().map(|segment| u64::from(segment.codes.untypical)).sum()
+    }
+
     /// A cell's slots: at most one run in each segment.
     #[inline]
     pub fn runs(&self, cell: u32) -> &[SlotRange] {
@@ -121,15 +151,26 @@ impl Layout {
         self.runs.len() / self.cells.len()
     }
 
-    /// What orders candidates, given a distance of code space: that distance under l2, and
-    /// otherwise the negated dot product with a query of unit length.
+    /// What orders candidates, given a code's squared distance from a query. Under dot it is the
+    /// negated product with a query of unit length, and otherwise that distance.
     #[inline]
     pub fn score(&self, slot: Slot, distance: f32) -> f32 {
-        if self.model.space.metric == Metric::L2 {
-            return distance;
+        match self.model.space.metric {
+            Metric::Dot => self.length(slot) * (distance / 2.0 - 1.0),
+            // A zero vector is at right angles to all.
+            Metric::Cosine if self.length_range[0] < 0.5 && self.length(slot) < 0.5 => 2.0,
+            Metric::Cosine | Metric::L2 => distance,
         }
-        let (first, segment) = self.locate(slot);
-        segment.codes.length(slot - first) * (distance / 2.0 - 1.0)
+    }
+
+    /// A squared distance that no code with a score of at most `score` exceeds.
+    #[inline]
+    pub fn reach(&self, score: f32) -> f32 {
+        match self.model.space.metric {
+            Metric::Dot => 2.000_01 + 2.0 * score / self.length_range[usize::from(score < 0.0)],
+            Metric::Cosine if self.length_range[0] < 0.5 && score >= 2.0 => f32::INFINITY,
+            Metric::Cosine | Metric::L2 => score,
+        }
     }
 
     /// Streams the ids and vectors of the segments that start in `slots`, dead slots included.
@@ -162,6 +203,11 @@ impl Coded for Layout {
 
     #[inline]
     fn rank(&self, slot: Slot, distance: f32) -> f32 {
-        self.score(slot, distance)
+        match self.model.space.metric {
+            Metric::Dot => {
+                self.score(slot, distance * self.model.quantizer.frames.factor(self.frame(slot)))
+            }
+            Metric::Cosine | Metric::L2 => distance,
+        }
     }
 }

@@ -9,6 +9,7 @@
 //! begins a search covers them. It also lists the older slots that it deletes, and holds the
 //! payloads that it edits.
 
+mod batches;
 mod exact;
 mod files;
 mod gaps;
@@ -16,6 +17,7 @@ mod id_maps;
 mod layout;
 mod open;
 mod payloads;
+mod recall;
 mod salvage;
 mod slot_list;
 mod verify;
@@ -35,10 +37,12 @@ use crate::segment::{Decoding, Segment};
 use crate::slot::{Slot, SlotRange, SlotSet, StoredSlot};
 use salvage::RecoveredIds;
 
+pub(crate) use batches::Batch;
 pub(crate) use files::{EditFiles, GenerationFiles, RunFiles};
 pub(crate) use gaps::Gaps;
 pub(crate) use layout::Layout;
 pub(crate) use payloads::PayloadStore;
+pub(crate) use recall::{Curve, Measurement};
 pub(crate) use slot_list::SlotList;
 
 /// The slots that a search may return.
@@ -151,10 +155,17 @@ impl Generation {
             1 => format!(", 1 run of {} points", self.slots() - self.linked.0),
             runs => format!(", {runs} runs of {} points", self.slots() - self.linked.0),
         };
+        let components = model.quantizer.components();
+        let components =
+            components.map_or(String::new(), |count| format!(" of {count} components"));
+        let frames = match model.quantizer.frames.len() {
+            1 => String::new(),
+            frames => format!(" in {frames} frames"),
+        };
         format!(
-            "degree {}, {} code bytes, vectors as {}, neighbours as {}{runs}",
+            "degree {}, {} code bytes{components}{frames}, vectors as {}, neighbours as {}{runs}",
             model.degree,
-            model.codebook.code_bytes(),
+            model.code_bytes(),
             codecs.join(" or "),
             self.graph.codec_name()
         )

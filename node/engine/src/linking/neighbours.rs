@@ -2,22 +2,19 @@
 //!
 //! Vamana finds a point's candidates by walking the graph so far, which needs that graph in RAM.
 //! Here they come from scanning the codes of the nearest cells, as a search begins. So each point is
-//! linked on its own, in any order, with only the codes in RAM.
+//! linked on its own, in any order, with only the codes in RAM. No edge leaves a frame.
 
 use dvs_shared::Result;
 use rayon::prelude::*;
 
 use super::Edges;
-use crate::generation::Layout;
+use crate::generation::{Batch, Layout};
 use crate::graph::{Coded, Pruner};
 use crate::job::Phase;
 use crate::pool::Pool;
 use crate::quantize::{Sketcher, Table};
 use crate::search::{Seeder, SlotFilter};
 use crate::slot::{Slot, SlotRange, SlotSet};
-
-const BATCH_BYTES: usize = 4 << 20;
-const BATCH_POINTS: usize = 8192;
 
 /// This many points of one cell share the search for the cells around them.
 const WORTH_A_SHORTLIST: u64 = 24;
@@ -46,11 +43,11 @@ pub(crate) fn link(
     edges: &mut Edges,
     phase: Phase,
 ) -> Result<()> {
-    let (space, degree) = (layout.model.space, layout.model.degree);
+    let degree = layout.model.degree;
     let Some((first, _)) = new.iter().next().map(|slot| layout.locate(slot)) else { return Ok(()) };
     let (filter, candidates) = (SlotFilter::without(layout, dead), 2 * degree + 16);
     let cells = cells_to_scan(layout, filter, new, candidates);
-    let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, SlotRange), vectors: &[u8]| {
+    let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, SlotRange), batch: &Batch| {
         let Scratch { seeder, table, pool, pruner } = scratch;
         seeder.shortlist_around(
             layout,
@@ -58,66 +55,35 @@ pub(crate) fn link(
             cells,
             table,
         );
-        let link = |(slot, stored)| {
-            seeder.set_query(layout, &space.widen(stored), table);
-            seeder.seed(filter, cells, candidates, table, pool);
+        let link = |slot| {
+            seeder.set_stored(layout, batch.get(slot).1);
+            seeder.enter(layout, layout.cells.frame(*cell), table);
+            seeder.seed_frame(filter, cells, candidates, table, pool);
             let mut list = pool.entries().iter().map(|entry| entry.slot()).collect();
             pruner.prune(sketcher, layout, slot, &mut list, degree);
             (slot, list)
         };
-        slots
-            .iter()
-            .zip(vectors.chunks(space.vector_bytes()))
-            .filter(|(slot, _)| new.contains(*slot))
-            .map(link)
-            .collect::<Vec<(Slot, Vec<Slot>)>>()
+        new.range(*slots).map(link).collect::<Vec<(Slot, Vec<Slot>)>>()
     };
-
-    let segments = layout.segments().filter(|(start, _)| *start >= first);
-    let mut runs = segments.flat_map(|(start, segment)| {
-        segment.codes.runs().map(move |(cell, run)| (cell, SlotRange::of_rows(start, run)))
-    });
-    // A batch is whole runs, with their vectors.
-    let (mut batch, mut vectors) = (Vec::<(u32, SlotRange)>::new(), Vec::new());
-    layout.for_each_vector(SlotRange { start: first, ..layout.all() }, |slot, _, stored| {
-        if batch.last().is_none_or(|(_, run)| run.end == slot) {
-            batch.extend(runs.next());
-        }
-        vectors.extend(stored);
-        let is_full = vectors.len() >= BATCH_BYTES || vectors.len() >= BATCH_POINTS * stored.len();
-        if batch[batch.len() - 1].1.end != slot + 1 || !is_full && slot + 1 < layout.all().end {
-            return Ok(());
-        }
-        let from =
-            |run: &SlotRange| &vectors[(run.start - batch[0].1.start) as usize * stored.len()..];
-        let lists = batch
-            .par_iter()
-            .map_init(Scratch::default, |scratch, run| neighbours(scratch, run, from(&run.1)));
+    layout.for_each_batch(first, |batch| {
+        let cells = batch.cells.par_iter();
+        let lists =
+            cells.map_init(Scratch::default, |scratch, cell| neighbours(scratch, cell, batch));
         for (slot, mut list) in lists.collect::<Vec<_>>().into_iter().flatten() {
             edges.add_list(slot, &mut list)?;
             edges.offer(&list, slot)?;
         }
-        batch.clear();
-        vectors.clear();
-        phase.reached((slot + 1 - first) as usize, (layout.all().end - first) as usize)
+        phase.reached((batch.slots.end - first) as usize, (layout.all().end - first) as usize)
     })
 }
 
 /// The fewest cells that hold most of a point's nearest, as tried on some of the new points. Data
 /// with little cluster structure needs many times more than the rest.
 fn cells_to_scan(layout: &Layout, filter: SlotFilter, new: &SlotSet, candidates: usize) -> usize {
-    let codebook = &layout.model.codebook;
     let probe = |Scratch { seeder, table, pool, .. }: &mut Scratch, slot: Slot| {
-        let (mut projected, mut point) = (Vec::new(), vec![0.0; codebook.order().len()]);
-        codebook.decode(layout.code(slot), &mut projected);
-        codebook
-            .order()
-            .iter()
-            .zip(projected)
-            .for_each(|(&at, value)| point[usize::from(at)] = value);
         let nearest = CELL_STEPS.map(|cells| {
-            seeder.set_query(layout, &point, table);
-            seeder.seed(filter, cells, candidates, table, pool);
+            seeder.enter_at_code(layout, layout.frame(slot), layout.code(slot), table);
+            seeder.seed_frame(filter, cells, candidates, table, pool);
             pool.entries().iter().take(candidates / 2).map(|entry| entry.slot()).collect::<Vec<_>>()
         });
         let truth = &nearest[CELL_STEPS.len() - 1];

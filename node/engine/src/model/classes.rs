@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use crate::codec::ans::CLASSES;
 use crate::codec::bytes::Fields;
-use crate::codec::form::{Form, Forms};
+use crate::codec::form::Form;
 use crate::quantize::{Codebook, Expander, Sample};
 use crate::simd::{self, Isa};
 
@@ -20,21 +20,14 @@ impl Classes {
     /// Starts from classes by mean value. Then, in turn, it measures each class's distribution and
     /// moves each pair to the class that would code its values in the fewest bits.
     pub fn train(sample: &Sample, codebook: &Codebook, codes: &[u8]) -> Self {
-        let mut forms = Forms::of(sample.space.element);
-        sample.spread(1024).for_each(|row| forms.restrict(&sample.row(row)));
         let code_bytes = codebook.code_bytes();
         let codes = (0..code_bytes)
             .map(|byte| codes[byte..].iter().step_by(code_bytes).copied().collect())
             .collect();
         let byte_of =
             codebook.groups().enumerate().flat_map(|(byte, group)| group.map(move |_| byte));
-        let trainer = Trainer {
-            sample,
-            codebook,
-            codes,
-            byte_of: byte_of.collect(),
-            form: forms.narrowest(),
-        };
+        let trainer =
+            Trainer { sample, codebook, codes, byte_of: byte_of.collect(), form: sample.form() };
         let mut classes = trainer.by_mean();
         for _ in 0..ROUNDS {
             let costs = trainer.costs(&classes);
@@ -55,6 +48,10 @@ impl Classes {
         let mut table = fields.take(256 * codebook.order().len())?.iter().copied();
         table.clone().all(|class| usize::from(class) < CLASSES).then_some(())?;
         Some(Self(Expander::new(codebook.groups(), |_, _| table.next().unwrap_or(0))))
+    }
+
+    pub fn ram_bytes(&self) -> usize {
+        self.0.values().len()
     }
 
     /// The class of each position under `code`.

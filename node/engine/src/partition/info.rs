@@ -40,7 +40,7 @@ impl Partition {
 
     /// The recall@10 that the index measured at its default effort, if it has a measurement.
     pub fn recall(&self) -> Option<f32> {
-        None
+        self.latest_view().generation.as_ref()?.recall()
     }
 
     /// Reads every file and checks every checksum, and that every indexed point is reachable.

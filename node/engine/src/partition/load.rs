@@ -47,7 +47,8 @@ impl Partition {
         self.note_write()?;
         let (job, folder) =
             (self.0.jobs.start(MaintenanceTask::Rebuild, memory_bytes)?, self.0.folder.metered());
-        let builder = Builder::new(&folder, self.space(), self.options(), job.context.clone())?;
+        let options = (self.options(), self.format_to_write());
+        let builder = Builder::new(&folder, self.space(), options, job.context.clone())?;
         let (partition, after) = (self.clone(), view.position);
         Ok(Loader { partition, job, folder, builder, rows: 0, failure: None, after, epoch })
     }

@@ -16,7 +16,7 @@ use super::writer::Writer;
 use super::{MaintenanceTask, Partition, View};
 use crate::build::{Builder, estimate};
 use crate::generation::{Generation, RunFiles};
-use crate::io::Folder;
+use crate::io::{Folder, Format};
 use crate::update::{self, Changes, Compaction, Rewrite};
 
 /// With this many runs that could be joined, a flush first waits for that.
@@ -68,6 +68,7 @@ impl Partition {
     /// Builds the index afresh from the live points: a new codebook, order and graph. Reads,
     /// writes and merges go on meanwhile.
     pub fn rebuild(&self) -> Result<()> {
+        self.note_write()?;
         self.rebuild_if(|| true)
     }
 
@@ -205,6 +206,7 @@ impl Partition {
         // In format 1 a flush replaces the graph, so none may come in between.
         let joining = self.0.joining.lock();
         let flushing = (!self.may_write_v2()).then(|| self.0.flushing.lock());
+        let how = Compaction { measures: flushing.is_none(), ..how };
         let Some(old) = self.generation() else { return Ok(()) };
         let job = self.start_beside_buffer(task)?;
         *self.0.consolidated.lock() = Some((old.files().graph, old.runs.len()));
@@ -228,7 +230,7 @@ impl Partition {
         let consolidating = self.0.consolidating.lock();
         self.write(|writer| writer.trim_log())?;
         // Format 1 has no gaps, so there only a consolidation removes garbage.
-        let how = Compaction { collects: !self.may_write_v2(), thorough, folds: false };
+        let how = Compaction { collects: !self.may_write_v2(), thorough, ..Compaction::ORDINARY };
         let limits = &self.0.jobs.limits;
         if (thorough || how.collects)
             && self
@@ -347,16 +349,32 @@ impl Partition {
         view: &View,
         job: &Job,
     ) -> Result<Option<Arc<Generation>>> {
+        self.built_in(self.format_to_write(), folder, view, job)
+    }
+
+    pub(super) fn built_in(
+        &self,
+        format: Format,
+        folder: &Folder,
+        view: &View,
+        job: &Job,
+    ) -> Result<Option<Arc<Generation>>> {
         if view.points() == 0 {
             return Ok(None);
         }
-        let mut builder = self.builder_for(folder, view, job)?;
+        let mut builder = self.builder_for(format, folder, view, job)?;
         view.for_each_point(|point| job.check().and_then(|()| builder.push(point)))?;
         Ok(builder.finish()?.map(Arc::new))
     }
 
     /// Fails if the disk has no room to build the points of `view`.
-    pub(super) fn builder_for(&self, folder: &Folder, view: &View, job: &Job) -> Result<Builder> {
+    pub(super) fn builder_for(
+        &self,
+        format: Format,
+        folder: &Folder,
+        view: &View,
+        job: &Job,
+    ) -> Result<Builder> {
         let path = folder.path();
         let needed = estimate(self.space(), self.options(), view.points()).build_disk_bytes;
         let free = folder.fs().free_bytes(path).map_err(|cause| Error::io(path, cause))?;
@@ -369,7 +387,7 @@ impl Partition {
                 ),
             ));
         }
-        Builder::new(folder, self.space(), self.options(), job.context.clone())
+        Builder::new(folder, self.space(), (self.options(), format), job.context.clone())
     }
 }
 

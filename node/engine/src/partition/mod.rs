@@ -275,6 +275,10 @@ impl Partition {
             || (may_change && self.newest_format() >= Format::V2)
     }
 
+    fn format_to_write(&self) -> Format {
+        if self.may_write_v2() { Format::V2 } else { Format::V1 }
+    }
+
     /// Whether its points or its indexed fields have changed since it was opened.
     #[doc(hidden)]
     pub fn was_written(&self) -> bool {

@@ -122,7 +122,7 @@ impl Partition {
             return job.compute(|| self.built(folder, view, job));
         };
         // 1. Take what can be read.
-        let mut builder = self.builder_for(folder, view, job)?;
+        let mut builder = self.builder_for(self.format_to_write(), folder, view, job)?;
         let unreadable = job.compute(|| {
             view.buffer.iter().try_for_each(|point| builder.push(point))?;
             old.for_each_readable(&view.deleted, |mut point| {

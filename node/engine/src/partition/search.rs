@@ -114,6 +114,7 @@ fn find(threads: &SearchThreads, view: Arc<View>, search: Search, done: Done) {
     let Some(generation) = plan.view.generation.as_ref().filter(|_| walks) else {
         return done(plan.answer_here(&queries));
     };
+    let list = generation.list_for(&params);
     let (answers, missing) = (vec![Answer::default(); queries.len()], queries.len());
     let pending = Arc::new(Mutex::new(PendingAnswers { answers, missing, done: Some(done) }));
     for (at, query) in queries.into_iter().enumerate() {
@@ -126,7 +127,7 @@ fn find(threads: &SearchThreads, view: Arc<View>, search: Search, done: Done) {
                 done(answers);
             }
         });
-        threads.submit(QueryTask { generation, scope, query, params, fields, done });
+        threads.submit(QueryTask { generation, scope, query, params, list, fields, done });
     }
 }
 

@@ -1,6 +1,7 @@
 //! A consistent copy of a live partition's files, read in pieces.
 
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 
 use dvs_shared::{Error, Position, Result, SnapshotFile};
 
@@ -8,6 +9,7 @@ use super::manifest::{self, Manifest};
 use super::pending::PendingGeneration;
 use super::retention::LogPin;
 use super::{MaintenanceTask, Partition};
+use crate::generation::Generation;
 use crate::io::{Access, FileKind, Folder, Format, Handle, Output};
 use crate::log::{Log, LogName};
 use crate::update::{self, Compaction};
@@ -45,7 +47,7 @@ impl Partition {
     }
 
     /// As [`Partition::snapshot`], for a reader of release 0.1.0. If the partition has a later
-    /// format, this takes as long as a consolidation, whose files only the snapshot holds.
+    /// format, this takes as long as a consolidation or a build, whose files only the snapshot holds.
     #[doc(hidden)]
     pub fn snapshot_in_format_1(&self) -> Result<Snapshot> {
         let snapshot = self.snapshot()?;
@@ -61,9 +63,13 @@ impl Partition {
             Ok((view, Manifest { requests, ..writer.manifests.manifest().clone() }, pin))
         })?;
         let (mut pending, covered) = (PendingGeneration::new(self, view.position), view.position);
-        self.flush_into(&mut pending, &view, &job)?;
-        if let Some(old) = pending.generation.clone().filter(|it| it.files().format() > Format::V1)
-        {
+        let is_plain = |it: &Arc<Generation>| it.layout.model.quantizer.format() == Format::V1;
+        if view.generation.as_ref().is_some_and(is_plain) {
+            self.flush_into(&mut pending, &view, &job)?;
+        } else {
+            pending.set(job.compute(|| self.built_in(Format::V1, folder, &view, &job))?, covered);
+        }
+        if let Some(old) = pending.generation.clone().filter(|it| !it.files().is_plain()) {
             let how = Compaction { folds: true, ..Compaction::ORDINARY };
             let plain = job.compute(|| update::consolidate(folder, &old, how, &job.context))?;
             pending.set(Some(plain.generation), covered);

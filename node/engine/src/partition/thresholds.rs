@@ -73,6 +73,8 @@ pub(super) struct Churn {
     at_build: u64,
     merged_since_build: u64,
     is_fragmented: bool,
+    /// The points no longer suit the model.
+    has_drifted: bool,
     in_runs: Counts,
     in_buffer: Counts,
 }
@@ -85,6 +87,7 @@ impl Churn {
             at_build: generation.points_at_build(),
             merged_since_build: generation.points_merged_since_build(),
             is_fragmented: generation.layout.stretches_per_cell() > MAX_STRETCHES_PER_CELL,
+            has_drifted: generation.has_drifted(),
             in_runs: generation.runs.iter().map(of_run).fold(Counts::default(), Counts::plus),
             ..Self::default()
         });
@@ -103,19 +106,23 @@ impl Churn {
         let Counts([added, deleted, _]) = self.in_runs.plus(self.in_buffer);
         let outgrown = self.live * 2 >= self.at_build * 3;
         self.live <= buffer_limit_points.saturating_mul(MAX_BUFFERS_BUILT)
-            && (added.max(deleted) * 2 >= self.linked
+            && (self.has_drifted
+                || added.max(deleted) * 2 >= self.linked
                 || (outgrown && added * 2 * CHANGED_ONE_IN >= self.linked))
     }
 
     fn wants_rebuild(self) -> bool {
         let has_doubled = self.linked >= self.at_build * 2;
-        self.linked >= MANY_POINTS
-            && (has_doubled || (self.is_fragmented && self.rebuild_would_pay()))
+        self.has_drifted
+            || self.linked >= MANY_POINTS
+                && (has_doubled || (self.is_fragmented && self.rebuild_would_pay()))
     }
 
     pub fn rebuild_would_pay(self) -> bool {
         self.linked > 0
-            && (self.merged_since_build * 2 >= self.linked || self.linked * 2 <= self.at_build)
+            && (self.has_drifted
+                || self.merged_since_build * 2 >= self.linked
+                || self.linked * 2 <= self.at_build)
     }
 }
 
@@ -204,7 +211,7 @@ impl Partition {
         if !self.may_write_v2() {
             return share.max(MANY_POINTS);
         }
-        let most = MAX_BUFFERED_CODE_BYTES / generation.layout.model.codebook.code_bytes() as u64;
+        let most = MAX_BUFFERED_CODE_BYTES / generation.layout.model.code_bytes() as u64;
         (share / FLUSHES_PER_CONSOLIDATION).min(most).max(MIN_FLUSHED)
     }
 

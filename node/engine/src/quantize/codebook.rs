@@ -7,16 +7,28 @@
 
 use std::ops::Range;
 
-use dvs_shared::{Metric, Space};
 use rayon::prelude::*;
 
-use super::{Centroids, Distances, Sample, grouping};
+use super::grouping::Groups;
+use super::sample::quantile;
+use super::{Centroids, Distances, Sample};
 use crate::codec::bytes::{Fields, Put};
-use crate::distance::normalize;
+use crate::distance::squared_l2;
 use crate::simd::{self, COLUMNS, Column, Isa};
 use crate::yielding::yield_point;
 
-const TRAINING_ROUNDS: usize = 12;
+/// How thoroughly a codebook is trained.
+#[derive(Clone, Copy)]
+pub(super) struct Training {
+    rows: usize,
+    rounds: usize,
+}
+
+impl Training {
+    pub const FULL: Self = Self { rows: 65_536, rounds: 12 };
+    /// Enough to compare two ways of coding.
+    pub const TRIAL: Self = Self { rows: 2048, rounds: 3 };
+}
 
 /// One group's training points are thinned to stay within this.
 const GROUP_SAMPLE_BYTES: usize = 4 << 20;
@@ -24,7 +36,6 @@ const GROUP_SAMPLE_BYTES: usize = 4 << 20;
 type Levels = [Column<i16>; 256 / COLUMNS];
 
 pub(crate) struct Codebook {
-    space: Space,
     /// Where each group starts, and where the last ends.
     bounds: Vec<usize>,
     /// The dimension at each position of code space.
@@ -36,11 +47,10 @@ pub(crate) struct Codebook {
 }
 
 impl Codebook {
-    pub fn train(sample: &Sample, code_bytes: usize) -> Self {
-        let groups = grouping::choose(sample, code_bytes);
+    pub(super) fn train(sample: &Sample, groups: &Groups, training: Training) -> Self {
         let limits = limits(sample);
         let trained = groups.par_iter().enumerate().flat_map_iter(|(seed, group)| {
-            let rows = sample.spread(GROUP_SAMPLE_BYTES / 4 / group.len());
+            let rows = sample.spread(training.rows.min(GROUP_SAMPLE_BYTES / 4 / group.len()));
             let value = |row, &dimension: &u16| {
                 let [least, most] = limits[usize::from(dimension)];
                 sample.scaled(row, dimension.into()).clamp(least, most)
@@ -48,14 +58,14 @@ impl Codebook {
             let points: Vec<f32> =
                 rows.flat_map(|row| group.iter().map(move |at| value(row, at))).collect();
             let centroids =
-                Centroids::train(&points, group.len(), 256, TRAINING_ROUNDS, seed as u64);
+                Centroids::train(&points, group.len(), 256, training.rounds, seed as u64);
             let values: Vec<Vec<f32>> =
                 (0..256).map(|code| centroids.get(code).collect()).collect();
             (0..group.len()).map(move |at| to_levels(std::array::from_fn(|code| values[code][at])))
         });
         let (scales, levels) = trained.unzip();
         let bounds = bounds(groups.iter().map(Vec::len));
-        Self { space: sample.space, bounds, order: groups.concat(), scales, levels }
+        Self { bounds, order: groups.concat(), scales, levels }
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
@@ -66,17 +76,17 @@ impl Codebook {
         out.put_array(&self.levels);
     }
 
-    pub fn read(fields: &mut Fields, space: Space) -> Option<Self> {
+    pub fn read(fields: &mut Fields, dimension: usize) -> Option<Self> {
         let code_bytes = fields.varint().filter(|bytes| (1..=256).contains(bytes))?;
         let sizes = fields.array::<u16>(code_bytes).filter(|sizes| !sizes.contains(&0))?;
         let bounds = bounds(sizes.into_iter().map(usize::from));
-        let order: Vec<u16> = fields.array(space.dimension)?;
+        let order: Vec<u16> = fields.array(dimension)?;
         let mut sorted = order.clone();
         sorted.sort_unstable();
-        let whole = sorted.into_iter().eq(0..space.dimension as u16);
-        (whole && bounds[code_bytes] == space.dimension).then_some(())?;
-        let (scales, levels) = (fields.array(space.dimension)?, fields.array(space.dimension)?);
-        Some(Self { space, bounds, order, scales, levels })
+        let whole = sorted.into_iter().eq(0..dimension as u16);
+        (whole && bounds[code_bytes] == dimension).then_some(())?;
+        let (scales, levels) = (fields.array(dimension)?, fields.array(dimension)?);
+        Some(Self { bounds, order, scales, levels })
     }
 
     pub fn code_bytes(&self) -> usize {
@@ -111,11 +121,18 @@ impl Codebook {
         }
     }
 
-    /// Takes a vector to code space, and gives the length that this divided it by.
-    pub fn project(&self, values: &[f32], out: &mut Vec<f32>) -> f32 {
+    /// Puts `values` in the order of code space.
+    pub(super) fn arrange(&self, values: &[f32], out: &mut Vec<f32>) {
         out.clear();
         out.extend(self.order.iter().map(|&dimension| values[usize::from(dimension)]));
-        if self.space.metric == Metric::L2 { 1.0 } else { normalize(out) }
+    }
+
+    /// The squared distance between a point of code space and its code.
+    pub(super) fn error(&self, projected: &[f32]) -> f32 {
+        let (mut code, mut decoded) = (vec![0; self.code_bytes()], Vec::new());
+        self.encode(projected, &mut code);
+        self.decode(&code, &mut decoded);
+        squared_l2(projected, &decoded)
     }
 
     pub fn encode(&self, projected: &[f32], code: &mut [u8]) {
@@ -135,11 +152,12 @@ impl Codebook {
     /// The distance from a point of code space to every centroid.
     pub fn measure(&self, projected: &[f32], distances: &mut Distances) {
         yield_point();
-        distances.0.resize(self.code_bytes(), [0.0; 256]);
+        distances.entries.resize(self.code_bytes(), [0.0; 256]);
+        (distances.factor, distances.outside) = (1.0, 0.0);
         Isa::best().run(
             #[inline(always)]
             || {
-                for (group, out) in self.groups().zip(&mut distances.0) {
+                for (group, out) in self.groups().zip(&mut distances.entries) {
                     self.measure_group(group, projected, out);
                 }
             },
@@ -182,13 +200,7 @@ fn to_levels(values: [f32; 256]) -> ([f32; 2], Levels) {
 /// the levels until all other centroids were equal.
 fn limits(sample: &Sample) -> Vec<[f32; 2]> {
     let rows: Vec<usize> = sample.spread(1024).collect();
-    let quantile = |mut values: Vec<f32>, share: f32| {
-        let rank = ((values.len() - 1) as f32 * share) as usize;
-        *values.select_nth_unstable_by(rank, f32::total_cmp).1
-    };
-    let medians: Vec<f32> = (0..sample.space.dimension)
-        .map(|at| quantile(rows.iter().map(|&row| sample.scaled(row, at)).collect(), 0.5))
-        .collect();
+    let medians = sample.medians();
     let farthest = |&row: &usize| {
         let offsets =
             medians.iter().enumerate().map(|(at, median)| sample.scaled(row, at) - median);

@@ -15,7 +15,8 @@ const ROWS: usize = 4096;
 /// With fewer rows, a trial cannot tell two groupings apart.
 const MIN_ROWS: usize = 2048;
 
-type Groups = Vec<Vec<u16>>;
+/// The dimensions of each code byte.
+pub(super) type Groups = Vec<Vec<u16>>;
 
 /// The better, in a trial, of neighbouring dimensions and correlated ones.
 pub(super) fn choose(sample: &Sample, code_bytes: usize) -> Groups {

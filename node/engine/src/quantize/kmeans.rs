@@ -35,6 +35,31 @@ impl Centroids {
         block.iter().map(move |column| column[index % COLUMNS])
     }
 
+    /// The squared distance of each centroid, and whatever after the last.
+    #[inline(always)]
+    fn measure(&self, point: &[f32]) -> [f32; 256] {
+        let mut distances = [[0.0; COLUMNS]; 256 / COLUMNS];
+        for (block, out) in self.columns.chunks_exact(self.dimension).zip(&mut distances) {
+            let mut sums = [0.0; COLUMNS];
+            for (column, &value) in block.iter().zip(point) {
+                for lane in 0..COLUMNS {
+                    sums[lane] += (column[lane] - value) * (column[lane] - value);
+                }
+            }
+            *out = sums;
+        }
+        bytemuck::cast(distances)
+    }
+
+    /// Fills `out` with the squared distances of the first centroids.
+    pub fn distances(&self, point: &[f32], out: &mut [f32]) {
+        yield_point();
+        Isa::best().run(
+            #[inline(always)]
+            || out.copy_from_slice(&self.measure(point)[..out.len()]),
+        );
+    }
+
     /// The nearest centroid, the first among equals, and its squared distance.
     #[inline]
     pub fn nearest(&self, point: &[f32]) -> (usize, f32) {
@@ -42,17 +67,7 @@ impl Centroids {
         Isa::best().run(
             #[inline(always)]
             || {
-                let mut distances = [[0.0; COLUMNS]; 256 / COLUMNS];
-                for (block, out) in self.columns.chunks_exact(self.dimension).zip(&mut distances) {
-                    let mut sums = [0.0; COLUMNS];
-                    for (column, &value) in block.iter().zip(point) {
-                        for lane in 0..COLUMNS {
-                            sums[lane] += (column[lane] - value) * (column[lane] - value);
-                        }
-                    }
-                    *out = sums;
-                }
-                let distances = &distances.as_flattened()[..self.count];
+                let distances = &self.measure(point)[..self.count];
                 let nearest = simd::argmin(distances);
                 (nearest, distances[nearest])
             },

@@ -2,6 +2,7 @@
 
 use dvs_shared::{Metric, Space};
 
+use crate::codec::form::{Form, Forms};
 use crate::distance::normalize;
 
 /// Rows are held in blocks of this many, so that a column is as cheap to read as a row.
@@ -52,6 +53,24 @@ impl Sample {
         (0..self.space.dimension).map(|dimension| self.raw(row, dimension)).collect()
     }
 
+    /// One vector's values, at its length in code space.
+    pub fn scaled_row(&self, row: usize) -> Vec<f32> {
+        (0..self.space.dimension).map(|dimension| self.scaled(row, dimension)).collect()
+    }
+
+    /// The middle of the scaled vectors, which no few of them can move.
+    pub fn medians(&self) -> Vec<f32> {
+        let column = |at| self.spread(1024).map(|row| self.scaled(row, at)).collect();
+        (0..self.space.dimension).map(|at| quantile(column(at), 0.5)).collect()
+    }
+
+    /// The narrowest form that is likely to hold all values.
+    pub fn form(&self) -> Form {
+        let mut forms = Forms::of(self.space.element);
+        self.spread(1024).for_each(|row| forms.restrict(&self.row(row)));
+        forms.narrowest()
+    }
+
     /// One value, as it is stored.
     #[inline(always)]
     pub fn raw(&self, row: usize, dimension: usize) -> f32 {
@@ -70,4 +89,10 @@ impl Sample {
     pub fn spread(&self, most: usize) -> impl Iterator<Item = usize> + Clone + use<> {
         (0..self.len()).step_by(self.len().div_ceil(most).max(1))
     }
+}
+
+/// The value that `share` of `values` do not exceed. There must be at least one.
+pub(super) fn quantile(mut values: Vec<f32>, share: f32) -> f32 {
+    let rank = ((values.len() - 1) as f32 * share) as usize;
+    *values.select_nth_unstable_by(rank, f32::total_cmp).1
 }

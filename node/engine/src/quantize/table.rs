@@ -1,14 +1,24 @@
 //! One query's distance to every centroid, exactly and in the eight bits that the scan takes.
 
-use crate::simd::{Isa, Lookup};
+use crate::simd::{self, Isa, Lookup};
 
-/// By code byte and its value.
+/// A code's distance is `factor × (outside + the sum of its entries)`.
 #[derive(Default)]
-pub(crate) struct Distances(pub(super) Vec<[f32; 256]>);
+pub(crate) struct Distances {
+    /// By code byte and its value.
+    pub(super) entries: Vec<[f32; 256]>,
+    pub(super) factor: f32,
+    pub(super) outside: f32,
+}
 
 impl Distances {
     pub fn code_bytes(&self) -> usize {
-        self.0.len()
+        self.entries.len()
+    }
+
+    /// The code that is nearest to the query.
+    pub fn nearest_code(&self) -> Vec<u8> {
+        self.entries.iter().map(|entries| simd::argmin(entries) as u8).collect()
     }
 }
 
@@ -33,20 +43,22 @@ impl Table {
     /// Rounds `distances` to multiples of `step`. Without one, it takes the finest step at which no
     /// entry is cut off at 255.
     pub fn fill(&mut self, distances: &Distances, step: Option<f32>) {
-        Lookup::resize(&mut self.lookups, distances.0.len());
+        Lookup::resize(&mut self.lookups, distances.entries.len());
         Isa::best().run(
             #[inline(always)]
             || {
                 let (mut floors, mut widest) = ([0.0; 256], 0f32);
-                for (distances, floor) in distances.0.iter().zip(&mut floors) {
+                for (distances, floor) in distances.entries.iter().zip(&mut floors) {
                     let (least, most) = extremes(distances);
                     (*floor, widest) = (least, widest.max(most - least));
                 }
-                self.base = floors[..distances.0.len()].iter().sum();
-                self.step = step.unwrap_or(widest / 255.0).max(1e-36);
-                let per_step = self.step.recip();
+                let Distances { factor, outside, .. } = *distances;
+                self.base =
+                    factor * (outside + floors[..distances.code_bytes()].iter().sum::<f32>());
+                self.step = step.unwrap_or(factor * widest / 255.0).max(1e-36);
+                let per_step = factor / self.step;
                 for ((distances, floor), lookup) in
-                    distances.0.iter().zip(floors).zip(&mut self.lookups)
+                    distances.entries.iter().zip(floors).zip(&mut self.lookups)
                 {
                     for (entry, distance) in lookup.0.iter_mut().zip(distances) {
                         // Adding 2²³ leaves the rounded value in the low bits.

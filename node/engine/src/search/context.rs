@@ -21,8 +21,6 @@ pub(super) struct Context<'a, 'r> {
     pub generation: &'a Generation,
     pub scope: &'a Scope,
     pub effort: &'a Effort,
-    /// The step of the query's table.
-    pub step: f32,
     pub cost: &'r mut SearchCost,
     pub ring: &'r mut Ring,
     pub first_page: usize,
@@ -34,10 +32,13 @@ impl<'a> Context<'a, '_> {
     }
 }
 
-const DEFAULT_LIST: usize = 64;
-
 /// A generation with at most this many points is searched exactly.
-const EXACT_POINTS: u64 = 512;
+pub(crate) const EXACT_POINTS: u64 = 512;
+
+/// A pool that its codes cannot rank grows this many times, and the scan half as many...
+const WIDENING: usize = 4;
+/// ...up to this size, which bounds the reads of one query.
+const MAX_WIDENED_POOL: usize = 65_536;
 
 /// Turns the one knob, the list size, into the size of each step of a search.
 ///
@@ -60,12 +61,15 @@ pub(super) struct Effort {
     pub certain: usize,
     /// A vector page is read if it is expected to add this many points to the answer.
     pub least_gain: f32,
+    /// Pages of less gain are read too, while the unread are expected to hold more than this many.
+    pub most_missed: f32,
     /// How many of the answer's `k` are in this shard: values with their probabilities.
     pub shares: [(usize, f32); 6],
 }
 
 impl Effort {
-    pub fn new(params: &SearchParams, points: u64) -> Self {
+    /// `list` stands for the list size and the recall in `params`.
+    pub fn new(params: &SearchParams, list: f32, points: u64) -> Self {
         let k = params.k as usize;
         if points <= EXACT_POINTS {
             let all = points as usize;
@@ -77,13 +81,13 @@ impl Effort {
                 ..Self::default()
             };
         }
-        let list = params.list.map_or(DEFAULT_LIST.max(3 * k), |list| list as usize).max(k) as f32;
         // A list means more, the longer it is than k.
         let slack = list / k.max(10) as f32;
         let shards = params.shards as f32;
         // A shard's share of the answer lies in fewer of its cells, but not proportionally fewer.
         let own_list = list / shards.sqrt();
         let certain = k.div_ceil(params.shards as usize);
+        let least_gain = 0.95 / slack.powf(1.4);
         let mut effort = Self {
             k,
             rerank: params.rerank,
@@ -93,13 +97,24 @@ impl Effort {
             further_expanded: 0.6 * own_list,
             width: (4 + list as usize / 64).min(MAX_WIDTH),
             certain,
-            least_gain: 0.95 / slack.powf(1.4),
+            least_gain,
+            most_missed: crate::tune("MM", 8.0) * least_gain * (k as f32 / 10.0).max(1.0),
             shares: shares(k, shards),
         };
         if !params.scan {
             (effort.cells, effort.least_expanded, effort.further_expanded) = (1, own_list, 0.0);
         }
         effort
+    }
+
+    /// Makes room for more candidates, if there is any left.
+    pub fn widen(&mut self) -> bool {
+        let has_room = self.pool < MAX_WIDENED_POOL;
+        if has_room {
+            self.pool = (self.pool * WIDENING).min(MAX_WIDENED_POOL);
+            self.cells = self.cells.saturating_mul(WIDENING / 2);
+        }
+        has_room
     }
 
     /// The walk ends when this many of the best candidates have had their neighbours scored. The

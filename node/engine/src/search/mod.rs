@@ -5,17 +5,21 @@
 //! 3. [`rerank`]: read the vectors that are likely to be in the answer, for their exact distances.
 //! 4. [`fetch`]: read the payloads of the hits, if they are wanted.
 //!
+//! How far each step goes follows from one list size, and [`measure`] finds the recall of each.
+//!
 //! A query is a state machine over these steps, and each of the [`threads`] interleaves many.
 //! Reads are taken up in the order in which they were started, so the answer depends neither on
 //! timing nor on the cache. Buffers are reused from query to query: a search for ids allocates nothing.
 
 mod context;
 mod fetch;
+mod measure;
 mod rerank;
 mod seed;
 mod threads;
 mod walk;
 
+pub(crate) use measure::{is_worth_measuring, measure_recall};
 pub(crate) use seed::{Seeder, SlotFilter};
 pub use threads::SearchThreads;
 pub(crate) use threads::{Found, QueryTask};

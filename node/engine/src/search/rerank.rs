@@ -3,6 +3,9 @@
 //! Each candidate has an estimated distance with a known spread, so it has a chance of beating the
 //! k-th best. A page is read if the chances of its candidates add up to enough. Each round of reads
 //! sharpens the k-th distance, and shows how good the estimates are for this query.
+//!
+//! Blunt codes give many candidates a small chance each. Then pages of less gain are read too, and
+//! if even the pool's last entries have a chance, the search asks for a wider pool.
 
 use dvs_shared::{Fields, Hit, Metric, Point, Rerank, Result};
 
@@ -10,7 +13,7 @@ use super::context::{BATCH, Context, MAX_WIDTH, QUERY_PAGES};
 use super::fetch::Fetcher;
 use crate::distance::Query;
 use crate::io::Span;
-use crate::pool::Entry;
+use crate::pool::{Entry, Pool};
 use crate::segment::Decoding;
 use crate::simd;
 use crate::slot::Slot;
@@ -24,15 +27,84 @@ const PRIOR_WEIGHT: f32 = 8.0;
 /// A read costs as much as this many decodes, so a chance this much smaller is worth a decode.
 const DECODES_A_READ: f32 = 8.0;
 
+/// An error counts as at most this many spreads.
+const MAX_ERROR: f32 = 64.0;
+
+/// A pool's score, and a sum of squares, are only this exact.
+const SCORE_ROUNDING: f32 = 4e-6;
+
+/// No codes tell copies apart. After this many, a search takes no extra steps for blunt codes.
+const MAX_COPIES: usize = 1024;
+
+/// Chances are weighed after every round of reads, unless more candidates than this are wanted.
+const MAX_REWEIGHED: usize = 1024;
+
 struct Candidate {
     slot: Slot,
-    /// In the units of the answer. It is the exact distance once `is_exact`.
+    /// In the units of the answer.
     estimate: f32,
     spread: f32,
+    exact: Option<f32>,
     /// Of being in the answer. Infinite for a candidate that must be read.
     chance: f32,
-    is_exact: bool,
+    /// Its code fits far worse than the model expects.
+    is_untypical: bool,
+    /// See [`Pool::is_marginal`].
+    is_marginal: bool,
     place: Option<Place>,
+}
+
+/// What the estimates have been off by, in spreads.
+#[derive(Clone, Copy, Default)]
+struct Errors {
+    count: f32,
+    sum: f32,
+    squares: f32,
+    /// It is not counted. A query that is a stored vector has one such error, which says nothing
+    /// of the others.
+    largest: Option<f32>,
+}
+
+impl Errors {
+    fn add(&mut self, mut error: f32) {
+        let Some(largest) = &mut self.largest else { return self.largest = Some(error) };
+        if error.abs() > largest.abs() {
+            std::mem::swap(largest, &mut error);
+        }
+        (self.count, self.sum) = (self.count + 1.0, self.sum + error);
+        self.squares += error * error;
+    }
+
+    fn correction(self) -> Correction {
+        let weight = self.count + PRIOR_WEIGHT;
+        let shift = self.sum / weight;
+        Correction {
+            shift,
+            scale: ((self.squares - shift * self.sum + PRIOR_WEIGHT) / weight).sqrt(),
+        }
+    }
+}
+
+/// The mean and the deviation of the errors, in spreads.
+#[derive(Clone, Copy)]
+struct Correction {
+    shift: f32,
+    scale: f32,
+}
+
+impl Candidate {
+    /// Its distance and the spread of that, as far as its code tells.
+    #[inline]
+    fn corrected(&self, corrections: [Correction; 2]) -> (f32, f32) {
+        let Correction { shift, scale } = corrections[usize::from(self.is_untypical)];
+        (self.estimate + shift * self.spread, scale * self.spread)
+    }
+}
+
+/// The logistic curve: close to the normal one, with the heavier tails that errors have.
+#[inline]
+fn chance_below(bar: f32, (distance, spread): (f32, f32)) -> f32 {
+    1.0 / (1.0 + (1.7 * (distance - bar) / spread).exp())
 }
 
 /// Pages of the segment that starts at slot `segment`.
@@ -59,13 +131,19 @@ pub(super) struct Reranker {
     /// This round's reads, each with its first page of memory.
     reads: Vec<(Place, usize)>,
     completed: usize,
-    /// The estimates' errors so far, in spreads: their count, sum, and sum of squares.
-    errors: [f32; 3],
-    /// Under the paper's rule, the candidates of this round and the k-th distance before it.
+    /// Of the typical candidates, and of the others.
+    errors: [Errors; 2],
+    /// Exact distances that were equal to the one before.
+    copies: usize,
+    /// Under the paper's rule, the candidates of this round.
     batch: std::ops::Range<usize>,
+    /// The distance that a candidate had to beat when this round began.
     bar: f32,
     /// The candidates worth decoding in this round, by place: each with its chance and its rank.
     wanted: Vec<(Place, f32, usize)>,
+    /// How many of them have had their turn to be read, and the gain that they needed.
+    considered: usize,
+    least_gain: f32,
     distances: Vec<f32>,
     joined: Vec<u8>,
     pub hits: Vec<Hit>,
@@ -81,7 +159,7 @@ impl Reranker {
         self.candidates.clear();
         self.reads.clear();
         self.hits.clear();
-        (self.completed, self.errors, self.batch) = (0, [0.0; 3], 0..0);
+        (self.completed, self.errors, self.copies, self.batch) = Default::default();
     }
 
     /// The read that must end before [`Reranker::complete_read`], or `None` if the round is over.
@@ -99,74 +177,134 @@ impl Reranker {
         self.wanted.clear();
         self.wanted
             .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.slot()), 1.0, 0)));
-        self.start_reads(cx, 0.0)
+        self.wanted.sort_unstable_by_key(|wanted| wanted.0);
+        (self.considered, self.least_gain) = (0, 0.0);
+        self.start_reads(cx)
     }
 
-    /// Takes over the walk's candidates. `length` is what code space divided the query by.
-    pub fn begin(&mut self, cx: &Context, entries: &[Entry], length: f32) {
+    /// Takes over the pool's candidates, and keeps the exact distances from a narrower pool.
+    /// `length` is what the query was divided by, and `steps` are those of each frame's table.
+    pub fn begin(&mut self, cx: &Context, pool: &Pool, (length, steps): (f32, &[f32])) {
         let (layout, model) = (&cx.generation.layout, &cx.generation.layout.model);
-        for entry in entries {
+        self.wanted.clear();
+        self.candidates.retain(|candidate| candidate.exact.is_some());
+        self.candidates.iter_mut().for_each(|candidate| candidate.is_marginal = false);
+        self.candidates.sort_unstable_by_key(|candidate| candidate.slot);
+        let known = self.candidates.len();
+        for entry in pool.entries() {
             let (first, segment) = layout.locate(entry.slot());
             simd::prefetch(segment.codes.fit_bytes(entry.slot() - first));
         }
-        self.candidates.extend(entries.iter().map(|entry| {
+        let lookups = (model.code_bytes() as f32 / 12.0).sqrt();
+        for (rank, entry) in pool.entries().iter().enumerate() {
             let slot = entry.slot();
+            if self.candidates[..known].binary_search_by_key(&slot, |it| it.slot).is_ok() {
+                continue;
+            }
             let (first, segment) = layout.locate(slot);
-            let (fit, own_length) =
-                (segment.codes.fit(slot - first, model), segment.codes.length(slot - first));
-            // A distance of code space is `origin + scale ×` itself in the answer's units.
+            let (codes, row) = (&segment.codes, slot - first);
+            let (fit, frame, lengths) =
+                (codes.fit(row, model), codes.frame(row), codes.length(row) * length);
+            // A distance between points is `origin + scale ×` itself in the answer's units.
             let (distance, origin, scale) = match model.space.metric {
                 Metric::L2 => (entry.score(), 0.0, 1.0),
-                metric => {
-                    let lengths = own_length * length;
-                    let origin = if metric == Metric::Cosine { 1.0 - lengths } else { -lengths };
-                    (2.0 * (entry.score() / own_length + 1.0), origin, lengths / 2.0)
+                Metric::Cosine => (entry.score(), 1.0 - lengths, lengths / 2.0),
+                Metric::Dot => {
+                    (2.0 * (entry.score() / codes.length(row) + 1.0), -lengths, lengths / 2.0)
                 }
             };
-            let spread = model.noise * fit.error.sqrt() * (distance.max(0.0) + fit.error).sqrt();
-            // Rounding to the table's steps, and of the lengths, adds to it.
-            let rounding = cx.step * (model.codebook.code_bytes() as f32 / 12.0).sqrt();
-            let spread = (scale
-                * (f64::from(spread).powi(2) + f64::from(rounding).powi(2)).sqrt() as f32)
+            let (distance, factor) = (distance.max(0.0), model.quantizer.frames.factor(frame));
+            let (error, is_untypical) =
+                ((fit.error * factor).min(1e37), fit.error > model.most_typical_error());
+            let (bias, spread) = match is_untypical {
+                // All that is known then is the triangle inequality.
+                true => (error, 2.0 * error.sqrt() * distance.sqrt()),
+                false => {
+                    (fit.bias * factor, model.noise * error.sqrt() * (distance + error).sqrt())
+                }
+            };
+            let estimate = origin + scale * (distance + bias);
+            // Rounding to the table's steps, of the score, and of the lengths adds to it.
+            let rounding = f64::from(steps[frame.index()] * lookups);
+            let spread = (scale * (f64::from(spread).powi(2) + rounding.powi(2)).sqrt() as f32)
+                .max(estimate.abs() * SCORE_ROUNDING)
                 .max(origin.abs() * 1e-3 * f32::from(model.space.metric == Metric::Dot))
                 .max(f32::MIN_POSITIVE);
-            let estimate = origin + scale * (distance + fit.bias);
-            Candidate { slot, estimate, spread, chance: 0.0, is_exact: false, place: None }
-        }));
+            self.candidates.push(Candidate {
+                slot,
+                estimate,
+                spread,
+                exact: None,
+                // If the query is a stored vector, no code is nearer than its own.
+                chance: if rank == 0 { f32::INFINITY } else { 0.0 },
+                is_untypical,
+                is_marginal: pool.is_marginal(rank),
+                place: None,
+            });
+        }
     }
 
-    /// Starts the next round's reads. With none to await afterwards, `hits` is the answer.
+    /// Starts the next round's reads. With none to await afterwards, this pool has no more to give.
     pub fn next_round(&mut self, cx: &mut Context) -> Result<()> {
         if self.completed > 0 {
             self.reads.clear();
             self.completed = 0;
         }
-        match cx.effort.rerank {
-            Rerank::Likely => self.weigh_chances(cx),
-            Rerank::Paper => self.pick_batch(cx),
-        }
-        self.wanted.clear();
-        for (rank, candidate) in self.candidates.iter_mut().enumerate() {
-            if candidate.chance > cx.effort.least_gain / DECODES_A_READ {
-                let place = *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot));
-                self.wanted.push((place, candidate.chance, rank));
+        if self.wanted.len() > MAX_REWEIGHED && self.copies < MAX_COPIES {
+            self.start_reads(cx)?;
+            if !self.reads.is_empty() {
+                return Ok(());
             }
         }
-        self.start_reads(cx, cx.effort.least_gain)?;
-        if self.reads.is_empty() {
-            self.hits.sort_unstable_by(Hit::order);
-            self.hits.truncate(cx.effort.k);
+        let missed = match cx.effort.rerank {
+            Rerank::Likely => self.weigh_chances(cx),
+            Rerank::Paper => self.pick_batch(cx),
+        };
+        self.least_gain = cx.effort.least_gain;
+        loop {
+            self.wanted.clear();
+            for (rank, candidate) in self.candidates.iter_mut().enumerate() {
+                if candidate.chance > self.least_gain / DECODES_A_READ {
+                    let place =
+                        *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot));
+                    self.wanted.push((place, candidate.chance, rank));
+                }
+            }
+            self.wanted.sort_unstable_by_key(|wanted| (wanted.0, wanted.2));
+            self.considered = 0;
+            self.start_reads(cx)?;
+            if !self.reads.is_empty()
+                || missed <= cx.effort.most_missed
+                || self.copies >= MAX_COPIES
+            {
+                return Ok(());
+            }
+            // Some candidate has at least the mean chance, so this ends.
+            self.least_gain /= 2.0;
         }
-        Ok(())
     }
 
-    fn weigh_chances(&mut self, cx: &Context) {
-        let [count, sum, squares] = self.errors;
-        let shift = sum / (count + PRIOR_WEIGHT);
-        let scale = ((squares - shift * sum + PRIOR_WEIGHT) / (count + PRIOR_WEIGHT)).sqrt();
-        let expected = |it: &Candidate| {
-            if it.is_exact { it.estimate } else { it.estimate + shift * it.spread }
-        };
+    /// Whether the points that found no room in the pool are likely to change the answer.
+    pub fn needs_wider_pool(&self, cx: &Context) -> bool {
+        let corrections = self.errors.map(Errors::correction);
+        let marginal = self.candidates.iter().filter(|candidate| candidate.is_marginal);
+        let chances =
+            marginal.map(|candidate| chance_below(self.bar, candidate.corrected(corrections)));
+        cx.effort.rerank == Rerank::Likely
+            && self.copies < MAX_COPIES
+            && chances.sum::<f32>() > cx.effort.most_missed * crate::tune("WW", 0.5)
+    }
+
+    /// Makes `hits` the answer.
+    pub fn finish(&mut self, k: usize) {
+        self.hits.sort_unstable_by(Hit::order);
+        self.hits.truncate(k);
+    }
+
+    /// Gives the sum of the chances.
+    fn weigh_chances(&mut self, cx: &Context) -> f32 {
+        let corrections = self.errors.map(Errors::correction);
+        let expected = |it: &Candidate| it.exact.unwrap_or_else(|| it.corrected(corrections).0);
         self.distances.clear();
         self.distances.extend(self.candidates.iter().map(expected));
         // Only the first k + 1 need be in order.
@@ -184,26 +322,33 @@ impl Reranker {
         });
         let one_share = cx.effort.shares[0].0 == cx.effort.shares[5].0;
         let bars = if one_share { &[(bars[0].0, 1.0)][..] } else { &bars[..] };
-        // This many spreads above every bar, a chance is too small to be worth a decode.
-        let hopeless = (DECODES_A_READ / cx.effort.least_gain).ln() / 1.7;
-        let highest_bar = bars[bars.len() - 1].0;
-        for candidate in &mut self.candidates {
-            let (distance, spread) = (expected(candidate), scale * candidate.spread);
-            // The logistic curve: close to the normal one, with the heavier tails that errors have.
-            let below = |bar: f32| 1.0 / (1.0 + (1.7 * (distance - bar) / spread).exp());
-            candidate.chance = match candidate.is_exact {
-                true => 0.0,
-                false if distance <= certain => f32::INFINITY,
-                false if distance - highest_bar > hopeless * spread => 0.0,
-                false => bars.iter().map(|&(bar, weight)| weight * below(bar)).sum(),
-            };
+        // This many spreads above every bar, a chance is not worth a decode, nor would it add up.
+        let least_chance = (cx.effort.least_gain / DECODES_A_READ)
+            .min(cx.effort.most_missed / self.candidates.len() as f32 / 4.0);
+        let (hopeless, highest_bar) = (-least_chance.ln() / 1.7, bars[bars.len() - 1].0);
+        let mut missed = 0.0;
+        for candidate in self.candidates.iter_mut().filter(|it| it.exact.is_none()) {
+            let guess @ (distance, spread) = candidate.corrected(corrections);
+            if distance <= certain || candidate.chance == f32::INFINITY {
+                candidate.chance = f32::INFINITY;
+            } else if distance - highest_bar > hopeless * spread {
+                candidate.chance = 0.0;
+            } else {
+                candidate.chance =
+                    bars.iter().map(|&(bar, weight)| weight * chance_below(bar, guess)).sum();
+                // `max` drops what is not a number.
+                missed += candidate.chance.max(0.0);
+            }
         }
+        self.bar = certain;
+        missed
     }
 
-    fn pick_batch(&mut self, cx: &Context) {
-        if self.candidates[self.batch.clone()].iter().all(|candidate| candidate.is_exact) {
+    /// Expects to miss nothing.
+    fn pick_batch(&mut self, cx: &Context) -> f32 {
+        if self.candidates[self.batch.clone()].iter().all(|it| it.exact.is_some()) {
             let batch = &self.candidates[self.batch.clone()];
-            let entered = batch.iter().filter(|candidate| candidate.estimate < self.bar).count();
+            let entered = batch.iter().filter(|candidate| candidate.exact < Some(self.bar)).count();
             let size = match self.batch.end {
                 0 => cx.effort.certain,
                 _ if (entered as f32) < MIN_BENEFIT * batch.len() as f32 => 0,
@@ -214,22 +359,26 @@ impl Reranker {
             self.bar = self.hits.get(cx.effort.k - 1).map_or(f32::INFINITY, |hit| hit.distance);
         }
         for (rank, candidate) in self.candidates.iter_mut().enumerate() {
-            candidate.chance =
-                if self.batch.contains(&rank) && !candidate.is_exact { f32::INFINITY } else { 0.0 };
+            candidate.chance = if self.batch.contains(&rank) && candidate.exact.is_none() {
+                f32::INFINITY
+            } else {
+                0.0
+            };
         }
+        0.0
     }
 
-    /// Reads the `wanted` places whose chances add up to `least_gain`, as far as memory allows.
-    fn start_reads(&mut self, cx: &mut Context, least_gain: f32) -> Result<()> {
-        self.wanted.sort_unstable_by_key(|wanted| (wanted.0, wanted.2));
+    /// Reads the next `wanted` places whose chances add up to enough, as far as memory allows.
+    fn start_reads(&mut self, cx: &mut Context) -> Result<()> {
         let earlier = self.reads.len();
         let mut next = self
             .reads
             .last()
             .map_or(cx.first_page + MAX_WIDTH, |(place, at)| at + place.span.pages as usize);
-        for same in self.wanted.chunk_by(|a, b| a.0 == b.0) {
+        for same in self.wanted[self.considered..].chunk_by(|a, b| a.0 == b.0) {
             let (place, gain) = (same[0].0, same.iter().map(|wanted| wanted.1).sum::<f32>());
-            if gain < least_gain || self.reads.iter().any(|read| read.0.covers(place)) {
+            if gain < self.least_gain || self.reads.iter().any(|read| read.0.covers(place)) {
+                self.considered += same.len();
                 continue;
             }
             // Pages that touch are one read.
@@ -252,6 +401,7 @@ impl Reranker {
                 None => self.reads.push((place, next)),
             }
             next += pages as usize;
+            self.considered += same.len();
         }
         for &(place, at) in &self.reads[earlier..] {
             let file = &cx.generation.layout.locate(place.segment).1.vectors;
@@ -280,7 +430,7 @@ impl Reranker {
             .map(|page| self.wanted.partition_point(before(page)));
         for &(place @ Place { span, .. }, _, rank) in &self.wanted[start..end] {
             let candidate = &mut self.candidates[rank];
-            if candidate.is_exact || !read.covers(place) {
+            if candidate.exact.is_some() || !read.covers(place) {
                 continue;
             }
             let row = candidate.slot - first;
@@ -288,12 +438,15 @@ impl Reranker {
             let (id, stored) =
                 segment.decode(&cx.generation.layout.model, row, record, decoding)?;
             let distance = query.distance(stored);
-            let error = ((distance - candidate.estimate) / candidate.spread).clamp(-8.0, 8.0);
-            if error.is_finite() {
-                self.errors =
-                    [self.errors[0] + 1.0, self.errors[1] + error, self.errors[2] + error * error];
+            let error = (distance - candidate.estimate) / candidate.spread;
+            if self.hits.last().is_some_and(|hit| hit.distance == distance) {
+                self.copies += 1;
             }
-            (candidate.estimate, candidate.is_exact, candidate.chance) = (distance, true, 0.0);
+            if !error.is_nan() {
+                let errors = &mut self.errors[usize::from(candidate.is_untypical)];
+                errors.add(error.clamp(-MAX_ERROR, MAX_ERROR));
+            }
+            (candidate.exact, candidate.chance) = (Some(distance), 0.0);
             self.hits.push(Hit { id, distance });
             if self.fields != Fields::NONE {
                 let vector = if self.fields.vector { stored.to_vec() } else { Vec::new() };

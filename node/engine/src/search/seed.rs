@@ -1,12 +1,11 @@
-//! The first step of a search: fill the pool from the codes of the nearest cells.
-
-use dvs_shared::Metric;
+//! The first step of a search: fill the pool from the codes of the nearest cells, in each frame
+//! that may hold a near point.
 
 use crate::cells::{CELL_POINTS, Router};
 use crate::filter::Matches;
 use crate::generation::{Generation, Layout, Scope};
 use crate::pool::{Collector, Mark, Pool, Scoring};
-use crate::quantize::{Distances, Table};
+use crate::quantize::{Distances, FrameNo, Projected, Table};
 use crate::simd::{self, Scanner};
 use crate::slot::{Slot, SlotRange, SlotSet};
 
@@ -78,10 +77,7 @@ impl Scoring for SlotFilter<'_> {
 
     #[inline]
     fn reach(self, score: f32) -> f32 {
-        match self.layout.model.space.metric {
-            Metric::L2 => score,
-            _ => 2.000_01 + 2.0 * score / self.layout.length_range[usize::from(score < 0.0)],
-        }
+        self.layout.reach(score)
     }
 }
 
@@ -92,20 +88,65 @@ pub(crate) struct Seeded {
     pub complete: bool,
 }
 
+/// Beside the first few, one frame is searched for this many cells.
+const CELLS_A_FRAME: usize = 4;
+const LEAST_FRAMES: usize = 4;
+
+/// Codes may put points too near, so a frame is skipped only if it is this many times too far.
+const FRAME_MARGIN: f32 = 2.0;
+
+/// Under dot, this many of the longest vectors are scanned for each cell...
+const LONGEST_A_CELL: usize = CELL_POINTS / 4;
+/// ...if they are this many times as long as some candidate.
+const LONGER: f32 = 1.05;
+
 #[derive(Default)]
 pub(crate) struct Seeder {
-    projected: Vec<f32>,
+    point: Vec<f32>,
+    /// The frame that was entered last, and the query there.
+    frame: FrameNo,
+    projected: Projected,
     distances: Distances,
     router: Router,
+    frames: Vec<(f32, FrameNo)>,
+    /// For the frames after the first.
+    spare: Option<Box<(Table, Pool)>>,
 }
 
 impl Seeder {
-    /// Fills `table` for a query, and gives the length that code space divides the query by.
-    pub fn set_query(&mut self, layout: &Layout, query: &[f32], table: &mut Table) -> f32 {
-        let length = layout.model.codebook.project(query, &mut self.projected);
-        layout.model.codebook.measure(&self.projected, &mut self.distances);
+    /// Gives the length that the query is divided by.
+    pub fn set_query(&mut self, layout: &Layout, query: &[f32]) -> f32 {
+        self.point.clear();
+        self.point.extend(query);
+        layout.model.quantizer.to_point(&mut self.point)
+    }
+
+    pub fn set_stored(&mut self, layout: &Layout, stored: &[u8]) {
+        self.point.resize(layout.model.space.dimension, 0.0);
+        layout.model.space.element.widen(stored, &mut self.point);
+        layout.model.quantizer.to_point(&mut self.point);
+    }
+
+    /// Fills `table` for the query that was set, and the codes of `frame`.
+    pub fn enter(&mut self, layout: &Layout, frame: FrameNo, table: &mut Table) {
+        let quantizer = &layout.model.quantizer;
+        quantizer.project(frame, &self.point, &mut self.projected);
+        quantizer.measure(&self.projected, &mut self.distances);
         table.fill(&self.distances, None);
-        length
+        self.frame = frame;
+    }
+
+    /// As [`Seeder::enter`], with what a code stands for as the query.
+    pub fn enter_at_code(
+        &mut self,
+        layout: &Layout,
+        frame: FrameNo,
+        code: &[u8],
+        table: &mut Table,
+    ) {
+        layout.model.quantizer.measure_code(frame, code, &mut self.projected, &mut self.distances);
+        table.fill(&self.distances, None);
+        self.frame = frame;
     }
 
     /// Prepares to seed many queries that lie in `cell`, with `cells` cells each. `None` undoes it.
@@ -117,20 +158,78 @@ impl Seeder {
         table: &mut Table,
     ) {
         let Some(cell) = cell else { return self.router.clear_shortlist() };
-        layout.model.codebook.decode(layout.cells.centres().code(cell), &mut self.projected);
-        layout.model.codebook.measure(&self.projected, &mut self.distances);
-        table.fill(&self.distances, None);
-        layout.cells.shortlist_around((&self.distances, table), cells, &mut self.router);
+        self.enter_at_code(
+            layout,
+            layout.cells.frame(cell),
+            layout.cells.centres().code(cell),
+            table,
+        );
+        layout.cells.shortlist_around(
+            self.frame,
+            (&self.distances, table),
+            cells,
+            &mut self.router,
+        );
     }
 
-    /// The cell nearest to the query that was set last.
-    pub fn nearest_cell(&mut self, layout: &Layout, table: &Table) -> u32 {
-        layout.cells.nearest((&self.distances, table), 1, &mut self.router).next().unwrap_or(0)
+    /// The cell and the code for a new vector.
+    pub fn place(&mut self, layout: &Layout, stored: &[u8], table: &mut Table) -> (u32, Vec<u8>) {
+        self.set_stored(layout, stored);
+        self.enter(layout, layout.model.quantizer.frames.of(&self.point), table);
+        let tables = (&self.distances, &*table);
+        let cell = layout.cells.nearest(self.frame, tables, 1, &mut self.router).next();
+        (cell.expect("every frame has a cell"), self.distances.nearest_code())
     }
 
-    /// Scans `cells` cells, and more if deletes or a filter leave too few points in those. The pool
-    /// ends up full, or with every eligible slot.
+    /// Seeds the query that was set, in one frame after another. `table` is left as it was for the
+    /// frame of the best candidate, and those of other frames count as expanded. `steps` gets the
+    /// step of each frame's table.
     pub fn seed(
+        &mut self,
+        filter: SlotFilter,
+        (cells, capacity): (usize, usize),
+        (table, steps): (&mut Table, &mut Vec<f32>),
+        pool: &mut Pool,
+    ) -> Seeded {
+        let layout = filter.layout;
+        layout.model.quantizer.frames.by_distance(&self.point, &mut self.frames);
+        steps.resize(self.frames.len(), 0.0);
+        self.enter(layout, self.frames[0].1, table);
+        let mut seeded = self.seed_frame(filter, cells, capacity, table, pool);
+        steps[self.frame.index()] = table.step();
+        if self.frames.len() == 1 {
+            return seeded;
+        }
+        let mut spare = self.spare.take().unwrap_or_default();
+        let (other_table, other_pool) = &mut *spare;
+        for at in 1..self.frames.len() {
+            let (least_distance, frame) = self.frames[at];
+            if let Some(worst) = pool.entries().last().filter(|_| pool.is_full())
+                && least_distance > 0.0
+                && (least_distance > FRAME_MARGIN * layout.reach(worst.score())
+                    || at >= LEAST_FRAMES + cells / CELLS_A_FRAME)
+            {
+                break;
+            }
+            self.enter(layout, frame, other_table);
+            let other = self.seed_frame(filter, cells, capacity, other_table, other_pool);
+            steps[frame.index()] = other_table.step();
+            seeded.codes_scored += other.codes_scored;
+            let best = |pool: &Pool| pool.entries().first().copied();
+            if best(other_pool).is_some_and(|other| best(pool).is_none_or(|own| other < own)) {
+                std::mem::swap(table, other_table);
+                std::mem::swap(pool, other_pool);
+                seeded.complete = other.complete;
+            }
+            pool.absorb(other_pool, Mark::Expanded);
+        }
+        self.spare = Some(spare);
+        seeded
+    }
+
+    /// Scans `cells` cells of the frame that was entered, and more if deletes or a filter leave too
+    /// few points in those. The pool ends up full, or with every eligible slot of the frame.
+    pub fn seed_frame(
         &mut self,
         filter: SlotFilter,
         cells: usize,
@@ -138,7 +237,7 @@ impl Seeder {
         table: &mut Table,
         pool: &mut Pool,
     ) -> Seeded {
-        let layout = filter.layout;
+        let (layout, frame) = (filter.layout, self.frame);
         let budget = cells.saturating_mul(CELL_POINTS) as f32;
         let (mut wanted, mut least_scored) = (cells, 0);
         if let Some(matches) = filter.allowed.map(|allowed| allowed.len() as f32) {
@@ -152,8 +251,9 @@ impl Seeder {
             least_scored = (budget * thinning / 2.0) as u64;
         }
         let mut codes_scored = 0;
-        while wanted < layout.cells.len() / 2 {
-            let near = layout.cells.nearest((&self.distances, table), wanted, &mut self.router);
+        while wanted < layout.cells.len_of(frame) / 2 {
+            let tables = (&self.distances, &*table);
+            let near = layout.cells.nearest(frame, tables, wanted, &mut self.router);
             let mut scored = 0;
             pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
                 scored = pool.scan(table, filter, Mark::Scanned, |scanner| {
@@ -163,7 +263,7 @@ impl Seeder {
                         layout.runs(cell).iter().for_each(|run| filter.push_run(scanner, *run));
                     }
                 });
-                codes_scored += scored;
+                codes_scored += scored + scan_longest(filter, (frame, wanted), table, pool);
             });
             if pool.is_full() && scored >= least_scored {
                 return Seeded { codes_scored, complete: false };
@@ -174,10 +274,34 @@ impl Seeder {
         pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
             codes_scored += pool.scan(table, filter, Mark::Scanned, |scanner| {
                 for (first, segment) in layout.segments() {
-                    filter.push_run(scanner, segment.slots_from(first));
+                    for rows in segment.codes.rows_in(frame) {
+                        filter.push_run(scanner, SlotRange::of_rows(first, rows));
+                    }
                 }
             });
         });
         Seeded { codes_scored, complete: true }
     }
+}
+
+/// Under dot, a long vector can win from a cell that is far from the query.
+fn scan_longest(
+    filter: SlotFilter,
+    (frame, cells): (FrameNo, usize),
+    table: &Table,
+    pool: &mut Pool,
+) -> u64 {
+    let layout = filter.layout;
+    if layout.longest.is_empty() {
+        return 0;
+    }
+    let lengths = pool.entries().iter().map(|entry| layout.length(entry.slot()));
+    let least = LONGER * lengths.reduce(f32::min).unwrap_or(0.0);
+    let longer = layout.longest.partition_point(|&slot| layout.length(slot) > least);
+    pool.scan(table, filter, Mark::Scanned, |scanner| {
+        let slots = layout.longest[..longer.min(cells * LONGEST_A_CELL)].iter();
+        slots
+            .filter(|&&slot| layout.frame(slot) == frame)
+            .for_each(|&slot| filter.push(scanner, slot));
+    })
 }

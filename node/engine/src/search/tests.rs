@@ -10,7 +10,7 @@ use super::threads::{Executor, Scratch};
 use super::*;
 use crate::build::Builder;
 use crate::generation::{Generation, Scope};
-use crate::io::{Disk, Folder, Ring};
+use crate::io::{Disk, Folder, Format, Ring};
 use crate::job::JobContext;
 
 struct Indexed {
@@ -39,7 +39,7 @@ impl Indexed {
             ..JobContext::default()
         };
         let options = IndexOptions { degree: Some(16), ..IndexOptions::default() };
-        let mut builder = Builder::new(&folder, space, options, job).unwrap();
+        let mut builder = Builder::new(&folder, space, (options, Format::V2), job).unwrap();
         for i in 0..20_000 {
             let vector = Element::F32.narrow(&vector(i)).unwrap();
             builder.push(&Point { id: PointId::Number(i as u64), vector, payload: None }).unwrap();
@@ -65,6 +65,7 @@ impl Indexed {
         });
         let (generation, query) = (self.generation.clone(), self.queries[query].clone());
         let task = QueryTask {
+            list: generation.list_for(&params),
             generation,
             scope: Scope::default(),
             query,

@@ -26,6 +26,9 @@ const MAX_READS_HELD: usize = 24;
 const MAX_TURNS_HELD: usize = 6;
 const MAX_THREADS: usize = 1024;
 
+/// An executor frees its buffers after a pool larger than this.
+const MAX_KEPT_POOL: usize = 8192;
+
 /// What a query found in a generation.
 pub(crate) struct Found<'a> {
     /// Best first.
@@ -64,6 +67,8 @@ pub(crate) struct QueryTask {
     pub scope: Scope,
     pub query: Vec<f32>,
     pub params: SearchParams,
+    /// It takes the place of the list size and the recall in `params`.
+    pub list: f32,
     pub fields: Fields,
     pub done: Done,
 }
@@ -105,6 +110,14 @@ impl SearchThreads {
     pub(crate) fn prepare(&self, work: impl FnOnce() + Send + 'static) {
         let _ = self.tasks.send(Task::Prepare(Box::new(work)));
     }
+}
+
+/// Does `tasks` on this thread.
+pub(super) fn search_here(tasks: impl Iterator<Item = QueryTask>) {
+    let (sender, queue) = crossbeam_channel::unbounded();
+    tasks.for_each(|task| drop(sender.send(Task::Query(task))));
+    drop(sender);
+    run(&queue);
 }
 
 fn run(queue: &Receiver<Task>) {
@@ -175,6 +188,8 @@ pub(super) struct Scratch {
 #[derive(PartialEq)]
 enum Step {
     Seeding,
+    /// Seeding again, for more candidates than the codes could rank.
+    Widening,
     Walking {
         prefetched: bool,
     },
@@ -189,7 +204,7 @@ struct Running {
     generation: Arc<Generation>,
     scope: Scope,
     query: Query,
-    /// What code space divides the query by.
+    /// What the query is divided by.
     length: f32,
     effort: Effort,
     cost: SearchCost,
@@ -202,6 +217,8 @@ pub(super) struct Executor {
     first_page: usize,
     running: Option<Running>,
     table: Table,
+    /// The step that each frame's table had.
+    steps: Vec<f32>,
     pool: Pool,
     walk: Walk,
     reranker: Reranker,
@@ -210,8 +227,8 @@ pub(super) struct Executor {
 
 impl Executor {
     pub fn new(first_page: usize) -> Self {
-        let (table, pool, walk, reranker, fetcher) = Default::default();
-        Self { first_page, running: None, table, pool, walk, reranker, fetcher }
+        let (table, steps, pool, walk, reranker, fetcher) = Default::default();
+        Self { first_page, running: None, table, steps, pool, walk, reranker, fetcher }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -219,9 +236,10 @@ impl Executor {
     }
 
     pub fn admit(&mut self, task: QueryTask) {
-        let QueryTask { generation, scope, query, params, fields, done } = task;
+        let QueryTask { generation, scope, query, params, list, fields, done } = task;
         let query = Query::from_vec(generation.layout.model.space, query);
-        let (effort, cost) = (Effort::new(&params, generation.points()), SearchCost::default());
+        let (effort, cost) =
+            (Effort::new(&params, list, generation.points()), SearchCost::default());
         self.running = Some(Running {
             generation,
             scope,
@@ -242,7 +260,7 @@ impl Executor {
     pub fn is_ready(&self, ring: &Ring) -> bool {
         let ended = |read: Option<usize>| read.is_none_or(|at| ring.has_ended(at));
         self.running.as_ref().is_some_and(|running| match running.step {
-            Step::Seeding | Step::Answered => true,
+            Step::Seeding | Step::Widening | Step::Answered => true,
             Step::Walking { .. } => ended(self.walk.awaited()),
             Step::Reranking => ended(self.reranker.awaited()),
             Step::Fetching => ended(self.fetcher.awaited()),
@@ -272,9 +290,12 @@ impl Executor {
             }
             match ended {
                 Some(Running { step: Step::Failed(error), done, .. }) => done(Err(error)),
-                Some(Running { cost, done, .. }) => {
+                Some(Running { cost, done, effort, .. }) => {
                     let points = std::mem::take(&mut self.fetcher.points);
                     done(Ok(Found { hits: &self.reranker.hits, points, cost }));
+                    if effort.pool > MAX_KEPT_POOL {
+                        *self = Self::new(self.first_page);
+                    }
                 }
                 None => self.step(ring, scratch).unwrap_or_else(|error| self.fail(error)),
             }
@@ -282,28 +303,28 @@ impl Executor {
     }
 
     fn step(&mut self, ring: &mut Ring, scratch: &mut Scratch) -> Result<()> {
-        let Self { first_page, running: Some(running), table, pool, walk, reranker, fetcher } =
-            self
+        let Self {
+            first_page,
+            running: Some(running),
+            table,
+            steps,
+            pool,
+            walk,
+            reranker,
+            fetcher,
+        } = self
         else {
             return Ok(());
         };
         let Running { generation, scope, query, length, effort, cost, step, .. } = running;
-        let cx = &mut Context {
-            generation,
-            scope,
-            effort,
-            step: table.step(),
-            cost,
-            ring,
-            first_page: *first_page,
-        };
+        let cx = &mut Context { generation, scope, effort, cost, ring, first_page: *first_page };
         match step {
-            Step::Seeding => {
-                *length = scratch.seeder.set_query(&generation.layout, query.values(), table);
-                let seeded =
-                    scratch.seeder.seed(cx.filter(), effort.cells, effort.pool, table, pool);
+            Step::Seeding | Step::Widening => {
+                let (seeder, sizes) = (&mut scratch.seeder, (effort.cells, effort.pool));
+                *length = seeder.set_query(&generation.layout, query.values());
+                let seeded = seeder.seed(cx.filter(), sizes, (table, steps), pool);
                 cx.cost.codes_scored += seeded.codes_scored;
-                if !seeded.complete {
+                if !seeded.complete && *step == Step::Seeding {
                     walk.start_reads(cx, pool);
                 }
                 *step = Step::Walking { prefetched: false };
@@ -323,11 +344,17 @@ impl Executor {
             }
             Step::Walking { .. } | Step::Reranking => {
                 if *step != Step::Reranking {
-                    reranker.begin(cx, pool.entries(), *length);
+                    reranker.begin(cx, pool, (*length, steps));
                 }
                 reranker.next_round(cx)?;
                 *step = Step::Reranking;
-                if reranker.awaited().is_none() {
+                if reranker.awaited().is_some() {
+                    return Ok(());
+                }
+                if reranker.needs_wider_pool(cx) && effort.widen() {
+                    *step = Step::Widening;
+                } else {
+                    reranker.finish(effort.k);
                     reranker.pass_points(fetcher);
                     *step = Step::Fetching;
                 }

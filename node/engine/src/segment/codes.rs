@@ -10,18 +10,21 @@
 
 use std::ops::Range;
 
-use dvs_shared::Result;
+use dvs_shared::{Metric, Result};
+use itertools::Itertools;
 
+use crate::cells::Cells;
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::squared_l2;
 use crate::io::{Access, Aligned, FileId, Folder, Handle, blob};
 use crate::model::Model;
+use crate::quantize::{FrameNo, Projected};
 use crate::simd::{CODE_OVERREAD, CodeRows};
 
 /// How well a code fits its vector. Re-ranking reads fewer pages for knowing it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Fit {
-    /// The squared distance between them.
+    /// The squared distance between them, in code space.
     pub error: f32,
     /// What to add to the code's distance from a near query, to make it right on average.
     pub bias: f32,
@@ -39,12 +42,14 @@ const ANCHOR: f32 = 1.0 / 3.0;
 impl Fit {
     /// All three are points of code space. A query that has `point` among its nearest tends to lie
     /// between it and its cell's `centre`, so the bias is what the code gets wrong there.
-    pub fn measure(point: &[f32], decoded: &[f32], centre: &[f32]) -> Self {
-        let anchor: Vec<f32> =
-            point.iter().zip(centre).map(|(x, centre)| centre + ANCHOR * (x - centre)).collect();
+    pub fn measure(point: &Projected, decoded: &[f32], centre: &[f32]) -> Self {
+        let towards = |(x, centre): (&f32, &f32)| centre + ANCHOR * (x - centre);
+        let anchor: Vec<f32> = point.values.iter().zip(centre).map(towards).collect();
+        // Both the code and the centre are zero in the directions that a rotation leaves out.
+        let outside = (1.0 - 2.0 * ANCHOR) * point.outside;
         Self {
-            error: squared_l2(point, decoded),
-            bias: squared_l2(&anchor, point) - squared_l2(&anchor, decoded),
+            error: point.error(decoded),
+            bias: squared_l2(&anchor, &point.values) - squared_l2(&anchor, decoded) + outside,
         }
     }
 
@@ -60,7 +65,11 @@ impl Fit {
 
     #[inline]
     fn unpack([error, bias]: [u8; 2], model: &Model) -> Self {
-        let error = Self::unit(model) * (f32::from(error as i8) / ERROR_STEPS).exp2();
+        let error = match error as i8 {
+            // It may be any amount above that.
+            i8::MAX => f32::MAX,
+            steps => Self::unit(model) * (f32::from(steps) / ERROR_STEPS).exp2(),
+        };
         Self { error, bias: error * f32::from(bias as i8) / BIAS_STEPS }
     }
 }
@@ -87,7 +96,17 @@ pub(crate) struct Codes {
     length_range: [u16; 2],
     lengths: Range<usize>,
     runs: Range<usize>,
+    /// Each stretch of rows that lie in one frame: the row after it, and the frame.
+    frames: Vec<(u32, FrameNo)>,
+    /// If the lengths differ, the longest rows, in no order.
+    pub longest: Vec<u32>,
+    /// The rows whose codes fit far worse than those of the model's sample.
+    pub untypical: u32,
 }
+
+/// How many of the longest vectors a segment lists, and a generation. Under dot they are near
+/// to queries that point nowhere near their cells.
+pub(crate) const LONGEST_ROWS: usize = 16_384;
 
 impl Codes {
     pub fn open(
@@ -95,30 +114,61 @@ impl Codes {
         id: FileId,
         slots: u32,
         model: &Model,
-        cells: usize,
+        cells: &Cells,
     ) -> Result<Self> {
         let file = folder.file(&id.name(), Access::Read)?;
         let (_, size) = blob::read_header(&file, id.kind)?;
         let mut body = Aligned::new(size)?;
         blob::read_into(&file, &mut body[..size])?;
-        let (slots, code_bytes) = (slots as usize, model.codebook.code_bytes());
+        let (slots, code_bytes) = (slots as usize, model.code_bytes());
         let locate = |fields: &mut Fields| {
             fields.take(slots * (code_bytes + 2) + CODE_OVERREAD)?;
             let range: [u16; 2] = fields.value()?;
             let start = size - fields.0.len();
             let end = start + fields.take(if range[0] == range[1] { 0 } else { 2 * slots })?.len();
-            (slots_in_runs(fields, cells)? == slots).then_some((range, start..end, end..size))
+            (slots_in_runs(fields, cells.len())? == slots).then_some((range, start..end, end..size))
         };
-        match locate(&mut Fields(&body[..size])) {
-            Some((length_range, lengths, runs)) => {
-                Ok(Self { file, body, code_bytes, slots, length_range, lengths, runs })
-            }
-            None => Err(file.damaged("it does not hold this segment's codes")),
+        let Some((length_range, lengths, runs)) = locate(&mut Fields(&body[..size])) else {
+            return Err(file.damaged("it does not hold this segment's codes"));
+        };
+        let (frames, longest, untypical) = Default::default();
+        let mut codes = Self {
+            file,
+            body,
+            code_bytes,
+            slots,
+            length_range,
+            lengths,
+            runs,
+            frames,
+            longest,
+            untypical,
+        };
+        let ends: Vec<_> = codes.runs().map(|(cell, rows)| (rows.end, cells.frame(cell))).collect();
+        codes.frames = ends.chunk_by(|a, b| a.1 == b.1).map(|same| same[same.len() - 1]).collect();
+        if model.space.metric == Metric::Dot && length_range[0] != length_range[1] {
+            let rows = (0..slots as u32).map(|row| (pack_length(codes.length(row)), row));
+            codes.longest = rows.k_largest_relaxed(LONGEST_ROWS).map(|(_, row)| row).collect();
         }
+        let most = Fit { error: model.most_typical_error(), bias: 0.0 }.pack(model)[0] as i8;
+        let fits = codes.body[slots * code_bytes..][..2 * slots].as_chunks::<2>().0;
+        codes.untypical = fits.iter().filter(|fit| fit[0] as i8 > most).count() as u32;
+        Ok(codes)
     }
 
     pub fn ram_bytes(&self) -> usize {
-        self.body.len()
+        self.body.len() + size_of_val(&self.frames[..]) + size_of_val(&self.longest[..])
+    }
+
+    #[inline]
+    pub fn frame(&self, row: u32) -> FrameNo {
+        self.frames[self.frames.partition_point(|stretch| stretch.0 <= row)].1
+    }
+
+    /// The rows that lie in `frame`.
+    pub fn rows_in(&self, frame: FrameNo) -> impl Iterator<Item = Range<u32>> {
+        let starts = [0].into_iter().chain(self.frames.iter().map(|stretch| stretch.0));
+        starts.zip(&self.frames).filter(move |(_, it)| it.1 == frame).map(|(start, it)| start..it.0)
     }
 
     #[inline]

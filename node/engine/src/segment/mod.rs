@@ -7,13 +7,14 @@ mod write;
 
 use dvs_shared::{PointId, Result};
 
+use crate::cells::Cells;
 use crate::codec::bytes::Fields;
 use crate::io::{Access, FileId, Folder, RecordFile};
 use crate::model::Model;
 use crate::slot::{Slot, SlotRange};
 use crate::vectors::{self, VectorDecoder};
 
-pub(crate) use codes::Codes;
+pub(crate) use codes::{Codes, LONGEST_ROWS};
 pub(crate) use payloads::{PayloadReader, Payloads, Unpacker, write_payloads};
 pub(crate) use write::SegmentsWriter;
 
@@ -41,7 +42,12 @@ pub(crate) struct Decoding {
 }
 
 impl Segment {
-    pub fn open(folder: &Folder, files: SegmentFiles, model: &Model, cells: usize) -> Result<Self> {
+    pub fn open(
+        folder: &Folder,
+        files: SegmentFiles,
+        model: &Model,
+        cells: &Cells,
+    ) -> Result<Self> {
         let (vectors, tables) = RecordFile::open(folder, files.vectors, Access::Direct)?;
         let decoder = (vectors.records() == files.slots)
             .then(|| VectorDecoder::read(&tables, model, files.slots));
@@ -75,7 +81,8 @@ impl Segment {
         record: &[u8],
         decoding: &'a mut Decoding,
     ) -> Result<(PointId, &'a [u8])> {
-        let (mut fields, code) = (Fields(record), self.codes.rows().code(row));
+        let code = model.predictor(self.codes.frame(row), self.codes.rows().code(row));
+        let mut fields = Fields(record);
         decoding.stored.resize(model.space.vector_bytes(), 0);
         let id = fields.id().filter(|_| {
             self.decoder

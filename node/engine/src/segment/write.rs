@@ -1,5 +1,5 @@
 //! Takes points in any order, and writes them as segments. Each comes with its row, which counts
-//! from the first new slot.
+//! from the first new slot, and with its code in the frame of its cell.
 //!
 //! The points wait on disk in buckets of consecutive slots. Each segment then reads its buckets
 //! twice: once to choose its codecs, and once to encode.
@@ -19,6 +19,7 @@ use crate::io::{FileKind, Folder, Output, RecordWriter, Spill};
 use crate::job::{JobContext, Phase};
 use crate::model::Model;
 use crate::point::{PointRef, VectorRow};
+use crate::quantize::Projected;
 use crate::vectors::{self, VectorEncoder};
 
 /// A vector starts a new page, so that one page holds it, if that wastes no more than this.
@@ -39,10 +40,13 @@ pub(crate) struct SegmentsWriter<'a> {
     payload_bytes: u64,
 }
 
+/// A point, and its code.
+type Coded<'a> = (PointRef<'a>, &'a [u8]);
+
 /// One point, encoded.
-struct Encoded {
+struct Encoded<'a> {
     cell: u32,
-    code: Vec<u8>,
+    code: &'a [u8],
     fit: Fit,
     length: f32,
     record: Vec<u8>,
@@ -53,6 +57,12 @@ struct Membership<'a> {
     cells: &'a Cells,
     /// Each run's cell, and the slot at which the run ends.
     ends: Vec<(u32, u32)>,
+}
+
+impl Membership<'_> {
+    fn cell(&self, row: u32) -> u32 {
+        self.ends[self.ends.partition_point(|run| run.1 <= row)].0
+    }
 }
 
 impl<'a> SegmentsWriter<'a> {
@@ -67,7 +77,7 @@ impl<'a> SegmentsWriter<'a> {
         let count = u64::from(slots);
         // Segments are of one size, and a whole number of buckets.
         let segments = count.div_ceil(job.full_segment_slots(model.space));
-        let point_bytes = total_bytes / count + 128;
+        let point_bytes = total_bytes / count + 128 + model.code_bytes() as u64;
         let per_segment = count.div_ceil(segments);
         let buckets = (per_segment * point_bytes).div_ceil(Self::bucket_bytes(count * point_bytes));
         let bucket_slots = per_segment.div_ceil(buckets) as u32;
@@ -90,10 +100,11 @@ impl<'a> SegmentsWriter<'a> {
         (u128::from(total_bytes) * Spill::BUCKET_RAM_BYTES as u128).isqrt().max(4 << 20) as u64
     }
 
-    pub fn put(&mut self, row: u32, point: PointRef) -> Result<()> {
+    pub fn put(&mut self, row: u32, point: PointRef, code: &[u8]) -> Result<()> {
         self.entry.clear();
         self.entry.put_varint(row.into());
         point.write(&mut self.entry);
+        self.entry.extend(code);
         self.payload_bytes += point.payload.map_or(0, <[u8]>::len) as u64;
         self.spill.push((row / self.bucket_slots) as usize, &self.entry)
     }
@@ -121,7 +132,7 @@ impl<'a> SegmentsWriter<'a> {
     fn for_each_bucket(
         &self,
         rows: Range<u32>,
-        mut each: impl FnMut(u32, &[PointRef]) -> Result<()>,
+        mut each: impl FnMut(u32, &[Coded]) -> Result<()>,
     ) -> Result<()> {
         let mut bytes = Vec::new();
         for first in rows.step_by(self.bucket_slots as usize) {
@@ -133,15 +144,20 @@ impl<'a> SegmentsWriter<'a> {
             let mut points = vec![None; self.bucket_slots.min(self.slots - first) as usize];
             let mut fields = Fields(&bytes);
             while let Some(row) = fields.varint::<u32>() {
-                points[(row - first) as usize] = PointRef::read(&mut fields, self.model.space);
+                let point = PointRef::read(&mut fields, self.model.space);
+                points[(row - first) as usize] = point.zip(fields.take(self.model.code_bytes()));
             }
-            let points: Option<Vec<PointRef>> = points.into_iter().collect();
+            let points: Option<Vec<Coded>> = points.into_iter().collect();
             each(first, &points.expect("every slot was put, and the blocks have checksums"))?;
         }
         Ok(())
     }
 
-    fn choose_codecs(&self, rows: Range<u32>) -> Result<(VectorEncoder, Option<PayloadEncoder>)> {
+    fn choose_codecs(
+        &self,
+        membership: &Membership,
+        rows: Range<u32>,
+    ) -> Result<(VectorEncoder, Option<PayloadEncoder>)> {
         let (model, space) = (self.model, self.model.space);
         let vector_step = (rows.len() * space.vector_bytes()).div_ceil(SAMPLE_BYTES);
         let payload_bytes = self.payload_bytes as f64 * rows.len() as f64 / f64::from(self.slots);
@@ -150,12 +166,17 @@ impl<'a> SegmentsWriter<'a> {
             (Forms::of(space.element), Vec::new(), Vec::new());
         let mut payloads_seen = 0usize;
         self.for_each_bucket(rows.clone(), |first, points| {
-            for (row, point) in (first - rows.start..).zip(points) {
+            for (row, (point, code)) in (first - rows.start..).zip(points) {
                 if !forms.is_settled() {
                     forms.restrict(&space.widen(point.vector));
                 }
                 if (row as usize).is_multiple_of(vector_step) {
-                    vectors.push((row, point.vector.to_vec()));
+                    let frame = membership.cells.frame(membership.cell(rows.start + row));
+                    vectors.push((
+                        row,
+                        point.vector.to_vec(),
+                        model.predictor(frame, code).to_vec(),
+                    ));
                 }
                 if let Some(payload) = point.payload {
                     if payloads_seen.is_multiple_of(payload_step) {
@@ -166,15 +187,9 @@ impl<'a> SegmentsWriter<'a> {
             }
             Ok(())
         })?;
-        let code = |projected: &mut Vec<f32>, (_, stored): &(u32, Vec<u8>)| {
-            model.encode(stored, projected).0
-        };
-        let codes: Vec<Vec<u8>> = vectors.par_iter().map_init(Vec::new, code).collect();
-        let sample: Vec<VectorRow> = vectors
-            .iter()
-            .zip(&codes)
-            .map(|((row, stored), code)| VectorRow { number: *row, code, stored })
-            .collect();
+        let sample =
+            vectors.iter().map(|(row, stored, code)| VectorRow { number: *row, code, stored });
+        let sample: Vec<VectorRow> = sample.collect();
         let encoder = VectorEncoder::choose(model, rows.len() as u32, forms, &sample);
         Ok((encoder, (payloads_seen > 0).then(|| PayloadEncoder::train(&payloads))))
     }
@@ -187,14 +202,14 @@ impl<'a> SegmentsWriter<'a> {
         phase: Phase,
     ) -> Result<SegmentFiles> {
         let (folder, model) = (output.folder, self.model);
-        let (encoder, payload_encoder) = self.choose_codecs(rows.clone())?;
+        let (encoder, payload_encoder) = self.choose_codecs(membership, rows.clone())?;
         let files = SegmentFiles {
             slots: rows.len() as u32,
             codes: output.allocate(FileKind::Codes),
             vectors: output.allocate(FileKind::Vectors),
             payloads: payload_encoder.is_some().then(|| output.allocate(FileKind::Payloads)),
         };
-        let mut codes = CodesWriter::new(rows.len(), model.codebook.code_bytes());
+        let mut codes = CodesWriter::new(rows.len(), model.code_bytes());
         let mut vectors = RecordWriter::create(folder, files.vectors, MAX_PADDING_BYTES)?;
         let payload_file =
             files.payloads.map(|id| RecordWriter::create(folder, id, 0)).transpose()?;
@@ -205,13 +220,13 @@ impl<'a> SegmentsWriter<'a> {
                 self.encode(&encoder, membership, (rows.start, first + (i * PIECE) as u32), points)
             });
             for point in pieces.collect::<Vec<_>>().into_iter().flatten() {
-                codes.push(model, point.cell, &point.code, point.fit, point.length);
+                codes.push(model, point.cell, point.code, point.fit, point.length);
                 vectors.push(&point.record)?;
             }
             let Some((file, encoder)) = &mut payloads else { return Ok(()) };
             let pieces = points
                 .par_chunks(PIECE)
-                .map(|points| encoder.encode(points.iter().map(|point| point.payload)));
+                .map(|points| encoder.encode(points.iter().map(|point| point.0.payload)));
             pieces
                 .collect::<Result<Vec<_>>>()?
                 .iter()
@@ -225,31 +240,31 @@ impl<'a> SegmentsWriter<'a> {
     }
 
     /// Encodes the points from row `first` on, of the segment that begins at `start`.
-    fn encode(
+    fn encode<'p>(
         &self,
         encoder: &VectorEncoder,
         membership: &Membership,
         (start, first): (u32, u32),
-        points: &[PointRef],
-    ) -> Vec<Encoded> {
-        let model = self.model;
-        let (mut projected, mut decoded, mut centre) = (Vec::new(), Vec::new(), Vec::new());
+        points: &[Coded<'p>],
+    ) -> Vec<Encoded<'p>> {
+        let (model, codebook) = (self.model, self.model.codebook());
+        let (mut projected, mut decoded, mut centre) =
+            (Projected::default(), Vec::new(), Vec::new());
         let (mut scratch, mut centre_of) = (vectors::Scratch::default(), None);
-        let encode = |(row, point): (u32, &PointRef)| {
-            let cell = membership.ends[membership.ends.partition_point(|run| run.1 <= row)].0;
+        let encode = |(row, &(point, code)): (u32, &Coded<'p>)| {
+            let cell = membership.cell(row);
             if centre_of.replace(cell) != Some(cell) {
-                model.codebook.decode(membership.cells.centres().code(cell), &mut centre);
+                codebook.decode(membership.cells.centres().code(cell), &mut centre);
             }
-            let (code, length) = model.encode(point.vector, &mut projected);
-            model.codebook.decode(&code, &mut decoded);
+            let (frame, (values, length)) =
+                (membership.cells.frame(cell), model.point(point.vector));
+            model.quantizer.project(frame, &values, &mut projected);
+            codebook.decode(code, &mut decoded);
             let mut record = Vec::with_capacity(point.vector.len());
             record.put_id(point.id);
-            encoder.encode(
-                model,
-                VectorRow { number: row - start, code: &code, stored: point.vector },
-                &mut scratch,
-                &mut record,
-            );
+            let (number, stored) = (row - start, point.vector);
+            let vector = VectorRow { number, code: model.predictor(frame, code), stored };
+            encoder.encode(model, vector, &mut scratch, &mut record);
             let length =
                 if model.space.metric == Metric::Cosine && length > 0.0 { 1.0 } else { length };
             Encoded { cell, code, fit: Fit::measure(&projected, &decoded, &centre), length, record }
@@ -265,7 +280,7 @@ mod tests {
     use dvs_shared::{Codecs, Element, Space};
 
     use super::*;
-    use crate::io::Disk;
+    use crate::io::{Disk, Format};
     use crate::quantize::Sample;
     use crate::slot::MAX_SHARD_POINTS;
 
@@ -276,11 +291,12 @@ mod tests {
         let space = Space { dimension: 128, element: Element::U8, metric: Metric::L2 };
         let mut sample = Sample::with_capacity(space, 2);
         [[0; 128], [1; 128]].iter().for_each(|vector| sample.push(vector));
-        let (model, job) = (Model::train(&sample, 32, 32, Codecs::Auto), JobContext::default());
+        let (model, job) =
+            (Model::train(&sample, 32, (32, Codecs::Auto), Format::V2), JobContext::default());
         for slots in [1_000_000_000, MAX_SHARD_POINTS] {
             let mut writer = SegmentsWriter::new(&folder, &model, slots as u32, slots * 128, &job);
             let point = PointRef { id: slots.into(), vector: &[7; 128], payload: None };
-            writer.put(slots as u32 - 1, point).unwrap();
+            writer.put(slots as u32 - 1, point, &[0; 32]).unwrap();
             let fullness = f64::from(writer.segment_slots) / job.full_segment_slots(space) as f64;
             assert!((0.99..1.01).contains(&fullness), "{fullness}");
             assert!(writer.segment_slots.is_multiple_of(writer.bucket_slots));

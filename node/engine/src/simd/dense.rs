@@ -50,6 +50,16 @@ pub(crate) fn l2_i16(a: &[i16], b: &[i16]) -> i32 {
     sum
 }
 
+/// The caller keeps the values small enough for the sum to fit.
+#[inline(always)]
+pub(crate) fn dot_i8(weights: &[i8], values: &[i16]) -> i32 {
+    let mut sum = 0i32;
+    for (&weight, &value) in weights.iter().zip(values) {
+        sum = sum.wrapping_add(i32::from(i16::from(weight)) * i32::from(value));
+    }
+    sum
+}
+
 /// The position of the least of at most 256 non-negative values. Values that differ only in their
 /// last 8 bits count as equal, and the first wins.
 #[inline(always)]

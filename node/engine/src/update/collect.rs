@@ -9,6 +9,7 @@ use dvs_shared::Result;
 use super::renumber::{cell_sizes, members, segments_writer};
 use super::rewrite::Rewrite;
 use crate::generation::Generation;
+use crate::graph::Coded;
 use crate::io::{FileKind, Folder, Output};
 use crate::job::JobContext;
 use crate::segment::write_payloads;
@@ -50,9 +51,9 @@ pub(crate) fn collect(
         if !kept.is_empty() {
             let (mut writer, mut rows) = (segments_writer(folder, old, kept.len() as u32, job), 0);
             let (first, segment) = old.layout.locate(slots.start);
-            old.for_each_in(first, segment, &old.garbage, |_, point| {
+            old.for_each_in(first, segment, &old.garbage, |slot, point| {
                 rows += 1;
-                writer.put(rows - 1, point)
+                writer.put(rows - 1, point, old.layout.code(slot))
             })?;
             let phase = job.phase("compressing vectors", 0.0, 1.0);
             segments = writer.finish(&mut output, &old.layout.cells, cell_sizes(&kept), phase)?;

@@ -20,6 +20,7 @@ use crate::io::{FileId, FileKind, Folder, Output};
 use crate::job::JobContext;
 use crate::linking::{Edges, link, write_graph};
 use crate::quantize::Sketcher;
+use crate::search::{is_worth_measuring, measure_recall};
 use crate::simd::CodeRows;
 use crate::slot::{Slot, SlotRange, SlotSet, StoredSlot};
 use crate::yielding::yield_point;
@@ -39,10 +40,13 @@ pub(crate) struct Compaction {
     pub thorough: bool,
     /// All that have edits, so that format 1 can describe the outcome.
     pub folds: bool,
+    /// Whether recall is measured if that is due. Format 1 cannot store it.
+    pub measures: bool,
 }
 
 impl Compaction {
-    pub const ORDINARY: Self = Self { collects: false, thorough: false, folds: false };
+    pub const ORDINARY: Self =
+        Self { collects: false, thorough: false, folds: false, measures: false };
 }
 
 /// Whether a consolidation would copy anything but the runs.
@@ -109,7 +113,7 @@ pub(crate) fn consolidate(
     let copied = segments_to_copy(old, how, job);
     let edited =
         copied.iter().fold(&old.payloads.edited - &old.dead, |left, slots| left - &(*slots).into());
-    let edits_phase = job.phase("copying payloads", 0.95, 1.0);
+    let edits_phase = job.phase("copying payloads", 0.9, 0.95);
     (files.runs, files.folded) = Default::default();
     if copied.is_empty() && old.dead == old.garbage && !how.folds {
         // Only payloads have changed, so the graph stands.
@@ -120,7 +124,7 @@ pub(crate) fn consolidate(
     }
 
     // 1. Copy the points, into new cells where the old ones are crowded.
-    let sketcher = Sketcher::new(&old.layout.model.codebook);
+    let sketcher = Sketcher::new(old.layout.model.codebook());
     let mut moved = members(old, &copied, &old.dead);
     let grown = split_crowded_cells(old, &sketcher, &mut moved);
     if let Some(cells) = &grown {
@@ -153,6 +157,13 @@ pub(crate) fn consolidate(
     files.edits =
         copy_edits(&mut output, (old, &edited), |slot| StoredSlot(new.of(slot).0), edits_phase)?;
     files.collected.clear();
+
+    // 4. Measure the recall again, once enough has changed.
+    let linked = Arc::new(Generation::open(folder, old.space(), files.clone())?);
+    if how.measures && is_worth_measuring(linked.points()) && linked.has_stale_recall() {
+        let measured = measure_recall(&linked, job.phase("measuring recall", 0.95, 1.0))?;
+        files.recall = Some(measured.following(files.recall.as_ref()));
+    }
     let generation = Arc::new(Generation::from_output(output, old.space(), files)?);
     Ok(Rewrite { generation, renumbering: Some(new) })
 }
@@ -196,7 +207,7 @@ fn relink(
         in_runs.iter().filter(|it| !old.dead.contains(*it)).map(|it| new.of(it)).collect();
     link(layout, sketcher, dead, &added, &mut edges, job.phase("linking", 0.15, 0.5))?;
 
-    let phase = job.phase("writing the graph", 0.5, 0.95);
+    let phase = job.phase("writing the graph", 0.5, 0.9);
     write_graph((folder, file), (layout, sketcher), &edges, phase, |bucket, lists| {
         new.kept().try_for_each(|(slots, first)| {
             let (start, end) =
@@ -226,10 +237,11 @@ fn split_crowded_cells(
     sketcher: &Sketcher,
     moved: &mut [(u32, Slot)],
 ) -> Option<Cells> {
-    let (layout, codebook) = (&old.layout, &old.layout.model.codebook);
+    let (layout, codebook) = (&old.layout, old.layout.model.codebook());
     let first_new = moved.partition_point(|(_, slot)| *slot < old.linked);
     let (added, mut centres) = (&mut moved[first_new..], Vec::new());
-    added.par_sort_unstable();
+    let (mut frames, mut cell) = (Vec::new(), layout.cells.len() as u32);
+    added.par_sort_unstable_by_key(|&(cell, slot)| (layout.cells.frame(cell), cell, slot));
     for members in added.chunk_by_mut(|a, b| a.0 == b.0) {
         let live = |slots: &SlotRange| slots.len() - old.dead.range_len(*slots) as usize;
         if members.len() < MIN_NEW_CELL_POINTS
@@ -243,15 +255,20 @@ fn split_crowded_cells(
         let (points, mut rows) =
             (Points { codes, codebook, sketcher }, (0..members.len() as u32).collect::<Vec<_>>());
         let (sizes, mut rest) = (points.split(&mut rows), &rows[..]);
+        let frame = layout.cells.frame(members[0].0);
         for rows in sizes.into_iter().filter_map(|size| rest.split_off(..size as usize)) {
-            let cell = layout.cells.len() + centres.len() / codes.code_bytes;
-            rows.iter().for_each(|&row| members[row as usize].0 = cell as u32);
+            rows.iter().for_each(|&row| members[row as usize].0 = cell);
             centres.extend(points.centre(rows));
+            frames.push(frame);
+            cell += 1;
         }
     }
     (!centres.is_empty()).then(|| {
-        let mut cells = Cells::clone(&layout.cells);
-        cells.extend(&centres, codebook, sketcher);
+        let (mut cells, mut rest) = (Cells::clone(&layout.cells), &centres[..]);
+        for same in frames.chunk_by(|a, b| a == b) {
+            let centres = rest.split_off(..same.len() * codebook.code_bytes()).unwrap_or_default();
+            cells.extend(same[0], centres, codebook, sketcher);
+        }
         cells
     })
 }

@@ -37,11 +37,14 @@ pub(crate) fn flush(
     let (mut output, mut run) = (Output::new(folder), RunFiles::default());
     if !added.is_empty() {
         let (layout, rows) = (&old.layout, added.len() as u32);
-        let placed = place(layout, added, job.phase("placing", 0.0, 0.5))?;
+        let (placed, bytes) = place(layout, added, job.phase("placing", 0.0, 0.5))?;
         let points = || placed.iter().map(|&(_, at)| PointRef::of(added[at as usize])).zip(0..);
         let size_bytes = points().map(|(point, _)| point.size_bytes()).sum();
         let mut writer = SegmentsWriter::new(folder, &layout.model, rows, size_bytes, job);
-        points().try_for_each(|(point, row)| writer.put(row, point))?;
+        let codes = CodeRows { bytes: &bytes, code_bytes: layout.model.code_bytes() };
+        points().try_for_each(|(point, row)| {
+            writer.put(row, point, codes.code(placed[row as usize].1))
+        })?;
         let phase = job.phase("compressing vectors", 0.5, 0.9);
         run.segments = writer.finish(&mut output, &layout.cells, cell_sizes(&placed), phase)?;
 
@@ -69,16 +72,17 @@ pub(crate) fn flush(
     Generation::from_output(output, old.space(), files)
 }
 
-/// Each point's cell and its position in `added`, in the order of the slots that they are to take.
-fn place(layout: &Layout, added: &[&Point], phase: Phase) -> Result<Vec<(u32, u32)>> {
+/// A point's cell, and its position among those that are added.
+type Placed = (u32, u32);
+
+/// The points in the order of the slots that they are to take, and the codes of `added`.
+fn place(layout: &Layout, added: &[&Point], phase: Phase) -> Result<(Vec<Placed>, Vec<u8>)> {
     let (model, mut bytes, mut placed) = (&layout.model, Vec::new(), Vec::new());
     for batch in added.chunks(8192) {
         phase.reached(placed.len(), added.len())?;
-        let nearest = |(seeder, table, projected): &mut (Seeder, Table, Vec<f32>),
-                       point: &&Point| {
+        let nearest = |(seeder, table): &mut (Seeder, Table), point: &&Point| {
             yield_point();
-            seeder.set_query(layout, &model.space.widen(&point.vector), table);
-            (seeder.nearest_cell(layout, table), model.encode(&point.vector, projected).0)
+            seeder.place(layout, &point.vector, table)
         };
         let found: Vec<_> =
             batch.par_iter().with_min_len(32).map_init(Default::default, nearest).collect();
@@ -88,9 +92,9 @@ fn place(layout: &Layout, added: &[&Point], phase: Phase) -> Result<Vec<(u32, u3
         }
     }
     placed.sort_unstable();
-    let codes = CodeRows { bytes: &bytes, code_bytes: model.codebook.code_bytes() };
-    let sketcher = Sketcher::new(&model.codebook);
+    let codes = CodeRows { bytes: &bytes, code_bytes: model.code_bytes() };
+    let sketcher = Sketcher::new(model.codebook());
     let cells = placed.par_chunk_by_mut(|a, b| a.0 == b.0);
     cells.for_each(|members| sort_by_locality(&sketcher, members, |(_, at)| codes.code(at)));
-    Ok(placed)
+    Ok((placed, bytes))
 }

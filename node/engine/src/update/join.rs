@@ -55,7 +55,7 @@ pub(crate) fn join(
     let first = runs[0].slots.start;
     let segments = old.segments().map(|(first, segment)| segment.slots_from(first));
     let copied: Vec<SlotRange> = segments.filter(|slots| slots.start >= first).collect();
-    let sketcher = Sketcher::new(&old.layout.model.codebook);
+    let sketcher = Sketcher::new(old.layout.model.codebook());
     let new = Renumbering::new(old, &copied, members(old, &copied, &old.dead), &sketcher);
     let mut run = RunFiles {
         segments: new.copy_points(&mut output, (old, &old.layout.cells), (job, 0.9))?,

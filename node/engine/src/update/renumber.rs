@@ -127,7 +127,7 @@ impl Renumbering {
             job.phase("copying live points", 0.0, done / 2.0).reached(at, self.copied().count())?;
             let (first, segment) = old.layout.locate(slots.start);
             old.for_each_in(first, segment, &old.dead, |slot, point| {
-                writer.put(self.of(slot) - self.first_copied, point)
+                writer.put(self.of(slot) - self.first_copied, point, old.layout.code(slot))
             })?;
         }
         let phase = job.phase("compressing vectors", done / 2.0, done);

@@ -1,12 +1,14 @@
 //! The lossless codecs for vectors. Each segment takes the one that a sample shows is smallest.
 //!
 //! A segment's vector file has a record for each slot: the point's id, then its coded vector. The
-//! file's tables are one byte that names the codec (0 plain, 1 paper, 2 predicted), then its own.
+//! file's tables are one byte that names the codec (0 plain, 1 paper, 2 predicted, and from
+//! format 2 on 3 floats), then its own.
 
+pub(crate) mod floats;
 pub(crate) mod paper;
 pub(crate) mod predicted;
 
-use dvs_shared::Codecs;
+use dvs_shared::{Codecs, Element};
 use rayon::prelude::*;
 
 use crate::codec::bytes::Fields;
@@ -14,6 +16,7 @@ use crate::codec::form::Forms;
 use crate::model::Model;
 use crate::point::VectorRow;
 use crate::yielding::yield_point;
+use floats::FloatCodec;
 use paper::PaperCodec;
 use predicted::{PredictedDecoder, PredictedEncoder};
 
@@ -23,6 +26,7 @@ pub(crate) enum VectorEncoder {
     Plain,
     Paper(PaperCodec),
     Predicted(PredictedEncoder),
+    Floats(Box<FloatCodec>),
 }
 
 impl VectorEncoder {
@@ -32,7 +36,10 @@ impl VectorEncoder {
         if model.codecs == Codecs::Paper {
             return paper;
         }
-        let predicted = Self::Predicted(PredictedEncoder::train(model, forms.narrowest(), sample));
+        let own = match PredictedEncoder::train(model, forms.narrowest(), sample) {
+            Some(predicted) => Self::Predicted(predicted),
+            None => Self::Floats(FloatCodec::train(model.space.dimension, sample).into()),
+        };
         let trial: Vec<VectorRow> =
             sample.iter().step_by(sample.len().div_ceil(512)).copied().collect();
         let size_bytes = |codec: &Self| {
@@ -43,7 +50,7 @@ impl VectorEncoder {
             });
             sizes.sum::<u64>() * u64::from(slots) / trial.len() as u64 + codec.tables().len() as u64
         };
-        [Self::Plain, paper, predicted].into_iter().min_by_key(size_bytes).unwrap_or(Self::Plain)
+        [Self::Plain, paper, own].into_iter().min_by_key(size_bytes).unwrap_or(Self::Plain)
     }
 
     pub fn tables(&self) -> Vec<u8> {
@@ -58,6 +65,10 @@ impl VectorEncoder {
                 tables.push(2);
                 codec.write(&mut tables);
             }
+            Self::Floats(codec) => {
+                tables.push(3);
+                codec.write(&mut tables);
+            }
         }
         tables
     }
@@ -68,6 +79,7 @@ impl VectorEncoder {
             Self::Plain => out.extend(row.stored),
             Self::Paper(codec) => codec.encode(row.number, row.stored, out),
             Self::Predicted(codec) => codec.encode(model, row, scratch, out),
+            Self::Floats(codec) => codec.encode(row.stored, out),
         }
     }
 }
@@ -76,6 +88,7 @@ pub(crate) enum VectorDecoder {
     Plain,
     Paper(PaperCodec),
     Predicted(PredictedDecoder),
+    Floats(Box<FloatCodec>),
 }
 
 impl VectorDecoder {
@@ -84,7 +97,10 @@ impl VectorDecoder {
         let decoder = match fields.value::<u8>()? {
             0 => Self::Plain,
             1 => Self::Paper(PaperCodec::read(&mut fields, model.space.vector_bytes(), slots)?),
-            2 => Self::Predicted(PredictedDecoder::read(&mut fields, model.space.element)?),
+            2 => Self::Predicted(PredictedDecoder::read(&mut fields, model)?),
+            3 if model.space.element == Element::F32 => {
+                Self::Floats(FloatCodec::read(&mut fields, model.space.dimension)?.into())
+            }
             _ => return None,
         };
         fields.end(decoder)
@@ -95,6 +111,7 @@ impl VectorDecoder {
             Self::Plain => "plain".to_owned(),
             Self::Paper(_) => "XOR and Huffman".to_owned(),
             Self::Predicted(codec) => format!("{:?} given the code", codec.form()).to_lowercase(),
+            Self::Floats(_) => "f32 with coded exponents".to_owned(),
         }
     }
 
@@ -103,6 +120,7 @@ impl VectorDecoder {
             Self::Plain => 0,
             Self::Paper(codec) => codec.ram_bytes(),
             Self::Predicted(codec) => codec.ram_bytes(),
+            Self::Floats(codec) => codec.ram_bytes(),
         }
     }
 
@@ -120,6 +138,7 @@ impl VectorDecoder {
             Self::Plain => (coded.len() == stored.len()).then(|| stored.copy_from_slice(coded)),
             Self::Paper(codec) => codec.decode(row, coded, stored),
             Self::Predicted(codec) => codec.decode(model, code, coded, scratch, stored),
+            Self::Floats(codec) => codec.decode(coded, &mut scratch.classes, stored),
         }
     }
 }

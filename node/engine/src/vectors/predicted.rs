@@ -14,7 +14,7 @@ use half::f16;
 use crate::codec::ans::{self, CLASSES, Shares};
 use crate::codec::bytes::Fields;
 use crate::codec::form::{Form, Forms};
-use crate::model::Model;
+use crate::model::{Classes, Model};
 use crate::point::VectorRow;
 use crate::simd::Isa;
 use crate::yielding::yield_point;
@@ -22,7 +22,7 @@ use crate::yielding::yield_point;
 /// Working space, reused from one vector to the next.
 #[derive(Default)]
 pub(crate) struct Scratch {
-    classes: Vec<u8>,
+    pub(super) classes: Vec<u8>,
     by_position: Vec<u16>,
     by_dimension: Vec<u16>,
 }
@@ -34,19 +34,21 @@ pub(crate) struct PredictedEncoder {
 }
 
 impl PredictedEncoder {
-    pub fn train(model: &Model, form: Form, sample: &[VectorRow]) -> Self {
+    /// `None` if the model's codes predict nothing.
+    pub fn train(model: &Model, form: Form, sample: &[VectorRow]) -> Option<Self> {
+        let predicted = model.classes.as_ref()?;
         let (mut counts, mut classes) = (vec![0; CLASSES * form.alphabet()], Vec::new());
         for row in sample {
             yield_point();
             let values = model.space.widen(row.stored);
-            let classes = model.classes.of(row.code, &mut classes);
-            for (&class, &dimension) in classes.iter().zip(model.codebook.order()) {
+            let classes = predicted.of(row.code, &mut classes);
+            for (&class, &dimension) in classes.iter().zip(model.codebook().order()) {
                 let symbol = form.symbol(values[usize::from(dimension)]);
                 counts[usize::from(class) * form.alphabet() + usize::from(symbol)] += 1;
             }
         }
         let shares = Shares::train(&counts, form.alphabet());
-        Self { form, symbols: ans::Encoder::new(&shares), shares }
+        Some(Self { form, symbols: ans::Encoder::new(&shares), shares })
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
@@ -70,8 +72,8 @@ impl PredictedEncoder {
         }
         let symbol = |&dimension: &u16| (words[usize::from(dimension)] >> raw_bits) as u16;
         scratch.by_position.clear();
-        scratch.by_position.extend(model.codebook.order().iter().map(symbol));
-        let classes = model.classes.of(row.code, &mut scratch.classes);
+        scratch.by_position.extend(model.codebook().order().iter().map(symbol));
+        let classes = classes_of(model).of(row.code, &mut scratch.classes);
         self.symbols.encode(&scratch.by_position, classes, out);
     }
 }
@@ -82,9 +84,9 @@ pub(crate) struct PredictedDecoder {
 }
 
 impl PredictedDecoder {
-    pub fn read(fields: &mut Fields, element: Element) -> Option<Self> {
+    pub fn read(fields: &mut Fields, model: &Model) -> Option<Self> {
         let form = *Form::ALL.get(fields.varint::<usize>()?)?;
-        Forms::of(element).contains(form).then_some(())?;
+        (model.classes.is_some() && Forms::of(model.space.element).contains(form)).then_some(())?;
         Some(Self { form, symbols: ans::Decoder::new(&Shares::read(fields, form.alphabet())?) })
     }
 
@@ -111,9 +113,9 @@ impl PredictedDecoder {
         let Scratch { classes, by_position, by_dimension } = scratch;
         by_position.resize(dimension, 0);
         by_dimension.resize(dimension, 0);
-        self.symbols.decode(fields.0, model.classes.of(code, classes), by_position)?;
+        self.symbols.decode(fields.0, classes_of(model).of(code, classes), by_position)?;
         let tops = &mut by_dimension[..];
-        for (&symbol, &dimension) in by_position.iter().zip(model.codebook.order()) {
+        for (&symbol, &dimension) in by_position.iter().zip(model.codebook().order()) {
             tops[usize::from(dimension)] = symbol;
         }
         Isa::best().run(
@@ -134,6 +136,11 @@ impl PredictedDecoder {
         );
         Some(())
     }
+}
+
+#[inline]
+fn classes_of(model: &Model) -> &Classes {
+    model.classes.as_ref().expect("no such codec is made for a model without classes")
 }
 
 /// Joins the top of each word to its low bytes, and stores the value as `element`.

@@ -6,6 +6,7 @@ use rand::{Rng as _, SeedableRng};
 
 use super::*;
 use crate::codec::form::Form;
+use crate::io::Format;
 use crate::quantize::Sample;
 
 /// Any value of `form`, with zeros of both signs and subnormal numbers among them.
@@ -49,15 +50,16 @@ proptest! {
         }
         prop_assert_eq!(forms.narrowest(), form);
         let code_bytes = dimension.div_ceil(5);
-        let model = Model::train(&sample, code_bytes, 8, Codecs::Auto);
+        let model = Model::train(&sample, code_bytes, (8, Codecs::Auto), Format::V1);
         // No codec may rely on a code being the right one.
         let codes: Vec<u8> = (0..200 * code_bytes).map(|_| random.random()).collect();
         let row = |(i, code): (usize, _)| VectorRow { number: i as u32, code, stored: &vectors[i] };
         let rows: Vec<VectorRow> = codes.chunks(code_bytes).enumerate().map(row).collect();
         let paper = VectorEncoder::Paper(PaperCodec::train(space.vector_bytes(), 200, &rows[..90]));
-        let predicted = VectorEncoder::Predicted(PredictedEncoder::train(&model, form, &rows[..90]));
+        let predicted = VectorEncoder::Predicted(PredictedEncoder::train(&model, form, &rows[..90]).unwrap());
+        let floats = (element == Element::F32).then(|| VectorEncoder::Floats(FloatCodec::train(dimension, &rows[..90]).into()));
 
-        for encoder in [VectorEncoder::Plain, paper, predicted] {
+        for encoder in [VectorEncoder::Plain, paper, predicted].into_iter().chain(floats) {
             let decoder = VectorDecoder::read(&encoder.tables(), &model, 200).unwrap();
             let (mut scratch, mut stored) = (Scratch::default(), vec![0; space.vector_bytes()]);
             for &row in &rows {

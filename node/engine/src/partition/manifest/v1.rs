@@ -233,6 +233,7 @@ impl From<Generation> for GenerationFiles {
             collected: Vec::new(),
             folded: Vec::new(),
             runs: Vec::new(),
+            recall: None,
         }
     }
 }

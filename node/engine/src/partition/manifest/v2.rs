@@ -8,7 +8,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::v1;
-use crate::generation::{EditFiles, RunFiles};
+use crate::generation::{Curve, EditFiles, Measurement, RunFiles};
 use crate::io::{FileId, FileKind, Format};
 use crate::slot::StoredSlot;
 
@@ -21,6 +21,17 @@ pub(super) struct Manifest {
     runs: Vec<Run>,
     /// Files of payloads, each with its index.
     indexes: Vec<(u64, u64)>,
+    recall: Option<Recall>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Recall {
+    /// For 10 and for 100 hits: list sizes, each with the neighbours of 10,000 that it missed.
+    curves: [Vec<(u32, u16)>; 2],
+    points_merged: u64,
+    untypical: u64,
+    list_at_build: u32,
+    untypical_at_build: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,12 +60,13 @@ impl From<&super::Manifest> for Manifest {
             folded: files.map_or(Vec::new(), |files| ranges(&files.folded)),
             runs: files.iter().flat_map(|files| &files.runs).map(Into::into).collect(),
             indexes: live.indexes.iter().map(|(of, index)| (of.number, index.number)).collect(),
+            recall: files.and_then(|files| files.recall.clone()).map(Into::into),
         }
     }
 }
 
 impl From<Manifest> for super::Manifest {
-    fn from(Manifest { base, edits, collected, folded, runs, indexes }: Manifest) -> Self {
+    fn from(Manifest { base, edits, collected, folded, runs, indexes, recall }: Manifest) -> Self {
         let ranges = |ranges: Vec<(u32, u32)>| {
             ranges.into_iter().map(|(start, end)| StoredSlot(start)..StoredSlot(end)).collect()
         };
@@ -64,7 +76,7 @@ impl From<Manifest> for super::Manifest {
         let mut live = Self { format: Format::V2, indexes, ..Self::from_v1(base) };
         if let Some(files) = &mut live.generation {
             (files.collected, files.folded) = (ranges(collected), ranges(folded));
-            files.edits = edits.map(Into::into);
+            (files.edits, files.recall) = (edits.map(Into::into), recall.map(Into::into));
             files.runs = runs.into_iter().map(Into::into).collect();
         }
         live
@@ -106,5 +118,27 @@ impl From<EditFiles> for Edits {
 impl From<Edits> for EditFiles {
     fn from(Edits { slots, payloads }: Edits) -> Self {
         Self { slots: file(FileKind::Slots)(slots), payloads: file(FileKind::Payloads)(payloads) }
+    }
+}
+
+impl From<Measurement> for Recall {
+    fn from(live: Measurement) -> Self {
+        let Measurement { curves, points_merged, untypical, list_at_build, untypical_at_build } =
+            live;
+        let curves = curves.map(|curve| curve.0);
+        Self { curves, points_merged, untypical, list_at_build, untypical_at_build }
+    }
+}
+
+impl From<Recall> for Measurement {
+    fn from(stored: Recall) -> Self {
+        let Recall { curves, points_merged, untypical, list_at_build, untypical_at_build } = stored;
+        Self {
+            curves: curves.map(Curve),
+            points_merged,
+            untypical,
+            list_at_build,
+            untypical_at_build,
+        }
     }
 }

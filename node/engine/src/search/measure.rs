@@ -1,0 +1,203 @@
+//! A generation measures its recall: it searches for some of its own points with ever longer lists,
+//! and compares the hits with those of an exact scan. Each point is left out of its own search.
+
+use std::sync::Arc;
+
+use dvs_shared::{Error, Fields, Hit, Metric, Result, SearchParams};
+use rand::prelude::*;
+use rayon::prelude::*;
+
+use super::context::EXACT_POINTS;
+use super::threads::{Found, QueryTask, search_here};
+use crate::distance::Query;
+use crate::generation::{Curve, Generation, Measurement, Scope};
+use crate::job::Phase;
+use crate::quantize::Centroids;
+use crate::slot::{Slot, SlotSet};
+use crate::top_k::TopK;
+use crate::yielding::yield_point;
+
+/// One point in this many is a sample, within these numbers. The most leave a recall of 0.95 with
+/// a standard error of about 0.005.
+const SAMPLED_ONE_IN: u64 = 32;
+const SAMPLES: [u64; 2] = [64, 384];
+
+/// One sample in this many is also searched for the larger number of hits.
+const MANY_HITS_ONE_IN: usize = 8;
+
+/// For ten hits. Other numbers take them in proportion.
+const LISTS: [u32; 14] = [1, 3, 6, 10, 16, 25, 40, 64, 100, 160, 280, 500, 1000, 2000];
+
+/// A curve ends with no more misses than this, of [`Curve::WHOLE`].
+const FEW_MISSED: u16 = 40;
+
+/// The exact scan compares a point with this many samples at once.
+const GROUP: usize = 256;
+
+/// What rounding may add to a distance, as a share of its terms.
+const ROUNDING: f32 = 1e-4;
+
+/// A smaller generation is searched exactly.
+pub(crate) fn is_worth_measuring(points: u64) -> bool {
+    points > EXACT_POINTS
+}
+
+struct Sample {
+    slot: Slot,
+    values: Vec<f32>,
+    /// The most hits that it is searched for.
+    hits: u32,
+    /// Its nearest, best first.
+    nearest: Vec<Hit>,
+}
+
+pub(crate) fn measure_recall(generation: &Arc<Generation>, phase: Phase) -> Result<Measurement> {
+    let mut samples = choose_samples(generation)?;
+    // Any hits bound the exact ones, which spares the scan nearly all of its bookkeeping.
+    let found = search(generation, &samples, |sample| (sample.hits, sample.hits))?;
+    samples.iter_mut().zip(found).for_each(|(sample, hits)| sample.nearest = hits);
+    scan_exactly(generation, &mut samples, phase.part(0..3, 4))?;
+    let curve = |k: u32| {
+        let samples = &samples[..samples.partition_point(|sample| sample.hits >= k)];
+        let mut curve = Curve::default();
+        for list in LISTS.map(|list| list * k / 10) {
+            phase.reached(3, 4)?;
+            let missed = missed(samples, k as usize, &search(generation, samples, |_| (k, list))?);
+            curve.0.push((list, missed));
+            if missed <= FEW_MISSED {
+                break;
+            }
+        }
+        Ok(curve)
+    };
+    let [few, many] = Measurement::HITS;
+    let (few, many): (Result<_>, Result<_>) = rayon::join(|| curve(few), || curve(many));
+    Ok(Measurement {
+        curves: [few?, many?],
+        points_merged: generation.points_merged_since_build(),
+        untypical: generation.layout.untypical(),
+        ..Measurement::default()
+    })
+}
+
+/// Those with the most hits come first.
+fn choose_samples(generation: &Generation) -> Result<Vec<Sample>> {
+    let points = generation.points();
+    let count = (points / SAMPLED_ONE_IN).clamp(SAMPLES[0], SAMPLES[1]);
+    // One from each of equal stretches of slots, and so from every region.
+    let mut random = SmallRng::seed_from_u64(points);
+    let live = generation.live();
+    let pick = |at| live.nth(random.random_range(at * points / count..(at + 1) * points / count));
+    let slots: Vec<Slot> = (0..count).filter_map(pick).collect();
+    let read = slots.iter().zip(generation.read(&slots, false)?).enumerate();
+    let sample = |(at, (&slot, point)): (usize, (_, dvs_shared::Point))| Sample {
+        slot,
+        values: generation.space().widen(&point.vector),
+        hits: Measurement::HITS[usize::from(at % MANY_HITS_ONE_IN == 0)],
+        nearest: Vec::new(),
+    };
+    let mut samples: Vec<Sample> = read.map(sample).collect();
+    samples.sort_by_key(|sample| std::cmp::Reverse(sample.hits));
+    Ok(samples)
+}
+
+/// `sizes` gives a sample's number of hits, and its list size.
+fn search(
+    generation: &Arc<Generation>,
+    samples: &[Sample],
+    sizes: impl Fn(&Sample) -> (u32, u32),
+) -> Result<Vec<Vec<Hit>>> {
+    let (sender, answers) = crossbeam_channel::unbounded();
+    search_here(samples.iter().enumerate().map(|(at, sample)| {
+        let ((k, list), sender) = (sizes(sample), sender.clone());
+        let deleted = Arc::new(SlotSet::from_iter([sample.slot]));
+        QueryTask {
+            generation: generation.clone(),
+            scope: Scope { deleted, allowed: None },
+            query: sample.values.clone(),
+            params: SearchParams::top(k),
+            list: list as f32,
+            fields: Fields::NONE,
+            done: Box::new(move |found: Result<Found>| {
+                yield_point();
+                drop(sender.send(found.map(|found| (at, found.hits.to_vec()))));
+            }),
+        }
+    }));
+    let mut answers = answers.try_iter().collect::<Result<Vec<_>>>()?;
+    answers.sort_unstable_by_key(|answer| answer.0);
+    match answers.len() == samples.len() {
+        true => Ok(answers.into_iter().map(|answer| answer.1).collect()),
+        false => Err(Error::unavailable("a search failed while recall was measured")),
+    }
+}
+
+/// A hit that ties with the last true one is as good.
+fn missed(samples: &[Sample], k: usize, found: &[Vec<Hit>]) -> u16 {
+    let (mut wanted, mut right) = (0, 0);
+    for (sample, hits) in samples.iter().zip(found) {
+        let truth = &sample.nearest[..k.min(sample.nearest.len())];
+        wanted += truth.len();
+        let is_right = |hit: &&Hit| truth.last().is_some_and(|last| hit.distance <= last.distance);
+        right += hits.iter().filter(is_right).count();
+    }
+    (wanted.saturating_sub(right) * usize::from(Curve::WHOLE)).div_ceil(wanted.max(1)) as u16
+}
+
+/// Makes each sample's `nearest` the true ones.
+fn scan_exactly(generation: &Generation, samples: &mut [Sample], phase: Phase) -> Result<()> {
+    let (layout, space) = (&generation.layout, generation.space());
+    let queries: Vec<Query> = samples.iter().map(|it| Query::new(space, &it.values)).collect();
+    let (mut groups, mut lengths) = (Vec::new(), Vec::new());
+    for queries in queries.chunks(GROUP) {
+        let mut group = Centroids::new(space.dimension, queries.len());
+        for (at, query) in queries.iter().enumerate() {
+            let mut point = query.values().to_vec();
+            lengths.push(layout.model.quantizer.to_point(&mut point));
+            group.set(at, point);
+        }
+        groups.push(group);
+    }
+    let last = |it: &Sample| it.nearest.get(it.hits as usize - 1).map(|hit| hit.distance);
+    let mut bounds: Vec<f32> = samples.iter().map(|it| last(it).unwrap_or(f32::MAX)).collect();
+    // Only what is nearer than the bound is offered, so that copies cost nothing.
+    let mut best: Vec<TopK> = samples.iter().map(|it| TopK::new(it.hits as usize, &[])).collect();
+    layout.for_each_batch(Slot(0), |batch| {
+        phase.reached(batch.slots.start.0 as usize, layout.slots() as usize)?;
+        let compare = |distances: &mut Vec<f32>, slot: Slot| {
+            let (id, stored) = batch.get(slot);
+            let (point, length) = layout.model.point(stored);
+            let pieces = groups.iter().zip(distances.chunks_mut(GROUP));
+            pieces.for_each(|(group, out)| group.distances(&point, out));
+            let (origin, length) = match space.metric {
+                Metric::Cosine => (1.0, f32::from(length > 0.0)),
+                Metric::Dot | Metric::L2 => (0.0, length),
+            };
+            let least = |at: usize| match space.metric {
+                Metric::L2 => distances[at] * (1.0 - ROUNDING),
+                _ => origin + lengths[at] * length * (distances[at] / 2.0 - 1.0 - ROUNDING),
+            };
+            let near = (0..bounds.len()).filter(|&at| least(at) < bounds[at]);
+            let near =
+                near.filter(|&at| slot != samples[at].slot && !generation.dead.contains(slot));
+            let hits = near.map(|at| (at, Hit { id, distance: queries[at].distance(stored) }));
+            hits.filter(|(at, hit)| hit.distance < bounds[*at]).collect::<Vec<_>>()
+        };
+        let slots = batch.slots.par_iter().with_min_len(64);
+        let hits: Vec<_> =
+            slots.map_init(|| vec![0.0; bounds.len()], compare).flatten_iter().collect();
+        hits.into_iter().for_each(|(at, hit)| best[at].offer(hit));
+        bounds.iter_mut().zip(&best).for_each(|(bound, best)| *bound = bound.min(best.bound()));
+        Ok(())
+    })?;
+    for ((sample, best), bound) in samples.iter_mut().zip(best).zip(bounds) {
+        // The places that are left go to what ties with the bound.
+        let (mut nearest, count) = (best.finish(), sample.nearest.len());
+        nearest.retain(|hit| hit.distance < bound);
+        if let Some(&last) = sample.nearest.last().filter(|_| nearest.len() < count) {
+            nearest.resize(count, Hit { distance: bound, ..last });
+        }
+        sample.nearest = nearest;
+    }
+    Ok(())
+}

@@ -52,12 +52,3 @@ pub use search::SearchThreads;
 pub use slot::MAX_SHARD_POINTS;
 #[doc(hidden)]
 pub use yielding::enable_yielding;
-
-pub(crate) fn tune(name: &'static str, default: f32) -> f32 {
-    static ALL: std::sync::LazyLock<Vec<(String, f32)>> = std::sync::LazyLock::new(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("T_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    ALL.iter().find(|it| it.0 == name).map_or(default, |it| it.1)
-}

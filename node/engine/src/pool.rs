@@ -199,17 +199,14 @@ impl Pool {
         mut fill: impl FnMut(&mut Self, &Table),
     ) {
         const MAX_ATTEMPTS: usize = 4;
-        // Rounding adds noise that grows with the root of the number of lookups.
-        let least_sum = 12.0 * (distances.code_bytes() as f32).sqrt();
         for attempt in 1.. {
             self.reset(capacity);
             fill(self, table);
-            let sum = f32::from(self.limit(table, scoring));
-            if sum >= least_sum || attempt == MAX_ATTEMPTS {
+            let reach = (self.bound != Entry::LAST).then(|| scoring.reach(self.bound.score()));
+            if attempt == MAX_ATTEMPTS || !reach.is_some_and(|reach| table.refine(distances, reach))
+            {
                 return;
             }
-            let step = table.step() * (sum + least_sum / 12.0) / (5.0 * least_sum);
-            table.fill(distances, Some(step));
         }
     }
 
@@ -227,24 +224,31 @@ impl Pool {
             return;
         }
         new.sort_unstable();
+        // Which list comes next is not predictable, so this loop has no branch on it.
         self.merged.clear();
         let (mut i, mut j) = (0, 0);
-        while i + j < old.len() + new.len() {
-            let a = old.get(i).copied().unwrap_or(Entry::LAST);
-            let b = new.get(j).copied().unwrap_or(Entry::LAST);
-            let next = a.min(b);
-            (i, j) = (i + usize::from(a <= b), j + usize::from(a > b));
-            let full = self.merged.len() == self.capacity;
-            // Copies of one vector may take half of the pool, and no more.
-            let half_back = self.merged.len().checked_sub(self.capacity.div_ceil(2));
-            let crowded = half_back.is_some_and(|i| self.merged[i].0 >> 36 == next.0 >> 36);
-            match self.merged.last_mut() {
-                Some(last) if last.unmarked() == next.unmarked() => last.0 |= next.0,
-                _ if full => break,
-                _ if crowded => self.crowded_out = self.crowded_out.min(next),
-                _ => self.merged.push(next),
+        while i < old.len() && j < new.len() {
+            let is_old = old[i] <= new[j];
+            self.merged.push(std::hint::select_unpredictable(is_old, old[i], new[j]));
+            (i, j) = (i + usize::from(is_old), j + usize::from(!is_old));
+        }
+        self.merged.extend(old[i..].iter().chain(&new[j..]));
+        // Copies of one vector may take half of the pool, and no more.
+        let (merged, half, mut kept) = (&mut self.merged[..], self.capacity.div_ceil(2), 1);
+        for at in 1..merged.len() {
+            let next = merged[at];
+            if merged[kept - 1].unmarked() == next.unmarked() {
+                merged[kept - 1].0 |= next.0;
+            } else if kept == self.capacity {
+                break;
+            } else if kept >= half && merged[kept - half].0 >> 36 == next.0 >> 36 {
+                self.crowded_out = self.crowded_out.min(next);
+            } else {
+                merged[kept] = next;
+                kept += 1;
             }
         }
+        self.merged.truncate(kept);
         std::mem::swap(&mut self.entries, &mut self.merged);
         self.settled = self.entries.len();
         self.bound = self.entries.get(self.capacity - 1).copied().unwrap_or(self.ceiling);

@@ -32,8 +32,7 @@ pub struct Estimate {
 pub fn estimate(space: Space, options: IndexOptions, points: u64) -> Estimate {
     let (dimension, vector) = (space.dimension as u64, space.vector_bytes() as u64);
     let code = options.code_bytes.map_or(default_code_bytes(space), u64::from);
-    // A long list is cheap beside a long vector.
-    let degree = options.degree.unwrap_or(if vector >= 1024 { 48 } else { 32 });
+    let degree = options.degree.unwrap_or_else(|| default_degree(vector, points));
     let all = |bytes_a_point: f64| (points as f64 * bytes_a_point) as u64;
 
     let cell = (code + 4 * ENTRY_DEGREE as u64 + 12) as f64 / CELL_POINTS as f64;
@@ -72,6 +71,15 @@ pub fn estimate(space: Space, options: IndexOptions, points: u64) -> Estimate {
         serving_ram_bytes: all(resident).saturating_add(decoders + model),
         cache_bytes: default_cache_bytes(space, points.min(u64::MAX >> 17)),
     }
+}
+
+/// A long list is cheap beside a long vector. And the graph counts for more in a larger index,
+/// of which the cell scan covers less.
+fn default_degree(vector_bytes: u64, points: u64) -> u32 {
+    let (most, points) = (if vector_bytes >= 1024 { 48.0 } else { 32.0 }, points as f64);
+    let affordable = (vector_bytes as f64 / 16.0).max(8.0) * (points / 1e6).max(1.0).powf(0.6);
+    let useful = (points.sqrt() / 9.0).max(24.0);
+    affordable.min(useful).min(most).round() as u32
 }
 
 /// A byte for every four dimensions, from 32 to 64, and for long vectors a thirty-second of them.

@@ -194,6 +194,7 @@ impl Points<'_> {
                 self.codebook.measure(&self.sketcher.project(&means[cell]), distances);
                 table.fill(distances, None);
                 let others = cells.nearest(FrameNo(0), (distances, table), NEAR_CELLS, router);
+                let others = others.iter().map(|entry| entry.label());
                 // Its own cell is first, so that a point stays on a tie.
                 let mut near = vec![cell as u32];
                 near.extend(others.filter(|&other| other as usize != cell).take(NEAR_CELLS - 1));

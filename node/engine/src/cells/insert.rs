@@ -142,8 +142,11 @@ mod tests {
         for row in 0..100 {
             codebook.measure(&sample.row(row), &mut distances);
             table.fill(&distances, None);
-            let walked: Vec<u32> =
-                cells.nearest(FrameNo(0), (&distances, &table), 40, &mut router).collect();
+            let walked: Vec<u32> = cells
+                .nearest(FrameNo(0), (&distances, &table), 40, &mut router)
+                .iter()
+                .map(|it| it.label())
+                .collect();
             pool.reset(10);
             pool.scan(&table, ByDistance, Mark::Linked, |all| {
                 all.push_run(cells.centres(), 0..count as u32, 0)

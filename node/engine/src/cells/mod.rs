@@ -20,7 +20,7 @@ use dvs_shared::Result;
 use crate::codec::bytes::{Fields, Put};
 use crate::io::{FileId, FileKind, Folder, Handle, blob};
 use crate::model::Model;
-use crate::pool::{ByDistance, Mark, Pool};
+use crate::pool::{ByDistance, Entry, Mark, Pool};
 use crate::quantize::{Distances, FrameNo, Table};
 use crate::simd::{self, CODE_OVERREAD, CodeRows};
 
@@ -185,7 +185,7 @@ impl Cells {
         (distances, table): (&Distances, &Table),
         wanted: usize,
         router: &'a mut Router,
-    ) -> impl ExactSizeIterator<Item = u32> + Clone + use<'a> {
+    ) -> &'a [Entry] {
         let group = &self.groups[frame.index()];
         router.table.copy_from(table);
         let (tables, beam) = ((distances, &mut router.table), wanted.max(MIN_BEAM));
@@ -212,7 +212,8 @@ impl Cells {
                 .pool
                 .fill_finely(beam, tables, ByDistance, |pool, table| self.walk(group, table, pool));
         }
-        router.pool.entries().iter().take(wanted).map(|entry| entry.label())
+        let found = router.pool.entries();
+        &found[..wanted.min(found.len())]
     }
 
     /// Limits `router` to the cells around this query, until [`Router::clear_shortlist`]. That makes it much
@@ -226,8 +227,8 @@ impl Cells {
     ) {
         router.clear_shortlist();
         if 2 * SHORTLIST_RATIO * wanted < self.len_of(frame) {
-            router.shortlist =
-                self.nearest(frame, tables, SHORTLIST_RATIO * wanted, router).collect();
+            let near = self.nearest(frame, tables, SHORTLIST_RATIO * wanted, router);
+            router.shortlist = near.iter().map(|entry| entry.label()).collect();
             let centres = router.shortlist.iter().flat_map(|&cell| self.centres().code(cell));
             router.shortlisted_centres = centres.chain(&[0; CODE_OVERREAD]).copied().collect();
         }

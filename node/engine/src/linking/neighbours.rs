@@ -46,7 +46,9 @@ pub(crate) fn link(
     let degree = layout.model.degree;
     let Some((first, _)) = new.iter().next().map(|slot| layout.locate(slot)) else { return Ok(()) };
     let (filter, candidates) = (SlotFilter::without(layout, dead), 2 * degree + 16);
-    let cells = cells_to_scan(layout, filter, new, candidates);
+    // A short list gains little from a wide scan, since a search scans the same cells anyway.
+    let most_cells = (degree * degree / 6).max(CELL_STEPS[0]);
+    let cells = cells_to_scan(layout, filter, new, candidates).min(most_cells);
     let neighbours = |scratch: &mut Scratch, (cell, slots): &(u32, SlotRange), batch: &Batch| {
         let Scratch { seeder, table, pool, pruner } = scratch;
         seeder.shortlist_around(

@@ -51,12 +51,13 @@ impl Codebook {
         let limits = limits(sample);
         let trained = groups.par_iter().enumerate().flat_map_iter(|(seed, group)| {
             let rows = sample.spread(training.rows.min(GROUP_SAMPLE_BYTES / 4 / group.len()));
-            let value = |row, &dimension: &u16| {
+            let mut points = vec![0.0; rows.clone().count() * group.len()];
+            for (at, &dimension) in group.iter().enumerate() {
                 let [least, most] = limits[usize::from(dimension)];
-                sample.scaled(row, dimension.into()).clamp(least, most)
-            };
-            let points: Vec<f32> =
-                rows.flat_map(|row| group.iter().map(move |at| value(row, at))).collect();
+                for (row, point) in rows.clone().zip(points.chunks_exact_mut(group.len())) {
+                    point[at] = sample.scaled(row, dimension.into()).clamp(least, most);
+                }
+            }
             let centroids =
                 Centroids::train(&points, group.len(), 256, training.rounds, seed as u64);
             let values: Vec<Vec<f32>> =

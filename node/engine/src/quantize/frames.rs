@@ -149,11 +149,8 @@ const ORIGIN_ROWS: usize = 256;
 const REACH: f32 = 2.5;
 
 /// A group gets a frame if its rows are this many times nearer to each other than to the origin
-/// that they have...
+/// that they have, and nearer to each other than to their codes.
 const TIGHTNESS: f32 = 3.0;
-
-/// ...and their squared distances are within this many times the error of their codes.
-const BLUNTNESS: f32 = 6.0;
 
 struct Learner<'a> {
     sample: &'a Sample,
@@ -228,7 +225,7 @@ impl Learner<'_> {
             }
             let error = error_of(&self.sample.scaled_row(self.rows[probe]));
             let shrunk = (self.radii[probe] / self.radius).min(1.0).powi(2);
-            if spacing < BLUNTNESS * error * shrunk {
+            if spacing < error * shrunk {
                 while is_tight(self.radii[probe]) && self.add_group(probe) {}
             }
         }

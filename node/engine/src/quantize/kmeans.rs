@@ -8,6 +8,9 @@ use crate::yielding::yield_point;
 /// Farther than any real distance, yet finite when squared and summed.
 const FAR: f32 = 1e17;
 
+/// A round takes at least this many points for each centroid, if there are so many.
+const LEAST_POINTS: usize = 24;
+
 /// Centroids in blocks of 64, a column a dimension, so that one point meets 64 at a time.
 pub(crate) struct Centroids {
     dimension: usize,
@@ -83,11 +86,16 @@ impl Centroids {
         for index in 0..count {
             centroids.set(index, point(random.random_range(0..total)).iter().copied());
         }
-        let mut errors_so_far = vec![0.0; total];
-        for _ in 0..rounds {
+        let mut errors_so_far = Vec::new();
+        for rounds_left in (0..rounds).rev() {
+            // The early rounds move the centroids far, and a part of the points shows where to.
+            let step = (1 + rounds_left).min(total / count / LEAST_POINTS).max(1);
+            errors_so_far.resize(total.div_ceil(step), 0.0);
             let (mut sums, mut members) = (vec![0.0; count * dimension], vec![0u32; count]);
             let mut error = 0.0;
-            for (point, so_far) in points.chunks_exact(dimension).zip(&mut errors_so_far) {
+            for (point, so_far) in
+                points.chunks_exact(dimension).step_by(step).zip(&mut errors_so_far)
+            {
                 let (nearest, distance) = centroids.nearest(point);
                 let sum = sums[nearest * dimension..].iter_mut();
                 sum.zip(point).for_each(|(sum, &value)| *sum += f64::from(value));
@@ -102,7 +110,8 @@ impl Centroids {
                 }
                 // An idle centroid moves to a point picked in proportion to its error.
                 let pick = random.random::<f64>() * error;
-                let picked = errors_so_far.partition_point(|&so_far| so_far <= pick).min(total - 1);
+                let picked = errors_so_far.partition_point(|&so_far| so_far <= pick);
+                let picked = (picked * step).min(total - 1);
                 centroids.set(index, point(picked).iter().copied());
             }
         }

@@ -22,7 +22,7 @@ use crate::io::Format;
 
 /// A rotation must leave less than this share of the error. It takes time for each query, and the
 /// code can no longer predict the vector's values, which takes bytes.
-const ROTATED_ERROR: f32 = 0.9;
+const ROTATED_ERROR: f32 = 0.75;
 
 /// Rows for a codebook of vectors that were moved or rotated, and rows to judge a trial by.
 const MOVED_ROWS: usize = 16_384;

@@ -71,6 +71,18 @@ impl Table {
         );
     }
 
+    /// Takes a finer step if codes at about `distance` are too close for this one to tell apart,
+    /// and says whether it did.
+    pub fn refine(&mut self, distances: &Distances, distance: f32) -> bool {
+        // Rounding adds noise that grows with the root of the number of lookups.
+        let least_sum = 12.0 * (distances.code_bytes() as f32).sqrt();
+        let sum = f32::from(self.sum_within(distance));
+        if sum < least_sum {
+            self.fill(distances, Some(self.step * (sum + least_sum / 12.0) / (5.0 * least_sum)));
+        }
+        sum < least_sum
+    }
+
     pub fn copy_from(&mut self, other: &Self) {
         self.lookups.clone_from(&other.lookups);
         (self.base, self.step) = (other.base, other.step);

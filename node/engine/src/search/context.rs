@@ -39,6 +39,7 @@ pub(crate) const EXACT_POINTS: u64 = 512;
 const WIDENING: usize = 4;
 /// ...up to this size, which bounds the reads of one query.
 const MAX_WIDENED_POOL: usize = 65_536;
+const WIDENED_MISSES: f32 = 0.03;
 
 /// Turns the one knob, the list size, into the size of each step of a search.
 ///
@@ -63,14 +64,16 @@ pub(super) struct Effort {
     pub least_gain: f32,
     /// Pages of less gain are read too, while the unread are expected to hold more than this many.
     pub most_missed: f32,
+    /// The pool is widened if its last entries are expected to hold more than this many.
+    pub most_marginal: f32,
     /// How many of the answer's `k` are in this shard: values with their probabilities.
     pub shares: [(usize, f32); 6],
 }
 
 impl Effort {
     /// `list` stands for the list size and the recall in `params`.
-    pub fn new(params: &SearchParams, list: f32, points: u64) -> Self {
-        let k = params.k as usize;
+    pub fn new(params: &SearchParams, list: f32, generation: &Generation) -> Self {
+        let (k, points) = (params.k as usize, generation.points());
         if points <= EXACT_POINTS {
             let all = points as usize;
             return Self {
@@ -87,18 +90,21 @@ impl Effort {
         // A shard's share of the answer lies in fewer of its cells, but not proportionally fewer.
         let own_list = list / shards.sqrt();
         let certain = k.div_ceil(params.shards as usize);
-        let least_gain = 0.95 / slack.powf(1.4);
+        // Long neighbour lists find more for their cost than further cells do, and short ones less.
+        let walk = ((generation.layout.model.degree as f32 - 8.0) / 20.0).clamp(0.0, 1.0);
+        let (least_gain, tens) = (0.95 / slack.powf(1.4), k as f32 / 10.0);
         let mut effort = Self {
             k,
             rerank: params.rerank,
-            cells: (2.4 * own_list / (k as f32 / 10.0).max(1.0).powf(0.35)).ceil() as usize,
+            cells: ((2.4 - 1.2 * walk) * own_list / tens.max(1.0).powf(0.35)).ceil() as usize,
             pool: own_list as usize + 2 * k + 16,
-            least_expanded: 0.06 * own_list,
+            least_expanded: (0.01 + 0.19 * walk) * own_list,
             further_expanded: 0.6 * own_list,
             width: (4 + list as usize / 64).min(MAX_WIDTH),
             certain,
             least_gain,
-            most_missed: crate::tune("MM", 8.0) * least_gain * (k as f32 / 10.0).max(1.0),
+            most_missed: 20.0 * least_gain * tens.max(1.0),
+            most_marginal: (5.0 * least_gain).min(1.0) * certain as f32 / 10.0,
             shares: shares(k, shards),
         };
         if !params.scan {
@@ -107,12 +113,16 @@ impl Effort {
         effort
     }
 
-    /// Makes room for more candidates, if there is any left.
+    /// Makes room for more candidates, if there is any left. The query's codes have proved blunt,
+    /// so from now on it may expect to miss only a small share of its hits.
     pub fn widen(&mut self) -> bool {
         let has_room = self.pool < MAX_WIDENED_POOL;
         if has_room {
             self.pool = (self.pool * WIDENING).min(MAX_WIDENED_POOL);
             self.cells = self.cells.saturating_mul(WIDENING / 2);
+            let missed = WIDENED_MISSES * self.certain as f32;
+            self.most_missed = self.most_missed.min(missed);
+            self.most_marginal = self.most_marginal.min(missed);
         }
         has_room
     }
@@ -123,7 +133,7 @@ impl Effort {
         let best = &entries[..entries.len().min(2 * self.certain.max(8))];
         let missed = best.iter().filter(|entry| !entry.is(Mark::Scanned)).count();
         (self.least_expanded + self.further_expanded * missed as f32 / best.len().max(1) as f32)
-            .ceil() as usize
+            .round() as usize
     }
 }
 

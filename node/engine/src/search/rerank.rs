@@ -292,7 +292,7 @@ impl Reranker {
             marginal.map(|candidate| chance_below(self.bar, candidate.corrected(corrections)));
         cx.effort.rerank == Rerank::Likely
             && self.copies < MAX_COPIES
-            && chances.sum::<f32>() > cx.effort.most_missed * crate::tune("WW", 0.5)
+            && chances.sum::<f32>() > cx.effort.most_marginal
     }
 
     /// Makes `hits` the answer.
@@ -435,6 +435,7 @@ impl Reranker {
             }
             let row = candidate.slot - first;
             let record = pages.record(row, span, &mut self.joined)?;
+            simd::prefetch(record);
             let (id, stored) =
                 segment.decode(&cx.generation.layout.model, row, record, decoding)?;
             let distance = query.distance(stored);

@@ -4,7 +4,7 @@
 use crate::cells::{CELL_POINTS, Router};
 use crate::filter::Matches;
 use crate::generation::{Generation, Layout, Scope};
-use crate::pool::{Collector, Mark, Pool, Scoring};
+use crate::pool::{Collector, Entry, Mark, Pool, Scoring};
 use crate::quantize::{Distances, FrameNo, Projected, Table};
 use crate::simd::{self, Scanner};
 use crate::slot::{Slot, SlotRange, SlotSet};
@@ -57,13 +57,20 @@ impl<'a> SlotFilter<'a> {
         }
     }
 
-    fn prefetch(self, cell: u32) {
-        for run in self.layout.runs(cell).iter().filter(|_| self.allowed.is_none()) {
+    /// Says that `cell` will be pushed next.
+    #[inline]
+    fn expect<'s>(self, scanner: &mut SlotScanner<'s>, cell: u32)
+    where
+        'a: 's,
+    {
+        let runs = self.layout.runs(cell).iter().filter(|_| self.allowed.is_none());
+        let mut codes = runs.map(|run| {
             let (first, segment) = self.layout.locate(run.start);
-            let codes = segment.codes.rows().run(run.rows_from(first));
-            // The CPU's own prefetcher takes over from there.
-            simd::prefetch(&codes[..codes.len().min(4096)]);
-        }
+            segment.codes.rows().run(run.rows_from(first))
+        });
+        scanner.expect(codes.next().unwrap_or_default());
+        // The CPU's own prefetcher takes over from there.
+        codes.for_each(|codes| simd::prefetch(&codes[..codes.len().min(4096)]));
     }
 }
 
@@ -86,6 +93,8 @@ pub(crate) struct Seeded {
     pub codes_scored: u64,
     /// Every eligible slot was scored, so the graph has nothing to add.
     pub complete: bool,
+    /// The squared distance of the farthest centre whose cell was scanned, unless all were.
+    horizon: Option<f32>,
 }
 
 /// Beside the first few, one frame is searched for this many cells.
@@ -177,8 +186,8 @@ impl Seeder {
         self.set_stored(layout, stored);
         self.enter(layout, layout.model.quantizer.frames.of(&self.point), table);
         let tables = (&self.distances, &*table);
-        let cell = layout.cells.nearest(self.frame, tables, 1, &mut self.router).next();
-        (cell.expect("every frame has a cell"), self.distances.nearest_code())
+        let cell = layout.cells.nearest(self.frame, tables, 1, &mut self.router).first();
+        (cell.expect("every frame has a cell").label(), self.distances.nearest_code())
     }
 
     /// Seeds the query that was set, in one frame after another. `table` is left as it was for the
@@ -212,7 +221,13 @@ impl Seeder {
                 break;
             }
             self.enter(layout, frame, other_table);
-            let other = self.seed_frame(filter, cells, capacity, other_table, other_pool);
+            let other = match seeded.horizon {
+                Some(horizon) => {
+                    self.seed_within(filter, (cells, horizon), capacity, other_table, other_pool)
+                }
+                None => self.seed_frame(filter, cells, capacity, other_table, other_pool),
+            };
+            seeded.horizon = seeded.horizon.or(other.horizon);
             steps[frame.index()] = other_table.step();
             seeded.codes_scored += other.codes_scored;
             let best = |pool: &Pool| pool.entries().first().copied();
@@ -225,6 +240,30 @@ impl Seeder {
         }
         self.spare = Some(spare);
         seeded
+    }
+
+    /// Scans the cells that are as near as those of an earlier frame were, which filled its pool.
+    fn seed_within(
+        &mut self,
+        filter: SlotFilter,
+        (cells, horizon): (usize, f32),
+        capacity: usize,
+        table: &mut Table,
+        pool: &mut Pool,
+    ) -> Seeded {
+        let (layout, frame) = (filter.layout, self.frame);
+        if filter.allowed.is_some() {
+            return self.seed_frame(filter, cells, capacity, table, pool);
+        }
+        let near = layout.cells.nearest(frame, (&self.distances, table), cells, &mut self.router);
+        // The centres of a coarser frame may all seem too far.
+        let count = near.partition_point(|cell| cell.score() <= horizon).max(cells.div_ceil(8));
+        let (near, mut codes_scored) = (&near[..count.min(near.len())], 0);
+        pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
+            codes_scored += scan_cells(filter, near, table, pool);
+            codes_scored += scan_longest(filter, (frame, cells), table, pool);
+        });
+        Seeded { codes_scored, complete: false, horizon: None }
     }
 
     /// Scans `cells` cells of the frame that was entered, and more if deletes or a filter leave too
@@ -254,19 +293,18 @@ impl Seeder {
         while wanted < layout.cells.len_of(frame) / 2 {
             let tables = (&self.distances, &*table);
             let near = layout.cells.nearest(frame, tables, wanted, &mut self.router);
+            // Candidates are seldom much farther than these centres. It spares a second scan.
+            if layout.longest.is_empty() && filter.allowed.is_none() {
+                table.refine(&self.distances, near[near.len() / 16].score());
+            }
             let mut scored = 0;
             pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
-                scored = pool.scan(table, filter, Mark::Scanned, |scanner| {
-                    let mut next = near.clone().skip(1);
-                    for cell in near.clone() {
-                        next.next().into_iter().for_each(|cell| filter.prefetch(cell));
-                        layout.runs(cell).iter().for_each(|run| filter.push_run(scanner, *run));
-                    }
-                });
+                scored = scan_cells(filter, near, table, pool);
                 codes_scored += scored + scan_longest(filter, (frame, wanted), table, pool);
             });
             if pool.is_full() && scored >= least_scored {
-                return Seeded { codes_scored, complete: false };
+                let horizon = near.last().map(|cell| cell.score());
+                return Seeded { codes_scored, complete: false, horizon };
             }
             wanted *= 4;
             table.fill(&self.distances, None);
@@ -280,8 +318,19 @@ impl Seeder {
                 }
             });
         });
-        Seeded { codes_scored, complete: true }
+        Seeded { codes_scored, complete: true, horizon: None }
     }
+}
+
+fn scan_cells(filter: SlotFilter, cells: &[Entry], table: &Table, pool: &mut Pool) -> u64 {
+    // Each cell's slots are found through two tables, which would otherwise miss one by one.
+    cells.iter().for_each(|cell| simd::prefetch(filter.layout.runs(cell.label())));
+    pool.scan(table, filter, Mark::Scanned, |scanner| {
+        for (at, cell) in cells.iter().enumerate() {
+            cells.get(at + 1).into_iter().for_each(|next| filter.expect(scanner, next.label()));
+            filter.layout.runs(cell.label()).iter().for_each(|run| filter.push_run(scanner, *run));
+        }
+    })
 }
 
 /// Under dot, a long vector can win from a cell that is far from the query.

@@ -238,8 +238,7 @@ impl Executor {
     pub fn admit(&mut self, task: QueryTask) {
         let QueryTask { generation, scope, query, params, list, fields, done } = task;
         let query = Query::from_vec(generation.layout.model.space, query);
-        let (effort, cost) =
-            (Effort::new(&params, list, generation.points()), SearchCost::default());
+        let (effort, cost) = (Effort::new(&params, list, &generation), SearchCost::default());
         self.running = Some(Running {
             generation,
             scope,

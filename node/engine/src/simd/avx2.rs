@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::batch::{BATCH, GROUP, Lookup, transpose, within};
+use super::batch::{BATCH, GROUP, Lookup, Rows, registers, transpose, within};
 
 #[target_feature(enable = "avx2,bmi2")]
 pub(super) fn run<R>(kernel: impl FnOnce() -> R) -> R {
@@ -14,23 +14,25 @@ pub(super) fn run<R>(kernel: impl FnOnce() -> R) -> R {
 #[target_feature(enable = "avx2")]
 pub(super) unsafe fn scan(
     lookups: &[Lookup],
-    rows: &[*const u8; BATCH],
+    rows: &impl Rows,
+    mut ahead: *const u8,
     limit: u16,
     sums: &mut [u16; BATCH],
 ) -> u64 {
-    for (rows, sums) in rows.as_chunks::<32>().0.iter().zip(sums.as_chunks_mut::<32>().0) {
+    for (half, sums) in sums.as_chunks_mut::<32>().0.iter_mut().enumerate() {
         // Entries are added as 16-bit pairs. Rows 0..16 take the low bytes and 16..32 the high ones.
         let (mut pairs, mut high) = (_mm256_setzero_si256(), _mm256_setzero_si256());
         for (group, lookups) in lookups.as_chunks::<GROUP>().0.iter().enumerate() {
-            let mut codes = [_mm256_setzero_si256(); GROUP];
-            for (i, register) in codes.iter_mut().enumerate() {
-                let row = |lane: usize| rows[8 * lane + i / 2 + 16 * (i % 2)];
+            let mut codes = registers!(i => {
+                let row = |lane: usize| 32 * half + 8 * lane + i / 2 + 16 * (i % 2);
                 // SAFETY: the group lies within `lookups.len()` bytes of the row.
-                let load = |lane| unsafe { _mm_loadu_si128(row(lane).add(group * GROUP).cast()) };
-                *register = _mm256_set_m128i(load(1), load(0));
-            }
+                let load = |lane| unsafe { _mm_loadu_si128(rows.at(row(lane), group * GROUP).cast()) };
+                _mm256_set_m128i(load(1), load(0))
+            });
             transpose!(codes, _mm256_unpacklo_epi8, _mm256_unpackhi_epi8);
             for (&code, lookup) in codes.iter().zip(lookups) {
+                _mm_prefetch::<_MM_HINT_T0>(ahead.cast());
+                ahead = ahead.wrapping_add(BATCH / 2);
                 let entries = look_up(lookup, code);
                 pairs = _mm256_add_epi16(pairs, entries);
                 high = _mm256_add_epi16(high, _mm256_srli_epi16::<8>(entries));

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::batch::{BATCH, GROUP, Lookup, transpose};
+use super::batch::{BATCH, GROUP, Lookup, Rows, registers, transpose};
 
 #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vbmi,bmi2")]
 pub(super) fn run<R>(kernel: impl FnOnce() -> R) -> R {
@@ -14,25 +14,24 @@ pub(super) fn run<R>(kernel: impl FnOnce() -> R) -> R {
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
 pub(super) unsafe fn scan(
     lookups: &[Lookup],
-    rows: &[*const u8; BATCH],
+    rows: &impl Rows,
+    ahead: *const u8,
     limit: u16,
     sums: &mut [u16; BATCH],
 ) -> u64 {
     // Entries are added as 16-bit pairs. Rows 0..32 take the low bytes and 32..64 the high ones.
     let (mut pairs, mut high) = (_mm512_setzero_si512(), _mm512_setzero_si512());
     for (group, lookups) in lookups.as_chunks::<GROUP>().0.iter().enumerate() {
-        let mut codes = [_mm512_setzero_si512(); GROUP];
-        for (i, register) in codes.iter_mut().enumerate() {
-            let row = |lane: usize| rows[8 * lane + i / 2 + 32 * (i % 2)];
+        let mut codes = registers!(i => {
+            let row = |lane: usize| rows.at(8 * lane + i / 2 + 32 * (i % 2), group * GROUP);
             // SAFETY: the group lies within `lookups.len()` bytes of the row.
-            let load = |lane| unsafe { _mm_loadu_si128(row(lane).add(group * GROUP).cast()) };
-            *register = _mm512_castsi128_si512(load(0));
-            *register = _mm512_inserti32x4::<1>(*register, load(1));
-            *register = _mm512_inserti32x4::<2>(*register, load(2));
-            *register = _mm512_inserti32x4::<3>(*register, load(3));
-        }
+            let load = |lane| unsafe { _mm_loadu_si128(row(lane).cast()) };
+            let register = _mm512_inserti32x4::<1>(_mm512_castsi128_si512(load(0)), load(1));
+            _mm512_inserti32x4::<3>(_mm512_inserti32x4::<2>(register, load(2)), load(3))
+        });
         transpose!(codes, _mm512_unpacklo_epi8, _mm512_unpackhi_epi8);
-        for (&code, lookup) in codes.iter().zip(lookups) {
+        for (at, (&code, lookup)) in codes.iter().zip(lookups).enumerate() {
+            _mm_prefetch::<_MM_HINT_T0>(ahead.wrapping_add((group * GROUP + at) * BATCH).cast());
             // SAFETY: a lookup is 256 bytes, aligned as four registers are.
             let table = unsafe { &*std::ptr::from_ref(lookup).cast::<[__m512i; 4]>() };
             let entries = _mm512_mask_blend_epi8(

@@ -5,6 +5,35 @@ pub(super) const BATCH: usize = 64;
 /// The kernels take this many code bytes at a time.
 pub(super) const GROUP: usize = 16;
 
+/// Consecutive rows are scored in strips of this many.
+pub(super) const STRIP: usize = 8;
+
+/// Where the codes of a batch are.
+pub(super) trait Rows {
+    /// The address of one byte of a row.
+    fn at(&self, row: usize, byte: usize) -> *const u8;
+}
+
+impl Rows for [*const u8; BATCH] {
+    #[inline(always)]
+    fn at(&self, row: usize, byte: usize) -> *const u8 {
+        self[row].wrapping_add(byte)
+    }
+}
+
+/// The addresses of these fit in registers, which spares the kernels a third of their work.
+pub(super) struct Strips {
+    pub starts: [*const u8; BATCH / STRIP],
+    pub stride: usize,
+}
+
+impl Rows for Strips {
+    #[inline(always)]
+    fn at(&self, row: usize, byte: usize) -> *const u8 {
+        self.starts[row / STRIP].wrapping_add(row % STRIP * self.stride + byte)
+    }
+}
+
 /// What each value of one code byte adds to the sum.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
@@ -23,6 +52,17 @@ impl Lookup {
 pub(super) fn within(sums: &[u16; BATCH], limit: u16) -> u64 {
     sums.iter().enumerate().fold(0, |mask, (row, &sum)| mask | u64::from(sum <= limit) << row)
 }
+
+/// One register for each `$index` below [`GROUP`]. The compiler would not always unroll a loop.
+macro_rules! registers {
+    ($index:ident => $value:expr) => {
+        registers!($index => $value, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+    };
+    ($index:ident => $value:expr, $($number:literal)*) => {
+        [$({ let $index: usize = $number; $value }),*]
+    };
+}
+pub(super) use registers;
 
 /// Transposes the 16 × 16 bytes in each 128-bit lane of 16 registers: four perfect shuffles.
 macro_rules! transpose {

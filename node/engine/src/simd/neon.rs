@@ -2,26 +2,26 @@
 
 use std::arch::aarch64::*;
 
-use super::batch::{BATCH, GROUP, Lookup, transpose, within};
+use super::batch::{BATCH, GROUP, Lookup, Rows, transpose, within};
 
 /// # Safety
 /// Each row points at `lookups.len()` readable bytes.
 #[target_feature(enable = "neon")]
 pub(super) unsafe fn scan(
     lookups: &[Lookup],
-    rows: &[*const u8; BATCH],
+    rows: &impl Rows,
     limit: u16,
     sums: &mut [u16; BATCH],
 ) -> u64 {
-    for (rows, sums) in rows.chunks_exact(16).zip(sums.chunks_exact_mut(16)) {
+    for (part, sums) in sums.chunks_exact_mut(16).enumerate() {
         // SAFETY: a group lies within `lookups.len()` bytes of its row, a lookup is four quarters
         // of 64 bytes, and `sums` is the size of two registers.
         unsafe {
             let (mut low, mut high) = (vdupq_n_u16(0), vdupq_n_u16(0));
             for (group, lookups) in lookups.chunks_exact(GROUP).enumerate() {
                 let mut codes = [vdupq_n_u8(0); GROUP];
-                for (register, row) in codes.iter_mut().zip(rows) {
-                    *register = vld1q_u8(row.add(group * GROUP));
+                for (i, register) in codes.iter_mut().enumerate() {
+                    *register = vld1q_u8(rows.at(16 * part + i, group * GROUP));
                 }
                 transpose!(codes, vzip1q_u8, vzip2q_u8);
                 for (&code, lookup) in codes.iter().zip(lookups) {

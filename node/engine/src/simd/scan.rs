@@ -3,10 +3,9 @@
 //! Codes stay in rows and the kernels transpose them in registers. So one kernel serves runs of
 //! slots, scattered graph neighbours and a filter's matches, with one copy of the codes.
 
-use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::batch::{BATCH, GROUP, Lookup, within};
+use super::batch::{BATCH, GROUP, Lookup, Rows, STRIP, Strips, within};
 use super::{Isa, Level};
 
 /// Readable bytes that must follow the last code.
@@ -40,112 +39,168 @@ pub(crate) trait Sink {
 
 /// Gathers codes into batches, and hands their sums to a [`Sink`].
 pub(crate) struct Scanner<'a, S> {
-    isa: Isa,
-    lookups: &'a [Lookup],
+    kernel: Kernel<'a>,
     /// The first `len` point at `lookups.len()` readable bytes each.
     rows: [*const u8; BATCH],
     labels: [u32; BATCH],
     len: usize,
+    /// So do the rows of the first `strip_len` of these.
+    strips: Strips,
+    strip_labels: [u32; BATCH / STRIP],
+    strip_len: usize,
+    /// A bit for each of their rows that was pushed.
+    in_strips: u64,
     scored: u64,
     sink: S,
-    codes: PhantomData<&'a [u8]>,
+}
+
+struct Kernel<'a> {
+    isa: Isa,
+    lookups: &'a [Lookup],
+    /// Codes that will be pushed soon. Each batch prefetches as many as it scores.
+    ahead: &'a [u8],
 }
 
 impl<'a, S: Sink> Scanner<'a, S> {
     pub fn new(isa: Isa, lookups: &'a [Lookup], sink: S) -> Self {
         assert!(lookups.len().is_multiple_of(GROUP) && lookups.len() <= 256);
-        let (rows, labels) = ([std::ptr::null(); BATCH], [0; BATCH]);
-        Self { isa, lookups, rows, labels, len: 0, scored: 0, sink, codes: PhantomData }
+        Self {
+            kernel: Kernel { isa, lookups, ahead: &[] },
+            rows: [std::ptr::null(); _],
+            labels: [0; _],
+            len: 0,
+            strips: Strips { starts: [std::ptr::null(); _], stride: 0 },
+            strip_labels: [0; _],
+            strip_len: 0,
+            in_strips: 0,
+            scored: 0,
+            sink,
+        }
     }
 
     #[inline]
     pub fn push(&mut self, codes: CodeRows<'a>, row: u32, label: u32) {
-        let code = &codes.bytes[row as usize * codes.code_bytes..][..self.lookups.len()];
+        let code = &codes.bytes[row as usize * codes.code_bytes..][..self.kernel.lookups.len()];
         super::prefetch(code);
         self.rows[self.len] = code.as_ptr();
         self.labels[self.len] = label;
         self.len += 1;
         if self.len == BATCH {
-            self.score();
+            self.score_rows();
         }
+    }
+
+    /// Has `codes` come into the CPU's cache while those before them are scored. Asking for all at
+    /// once would stall until most had come.
+    #[inline]
+    pub fn expect(&mut self, codes: &'a [u8]) {
+        self.kernel.ahead = codes;
     }
 
     /// Pushes consecutive rows, labelled `label_offset` + row.
     #[inline]
-    pub fn push_run(&mut self, codes: CodeRows<'a>, mut rows: Range<u32>, label_offset: u32) {
-        while !rows.is_empty() {
-            let count = rows.len().min(BATCH - self.len);
-            let stride = codes.code_bytes;
-            let bytes = &codes.bytes[rows.start as usize * stride..];
-            let first = bytes[..(count - 1) * stride + self.lookups.len()].as_ptr();
-            let label = label_offset + rows.start;
-            let (pointers, labels) = (&mut self.rows[self.len..], &mut self.labels[self.len..]);
-            self.isa.run(
-                #[inline(always)]
-                || {
-                    for (i, pointer) in pointers[..count].iter_mut().enumerate() {
-                        *pointer = first.wrapping_add(i.wrapping_mul(stride));
-                    }
-                    for (i, place) in labels[..count].iter_mut().enumerate() {
-                        *place = label.wrapping_add(i as u32);
-                    }
-                },
-            );
-            self.len += count;
-            rows.start += count as u32;
-            if self.len == BATCH {
-                self.score();
+    pub fn push_run(&mut self, codes: CodeRows<'a>, rows: Range<u32>, label_offset: u32) {
+        if rows.len() < STRIP {
+            return rows.for_each(|row| self.push(codes, row, label_offset + row));
+        }
+        let stride = codes.code_bytes;
+        if self.strips.stride != stride {
+            self.score_strips();
+            self.strips.stride = stride;
+        }
+        let bytes = &codes.bytes[..(rows.end as usize - 1) * stride + self.kernel.lookups.len()];
+        for wanted in rows.clone().step_by(STRIP) {
+            // The last strip ends with the run, and so may begin with rows of the one before.
+            let first = wanted.min(rows.end - STRIP as u32);
+            self.in_strips |= u64::from(u8::MAX << (wanted - first)) << (STRIP * self.strip_len);
+            self.strips.starts[self.strip_len] = bytes[first as usize * stride..].as_ptr();
+            self.strip_labels[self.strip_len] = label_offset + first;
+            self.strip_len += 1;
+            if self.strip_len == BATCH / STRIP {
+                self.score_strips();
             }
         }
     }
 
     /// Scores what is left, and tells how many codes were scored in all.
     pub fn finish(mut self) -> u64 {
-        if self.len > 0 {
-            self.score();
-        }
+        self.score_strips();
+        self.score_rows();
         self.scored
     }
 
-    fn score(&mut self) {
+    fn score_rows(&mut self) {
         let (len, first) = (std::mem::take(&mut self.len), self.rows[0]);
-        self.rows[len..].fill(first);
-        let (lookups, rows, limit) = (self.lookups, &self.rows, self.sink.limit());
-        let mut sums = [0; BATCH];
-        // SAFETY: the instruction set was detected, and every row was taken from a slice of
-        // `lookups.len()` bytes that lives for `'a`.
-        let mut passed = unsafe {
+        if len > 0 {
+            self.rows[len..].fill(first);
+            let (pushed, label) = (u64::MAX >> (BATCH - len), |row: usize| self.labels[row]);
+            // SAFETY: every row was taken from a slice of `lookups.len()` bytes that lives for `'a`.
+            unsafe { self.kernel.score(&self.rows, pushed, label, &mut self.sink) };
+            self.scored += len as u64;
+        }
+    }
+
+    fn score_strips(&mut self) {
+        let (len, first) = (std::mem::take(&mut self.strip_len), self.strips.starts[0]);
+        if len > 0 {
+            self.strips.starts[len..].fill(first);
+            let pushed = std::mem::take(&mut self.in_strips);
+            let label = |row: usize| self.strip_labels[row / STRIP] + (row % STRIP) as u32;
+            // SAFETY: every strip was taken from a slice that lives for `'a`, and that reaches
+            // `lookups.len()` bytes into the strip's last row at this stride.
+            unsafe { self.kernel.score(&self.strips, pushed, label, &mut self.sink) };
+            self.scored += u64::from(pushed.count_ones());
+        }
+    }
+}
+
+impl Kernel<'_> {
+    /// `pushed` has a bit for each row that counts.
+    ///
+    /// # Safety
+    /// Each row points at `lookups.len()` readable bytes.
+    #[inline(always)]
+    unsafe fn score(
+        &mut self,
+        rows: &impl Rows,
+        pushed: u64,
+        label: impl Fn(usize) -> u32,
+        sink: &mut impl Sink,
+    ) {
+        let (lookups, limit, mut sums) = (self.lookups, sink.limit(), [0; BATCH]);
+        #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
+        let ahead = match self.ahead.split_off(..self.ahead.len().min(BATCH * lookups.len())) {
+            Some(ahead) if !ahead.is_empty() => ahead.as_ptr(),
+            _ => rows.at(0, 0),
+        };
+        // SAFETY: the instruction set was detected, and the caller answers for the rows.
+        let within = unsafe {
             match self.isa.0 {
-                Level::Scalar => scalar(lookups, &rows[..len], limit, &mut sums),
+                Level::Scalar => scalar(lookups, rows, limit, &mut sums),
                 #[cfg(target_arch = "x86_64")]
-                Level::Avx2 => super::avx2::scan(lookups, rows, limit, &mut sums),
+                Level::Avx2 => super::avx2::scan(lookups, rows, ahead, limit, &mut sums),
                 #[cfg(target_arch = "x86_64")]
-                Level::Avx512 => super::avx512::scan(lookups, rows, limit, &mut sums),
+                Level::Avx512 => super::avx512::scan(lookups, rows, ahead, limit, &mut sums),
                 #[cfg(target_arch = "aarch64")]
                 Level::Neon => super::neon::scan(lookups, rows, limit, &mut sums),
             }
         };
-        passed &= u64::MAX >> (BATCH - len);
+        let mut passed = within & pushed;
         while passed != 0 {
             let row = passed.trailing_zeros() as usize;
-            self.sink.accept(self.labels[row], sums[row]);
+            sink.accept(label(row), sums[row]);
             passed &= passed - 1;
         }
-        self.scored += len as u64;
     }
 }
 
 /// # Safety
 /// Each row points at `lookups.len()` readable bytes.
-unsafe fn scalar(
-    lookups: &[Lookup],
-    rows: &[*const u8],
-    limit: u16,
-    sums: &mut [u16; BATCH],
-) -> u64 {
-    for (&row, sum) in rows.iter().zip(sums.iter_mut()) {
+#[inline(never)]
+unsafe fn scalar(lookups: &[Lookup], rows: &impl Rows, limit: u16, sums: &mut [u16; BATCH]) -> u64 {
+    for (row, sum) in sums.iter_mut().enumerate() {
         // SAFETY: the caller's promise.
-        let code = unsafe { std::slice::from_raw_parts(row, lookups.len()) };
+        let code = unsafe { std::slice::from_raw_parts(rows.at(row, 0), lookups.len()) };
         *sum = lookups.iter().zip(code).map(|(of, &byte)| u16::from(of.0[usize::from(byte)])).sum();
     }
     within(sums, limit)
@@ -184,14 +239,18 @@ mod tests {
                 entries.map(|(&byte, of)| u16::from(of.0[usize::from(byte)])).sum::<u16>()
             };
             let rows = [299, 7, 7, 0].into_iter().chain(10..300);
-            let expected: Vec<_> =
+            let mut expected: Vec<_> =
                 rows.map(|row| (row + 5, sum(row))).filter(|hit| hit.1 <= limit).collect();
+            expected.sort_unstable();
             for isa in Isa::available() {
                 let mut found = Vec::new();
                 let mut scanner = Scanner::new(isa, &lookups, Collect(limit, &mut found));
                 [299, 7, 7, 0].into_iter().for_each(|row| scanner.push(codes, row, row + 5));
-                scanner.push_run(codes, 10..300, 5);
+                [10..13, 13..21, 21..300]
+                    .into_iter()
+                    .for_each(|run| scanner.push_run(codes, run, 5));
                 assert_eq!(scanner.finish(), 294);
+                found.sort_unstable();
                 assert_eq!(found, expected, "{isa:?}, {code_bytes} bytes");
             }
         }

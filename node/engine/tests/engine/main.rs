@@ -2,6 +2,7 @@
 
 mod crashes;
 mod damage;
+mod distributions;
 mod fixture;
 mod full_disk;
 #[cfg(feature = "fuzzing")]

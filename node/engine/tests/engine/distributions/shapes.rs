@@ -85,7 +85,10 @@ impl Shape {
             Self::CommonOffset => plus(&[100.0; DIMENSION], 10.0, row),
             Self::HeavyTails => {
                 let divisors = normal(&mut random, DIMENSION).into_iter();
-                row.iter().zip(divisors).map(|(value, by)| value / by.abs().max(1e-6).sqrt()).collect()
+                row.iter()
+                    .zip(divisors)
+                    .map(|(value, by)| value / by.abs().max(1e-6).sqrt())
+                    .collect()
             }
             Self::TightGroups => plus(&plain[at % 20], 0.03, row),
             Self::SmallGroups => plus(&plain[at % (points / 40)], 0.03, row),

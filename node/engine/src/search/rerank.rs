@@ -33,6 +33,9 @@ const MAX_ERROR: f32 = 64.0;
 /// A pool's score, and a sum of squares, are only this exact.
 const SCORE_ROUNDING: f32 = 4e-6;
 
+/// A stored error is this exact, with room to spare.
+const ERROR_ROUNDING: f32 = 0.1;
+
 /// No codes tell copies apart. After this many, a search takes no extra steps for blunt codes.
 const MAX_COPIES: usize = 1024;
 
@@ -230,13 +233,16 @@ impl Reranker {
                 .max(estimate.abs() * SCORE_ROUNDING)
                 .max(origin.abs() * 1e-3 * f32::from(model.space.metric == Metric::Dot))
                 .max(f32::MIN_POSITIVE);
+            // If the query is a stored vector, its code is as far from it as its error says, and no
+            // code of its frame is nearer. Estimates do not hold for such a point, or its near copies.
+            let may_be_query = rank == 0
+                || (distance - error).abs() <= ERROR_ROUNDING * error + 2.0 * rounding as f32;
             self.candidates.push(Candidate {
                 slot,
                 estimate,
                 spread,
                 exact: None,
-                // If the query is a stored vector, no code is nearer than its own.
-                chance: if rank == 0 { f32::INFINITY } else { 0.0 },
+                chance: if may_be_query { f32::INFINITY } else { 0.0 },
                 is_untypical,
                 is_marginal: pool.is_marginal(rank),
                 place: None,

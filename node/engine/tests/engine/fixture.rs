@@ -226,6 +226,16 @@ impl Mirrored {
         mirrored
     }
 
+    /// As [`Mirrored::indexed`], in a folder as the first release would have left it.
+    pub fn indexed_in_format_1(count: u64) -> Self {
+        let mut mirrored = Self::with(SPACE, IndexOptions::default(), |settings| {
+            settings.cluster_version = Some(Arc::new(|| dvs_shared::Version(1)));
+        });
+        mirrored.load(points(0, 0..count));
+        mirrored.crash(crate::simulated_disk::Crash::Kill);
+        mirrored
+    }
+
     pub fn load(&mut self, points: Vec<Point>) {
         let mut loader = self.partition.load().unwrap();
         loader.push(&points).unwrap();

@@ -43,8 +43,8 @@ fn random_operations_agree_with_a_map_before_and_after_the_change_of_format() {
         println!("seed {seed}");
         let (mut model, batch_sizes) = match seed % 3 {
             0 => (Mirrored::new(), [1, 5, 40, 600]),
-            1 => (Mirrored::indexed(IDS), [1, 5, 40, 150]),
-            _ => (Mirrored::indexed(IDS), [1, 2, 5, 10]),
+            1 => (Mirrored::indexed_in_format_1(IDS), [1, 5, 40, 150]),
+            _ => (Mirrored::indexed_in_format_1(IDS), [1, 2, 5, 10]),
         };
         let setup = Setup { version: Arc::new(1.into()), has_index: seed % 2 == 0, batch_sizes };
         let (mut random, mut recalls) = (StdRng::seed_from_u64(seed), Vec::new());

@@ -63,8 +63,7 @@ fn upkeep_builds_a_new_index_and_removes_a_dropped_one() {
 
 #[test]
 fn reading_a_folder_of_format_1_indexes_it_without_changing_it() {
-    let mut mirrored = Mirrored::indexed(2000);
-    mirrored.crash(Crash::Kill);
+    let mut mirrored = Mirrored::indexed_in_format_1(2000);
     let before = mirrored.disk.files();
     index_tags(&mirrored.partition);
     mirrored.partition.maintain().unwrap();

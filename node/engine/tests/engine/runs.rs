@@ -69,6 +69,7 @@ fn gc_leaves_the_graph_the_ids_and_the_cache_and_so_does_a_flush() {
     mirrored.partition.merge().unwrap();
     let (before, files) =
         (mirrored.partition.info(), ["graph", "ids"].map(|it| files_of(&mirrored.disk, it)));
+    mirrored.partition.reset_cache(Some(1 << 24)).unwrap();
     let (read, _) = graph_reads(&mirrored.partition);
 
     gc(&mirrored.partition).unwrap();
@@ -251,10 +252,19 @@ fn the_format_changes_at_the_first_run_or_edit_and_not_before() {
 
 #[test]
 fn upkeep_keeps_format_1_in_a_folder_that_has_only_been_read() {
-    let mut mirrored = indexed(20_000);
+    let mut mirrored = Mirrored::indexed_in_format_1(20_000);
     mirrored.upsert(points(1, 19_000..30_000));
     mirrored.crash(Crash::Kill);
     mirrored.partition.maintain().unwrap();
     assert_eq!((mirrored.partition.info().buffered_points, format(&mirrored.disk)), (0, 1));
+    mirrored.check();
+}
+
+#[test]
+fn an_index_of_format_1_is_measured_at_its_next_rebuild() {
+    let mirrored = Mirrored::indexed_in_format_1(2000);
+    assert_eq!((mirrored.partition.recall(), format(&mirrored.disk)), (None, 1));
+    mirrored.partition.rebuild().unwrap();
+    assert!(mirrored.partition.recall() >= Some(0.95) && format(&mirrored.disk) == 2);
     mirrored.check();
 }

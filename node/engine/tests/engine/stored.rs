@@ -1,17 +1,17 @@
-//! A partition that uses every part of format 2: as it was kept, and as this build writes it.
+//! Partitions that use every part of format 2: as they were kept, and as this build writes them.
 //!
-//! `KEEP_STORED` in the environment names a new folder to keep.
+//! `KEEP_STORED` in the environment names a folder to keep new ones in.
 
 use std::fs;
 use std::path::Path;
 
 use dvs_engine::{MaintenanceTask, Snapshot};
-use dvs_shared::Point;
+use dvs_shared::{IndexOptions, Point};
 
 use crate::fixture::{FOLDER, Mirrored, SPACE, files_of, format, id, ids, index_tags, open, point};
 use crate::simulated_disk::SimulatedDisk;
 
-const KEPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/fixtures/partitions/format-2");
+const KEPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/fixtures/partitions");
 
 /// A library's generator might change between its versions, and these must not.
 fn points(version: u64, numbers: std::ops::Range<u64>) -> Vec<Point> {
@@ -60,6 +60,34 @@ fn written() -> Mirrored {
     mirrored
 }
 
+/// Half of its vectors are tiny, and so have a frame. With `is_rotated`, all lie near a plane.
+fn framed(is_rotated: bool) -> Mirrored {
+    let options = IndexOptions { code_bytes: Some(2), ..IndexOptions::default() };
+    let mut mirrored = Mirrored::with(SPACE, options, |settings| settings.segment_bytes = 1 << 20);
+    let make = |number: u64| {
+        let noise =
+            |at: u64| ((number + 1) * (at * 2 + 37).pow(3) % 10_007) as f32 / 10_007.0 - 0.5;
+        let value = |at: u64| match is_rotated {
+            true => noise(0) + (at % 3) as f32 * noise(1) + 0.01 * noise(at),
+            false => noise(at),
+        };
+        let scale = if number.is_multiple_of(2) { 1.0 } else { 1e-3 };
+        let values: Vec<_> = (0..SPACE.dimension as u64).map(|at| scale * value(at)).collect();
+        point(number, &values)
+    };
+    mirrored.load((0..if is_rotated { 2100 } else { 1000 }).map(make).collect());
+    mirrored
+}
+
+/// Each kept folder's name, what its layout must mention, and the same points written now.
+fn all() -> [(&'static str, &'static str, Mirrored); 3] {
+    [
+        ("format-2", "2 runs", written()),
+        ("format-2-frames", "frames, vectors as f32 given the code", framed(false)),
+        ("format-2-rotated", "frames, vectors as f32 with coded exponents", framed(true)),
+    ]
+}
+
 /// The disk holds the points of `expected`, and can take them through a consolidation.
 fn assert_opens(disk: SimulatedDisk, expected: &Mirrored) {
     let partition = open(&disk).unwrap();
@@ -85,33 +113,43 @@ fn disk_with(files: impl Iterator<Item = (String, Vec<u8>)>) -> SimulatedDisk {
 }
 
 #[test]
-fn the_kept_partition_of_format_2_opens_whole() {
-    let files = fs::read_dir(KEPT).unwrap().map(Result::unwrap);
-    let disk = disk_with(
-        files.map(|it| (it.file_name().into_string().unwrap(), fs::read(it.path()).unwrap())),
-    );
-    assert!(format(&disk) == 2 && !files_of(&disk, "index").is_empty());
-    assert_opens(disk, &written());
+fn the_kept_partitions_of_format_2_open_whole() {
+    for (name, part, expected) in all() {
+        let files = fs::read_dir(Path::new(KEPT).join(name)).unwrap().map(Result::unwrap);
+        let disk = disk_with(
+            files.map(|it| (it.file_name().into_string().unwrap(), fs::read(it.path()).unwrap())),
+        );
+        let layout = open(&disk).unwrap().info().layout;
+        assert!(format(&disk) == 2 && layout.contains(part), "{layout}");
+        assert_eq!(files_of(&disk, "index").is_empty(), name != "format-2");
+        assert_opens(disk, &expected);
+    }
 }
 
 #[test]
-fn a_snapshot_carries_runs_gaps_edits_and_indexes() {
-    let mirrored = written();
-    let snapshot = mirrored.partition.snapshot().unwrap();
-    if let Some(folder) = std::env::var_os("KEEP_STORED") {
-        fs::create_dir(&folder).unwrap();
-        files_in(&snapshot)
-            .for_each(|(name, bytes)| fs::write(Path::new(&folder).join(name), bytes).unwrap());
+fn a_snapshot_carries_runs_gaps_edits_indexes_and_frames() {
+    for (name, part, mirrored) in all() {
+        let (layout, snapshot) =
+            (mirrored.partition.info().layout, mirrored.partition.snapshot().unwrap());
+        assert!(layout.contains(part), "{layout}");
+        if let Some(folder) = std::env::var_os("KEEP_STORED").map(|it| Path::new(&it).join(name)) {
+            fs::create_dir(&folder).unwrap();
+            files_in(&snapshot)
+                .for_each(|(name, bytes)| fs::write(folder.join(name), bytes).unwrap());
+        }
+        assert_opens(disk_with(files_in(&snapshot)), &mirrored);
     }
-    assert_opens(disk_with(files_in(&snapshot)), &mirrored);
 }
 
 #[test]
 fn a_snapshot_for_the_first_release_has_format_1_and_leaves_the_partition_as_it_is() {
-    let mirrored = written();
-    let before = mirrored.disk.files();
-    let snapshot = mirrored.partition.snapshot_in_format_1().unwrap();
-    assert!(mirrored.disk.files() == before);
-    assert!(files_in(&snapshot).all(|(_, bytes)| bytes[4] == 1));
-    assert_opens(disk_with(files_in(&snapshot)), &mirrored);
+    for (_, _, mirrored) in all() {
+        let before = mirrored.disk.files();
+        let snapshot = mirrored.partition.snapshot_in_format_1().unwrap();
+        assert!(mirrored.disk.files() == before);
+        assert!(files_in(&snapshot).all(|(_, bytes)| bytes[4] == 1));
+        let disk = disk_with(files_in(&snapshot));
+        assert!(!open(&disk).unwrap().info().layout.contains("frames"));
+        assert_opens(disk, &mirrored);
+    }
 }

@@ -9,7 +9,7 @@ use dvs_shared::{
 };
 use futures::future::{join_all, try_join_all};
 
-use crate::routing::Route;
+use crate::routing::{Route, stable_hash};
 
 /// How long a search that allows partial results waits for a shard that refuses.
 const PARTIAL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -26,6 +26,14 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
     }
     // An exact search is slow on every replica, and cannot be called off.
     route.hedged = !params.exact;
+    // Replicas have indexes of their own, so the pages of a query fit together only on one of them.
+    if let [query] = &queries[..]
+        && route.config().replicas > 1
+        && !params.exact
+    {
+        let bits = query.iter().map(|value| value.to_bits());
+        route.affinity = Some(stable_hash(bits.collect::<Vec<_>>()));
+    }
     let shards = if params.exact { 1 } else { route.config().shards };
     let mut search = Search { filter, ..Search::new(queries, params.with_shards(shards)) };
     // Of several shards, most hits do not make the top K. Their points are not worth reading.

@@ -11,6 +11,7 @@ mod connections;
 mod json;
 mod keys;
 mod mmr;
+mod paging;
 mod query;
 mod reads;
 mod record;

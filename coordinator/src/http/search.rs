@@ -1,5 +1,7 @@
 //! Runs queries, and turns their distances into Qdrant's scores.
 
+use std::collections::HashMap;
+
 use dvs_shared::{
     Client, Collection, Fields, Filter, Hit, MAX_K, Metric, Point, PointId, ScrollRequest,
     SearchParams, SearchRequest,
@@ -8,6 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::call::compute;
 use super::mmr::Mmr;
+use super::paging::Ranking;
 use super::reads::no_such_point;
 use super::record::{Scored, View};
 use super::reply::{ApiError, ApiResult};
@@ -38,6 +41,24 @@ pub(super) struct Query {
     pub limit: usize,
     pub score_threshold: Option<f32>,
     pub view: View,
+}
+
+impl Query {
+    /// An exact search, and MMR over given candidates, rank alike at any depth.
+    fn needs_tiers(&self) -> bool {
+        self.offset > 0 && !self.params.exact && self.mmr.is_none()
+    }
+
+    /// The hits that pass the threshold, with their scores.
+    fn scored(
+        &self,
+        metric: Metric,
+        hits: impl Iterator<Item = Hit>,
+    ) -> impl Iterator<Item = (Hit, f32)> {
+        let passes =
+            move |score| self.score_threshold.is_none_or(|bar| is_better(metric, score, bar));
+        hits.map(move |hit| (hit, score(metric, hit.distance))).take_while(move |it| passes(it.1))
+    }
 }
 
 /// For each query its points, best first.
@@ -75,6 +96,7 @@ impl AnswerSize {
 
 fn share_a_call(a: &Query, b: &Query) -> bool {
     matches!((&a.target, &b.target), (Target::Vector(_), Target::Vector(_)))
+        && !(a.needs_tiers() || b.needs_tiers())
         && (a.params, &a.filter, fields(a)) == (b.params, &b.filter, fields(b))
 }
 
@@ -97,24 +119,22 @@ async fn run_alike(
             Target::Vector(ref values) => request.queries.push(values.clone()),
             Target::Point(id) => {
                 request.queries.push(vector_of(client, collection, id).await?);
-                request.params.k = (request.params.k + 1).min(MAX_K);
                 left_out = Some(id);
             }
             Target::Nothing => return Ok(vec![in_id_order(client, collection, query).await?]),
         }
     }
+    if first.needs_tiers() {
+        return Ok(vec![later_page(client, collection, first, request, left_out).await?]);
+    }
+    request.params.k = with_room(first.params.k, left_out);
     let response = client.search(&collection.name, request).await?;
     let (mut lists, mut size) = (Vec::with_capacity(queries.len()), AnswerSize::default());
     for (query, hits) in queries.iter().zip(&response.hits) {
         let hits = hits.iter().filter(|hit| Some(hit.id) != left_out).take(query.params.k as usize);
         let mut found = Vec::new();
-        for &Hit { id, distance } in hits {
-            let score = score(space.metric, distance);
-            if query.score_threshold.is_some_and(|bar| !is_better(space.metric, score, bar)) {
-                break;
-            }
-            let bare = || Point { id, vector: Vec::new(), payload: None };
-            let point = response.point(id).map_or_else(bare, Point::clone);
+        for (Hit { id, distance }, score) in query.scored(space.metric, hits.copied()) {
+            let point = response.point(id).map_or_else(|| bare(id), Point::clone);
             size.add(&point)?;
             found.push(Scored { point, score, distance });
         }
@@ -126,6 +146,45 @@ async fn run_alike(
         lists.push(found);
     }
     Ok(lists)
+}
+
+/// Runs `request` at the depth of each tier, and then reads the points of the page alone.
+async fn later_page(
+    client: &Client,
+    collection: &Collection,
+    query: &Query,
+    mut request: SearchRequest,
+    left_out: Option<PointId>,
+) -> ApiResult<Vec<Scored>> {
+    let fields = std::mem::replace(&mut request.fields, Fields::NONE);
+    let mut ranking = Ranking::new(query.offset, query.limit);
+    while let Some(depth) = ranking.next_tier() {
+        request.params.k = with_room(depth as u32, left_out);
+        let response = client.search(&collection.name, request.clone()).await?;
+        ranking.extend(response.hits.into_iter().flatten().filter(|hit| Some(hit.id) != left_out));
+    }
+    let metric = collection.config.space.metric;
+    let page: Vec<_> = query.scored(metric, ranking.page().into_iter()).collect();
+    let ids = page.iter().map(|(hit, _)| hit.id);
+    let points = match fields == Fields::NONE || page.is_empty() {
+        true => ids.map(bare).collect(),
+        false => client.get(&collection.name, ids.collect(), fields).await?,
+    };
+    let mut points: HashMap<_, _> = points.into_iter().map(|point| (point.id, point)).collect();
+    // A point that has just been deleted is left out.
+    let scored = page.into_iter().filter_map(|(Hit { id, distance }, score)| {
+        Some(Scored { point: points.remove(&id)?, score, distance })
+    });
+    Ok(scored.collect())
+}
+
+/// The hits to search for, so that `wanted` remain without the query's own point.
+fn with_room(wanted: u32, left_out: Option<PointId>) -> u32 {
+    (wanted + u32::from(left_out.is_some())).min(MAX_K)
+}
+
+fn bare(id: PointId) -> Point {
+    Point { id, vector: Vec::new(), payload: None }
 }
 
 async fn vector_of(client: &Client, collection: &Collection, id: PointId) -> ApiResult<Vec<f32>> {

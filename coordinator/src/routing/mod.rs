@@ -4,6 +4,7 @@ mod load_tracker;
 #[cfg(test)]
 mod tests;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -32,6 +33,9 @@ const RECHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 const MIN_BACKOFF: Duration = Duration::from_millis(2);
 const MAX_BACKOFF: Duration = Duration::from_millis(200);
+
+/// A read leaves its preferred replica once that has this many more queries in hand than another.
+const AFFINITY_SLACK: usize = 8;
 
 /// How long a call that can do without the metadata store waits for it.
 pub(crate) const STORE_TIME: Duration = Duration::from_secs(1);
@@ -89,6 +93,7 @@ impl Router {
             retry_timeout: FAILOVER_TIMEOUT,
             absence_timeout: ABSENCE_TIMEOUT,
             hedged: true,
+            affinity: None,
         }
     }
 
@@ -121,6 +126,13 @@ pub(crate) struct Route<'a> {
     pub absence_timeout: Duration,
     /// Whether a slow read is also sent to another replica.
     pub hedged: bool,
+    /// Reads with the same one prefer the same replica of each shard.
+    pub affinity: Option<u64>,
+}
+
+/// A hash on which all coordinators of one build agree.
+pub(crate) fn stable_hash(value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
 }
 
 /// One try of a call: whom to ask, and until when.
@@ -370,9 +382,14 @@ impl Route<'_> {
         shard: &'m ShardRecord,
     ) -> Vec<&'m ReplicaRecord> {
         let mut replicas: Vec<_> = shard.in_sync().collect();
+        // Rendezvous hashing: a replica that comes or goes moves only its own share of the reads.
+        let preferred = self.affinity.and_then(|affinity| {
+            replicas.iter().map(|it| it.id).max_by_key(|&id| stable_hash((affinity, id)))
+        });
         replicas.sort_by_cached_key(|replica| {
             let (suspected, load) = self.router.loads.read(&replica.node);
             let doubtful = suspected || !map.is_staying(&replica.node) || replica.fault.is_some();
+            let load = load + if preferred == Some(replica.id) { 0 } else { AFFINITY_SLACK };
             (doubtful, collection.is_building(shard, replica), load, rand::random::<u16>())
         });
         replicas

@@ -87,6 +87,28 @@ async fn a_bad_request_is_not_repeated_and_an_overload_is_not_waited_out() {
 }
 
 #[tokio::test]
+async fn reads_of_one_affinity_keep_to_one_replica_unless_it_is_much_busier_or_suspected() {
+    let (router, _nodes) = router(NodeLink::in_process(|_, _| std::future::pending())).await;
+    let (route, map) = (router.route(&within(TIMEOUT), "c").await.unwrap(), router.catalog.map());
+    let first = |affinity| {
+        let (route, collection) =
+            (Route { affinity: Some(affinity), ..route.clone() }, &route.collection);
+        route.rank(&map, collection, &collection.shards[0])[0].node.clone()
+    };
+    let on_a = (0..1000).filter(|&affinity| first(affinity) == "a").count();
+    assert!((400..600).contains(&on_a), "{on_a}");
+
+    let preferred = first(7);
+    let busy = router.loads.begin(&preferred, AFFINITY_SLACK - 1);
+    assert!((0..50).all(|_| first(7) == preferred));
+    let busier = router.loads.begin(&preferred, 2);
+    assert_ne!(first(7), preferred);
+    drop((busy, busier));
+    router.loads.suspect(&preferred);
+    assert_ne!(first(7), preferred);
+}
+
+#[tokio::test]
 async fn every_retry_of_a_write_carries_the_same_request_id() {
     let seen = Arc::new(Mutex::new(Vec::new()));
     let log = seen.clone();

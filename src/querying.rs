@@ -2,9 +2,11 @@
 
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::Result;
+use dvs_engine::PageCache;
 use dvs_files::{Input, Purpose};
 use dvs_node::ShardSettings;
 use dvs_shared::{
@@ -16,7 +18,7 @@ use futures::{Stream, TryStreamExt, stream};
 use crate::budget::parse_size;
 use crate::input::{self, ReadFlags};
 use crate::target::{Access, Session, Target};
-use crate::terminal::notice;
+use crate::terminal::{bytes, notice};
 
 /// Enough that a thread has work left while its finished queries are answered and replaced.
 const QUERIES_A_THREAD: usize = 64;
@@ -58,7 +60,7 @@ pub struct Tuning {
     #[arg(long, env = "DVS_CONCURRENCY", value_name = "C")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=4096))]
     pub concurrency: Option<u16>,
-    /// The cache of neighbour lists, such as 64MiB [default: 1% of the uncompressed index]
+    /// The cache of pages, such as 64MiB [default: 1% of the uncompressed index]
     #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = parse_size)]
     pub cache: Option<u64>,
     // The last two are for the table of techniques in docs/benchmarks.md, and are not promised.
@@ -134,6 +136,25 @@ impl Tuning {
         let mut request = SearchRequest::new(queries, params);
         request.filter.clone_from(&self.filter);
         request
+    }
+
+    /// `--cache`, as far as memory holds it. A server sees to that itself.
+    pub fn cache_bytes(&self, session: &Session) -> Option<u64> {
+        let asked_bytes = self.cache?;
+        if !session.is_in_process() {
+            return Some(asked_bytes);
+        }
+        // The index is open by now, so it does not count as free. Pages that are cached later would
+        // not either, so this is found only once.
+        static SPARE_BYTES: LazyLock<u64> = LazyLock::new(|| PageCache::new(0).spare_bytes(0));
+        let spare_bytes = *SPARE_BYTES;
+        if spare_bytes < asked_bytes {
+            let spare = bytes(spare_bytes);
+            notice(format_args!(
+                "--cache is more than the memory that is free; it keeps to {spare}"
+            ));
+        }
+        Some(asked_bytes.min(spare_bytes))
     }
 
     /// An exact search reads the whole collection, which takes as long as it takes.

@@ -3,9 +3,11 @@
 use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dvs_cluster::Layout;
+use dvs_engine::View;
 use dvs_node::ShardSettings;
 use dvs_shared::{Client, Error, Result, Security, check_name};
 
@@ -118,6 +120,19 @@ impl Session {
     /// A client for calls that move much data, or wait for a merge.
     pub fn bulk_client(&self) -> Client {
         self.client.with_timeout(Duration::from_secs(3600))
+    }
+
+    /// Whether this process does the work, as it does for a folder.
+    pub fn is_in_process(&self) -> bool {
+        self.standalone.is_some()
+    }
+
+    /// The points of each shard of a folder. A server's are not in this process.
+    pub async fn views(&self) -> Result<Option<Vec<Arc<View>>>> {
+        match &self.standalone {
+            Some(standalone) => standalone.node.views().await.map(Some),
+            None => Ok(None),
+        }
     }
 
     /// Waits for the merges that writes to a folder have made due, since no server stays behind to

@@ -64,13 +64,16 @@ pub(crate) async fn metrics(router: &Router) -> Vec<ReplicaMetrics> {
     for (name, collection) in &map.collections {
         for (number, shard) in (0..).zip(&collection.shards) {
             all.extend(shard.replicas.iter().filter_map(|replica| {
+                let report = reports.of(replica.id)?;
+                let mut info = report.info.clone()?;
+                info.ram_bytes = info.ram_bytes.saturating_add(report.cached_bytes);
                 Some(ReplicaMetrics {
                     collection: name.clone(),
                     shard: number,
                     replica: replica.id.to_string(),
                     primary: replica.id == shard.primary,
-                    info: reports.of(replica.id)?.info.clone()?,
-                    recall: reports.of(replica.id)?.recall,
+                    info,
+                    recall: report.recall,
                     lag: last(shard.primary).unwrap_or(0).saturating_sub(last(replica.id)?),
                 })
             }));

@@ -8,6 +8,7 @@ use dvs_shared::{Error, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{Semaphore, watch};
 
+use crate::cache::start_cache;
 use crate::disk::DiskMonitor;
 use crate::membership::Membership;
 use crate::settings::NodeSettings;
@@ -58,6 +59,11 @@ impl NodeContext {
         let mut upkeep = SharedUpkeep::new(disk.clone(), in_cluster.then(|| catalog.clone()));
         upkeep.waits_for_a_write = matches!(settings.layout, Layout::Single { .. });
         let mut engine = settings.shards.start_threads()?;
+        if settings.shards.cache_bytes.is_some()
+            || !matches!(settings.layout, Layout::Single { .. })
+        {
+            engine.cache = Some(start_cache(&settings.shards, engine.memory_budget_bytes()));
+        }
         if in_cluster {
             let catalog = catalog.clone();
             engine.cluster_version = Some(Arc::new(move || catalog.map().version));

@@ -12,6 +12,7 @@
 //! | `supervisor` | restarts the actors that fail |
 
 mod blocking;
+mod cache;
 mod context;
 mod data_folder;
 mod disk;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use dvs_cluster::{
     Catalog, ClusterMap, Descriptor, LeasedKey, NodeClient, NodeRecord, ShardRecord,
 };
+use dvs_engine::View;
 use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
 use dvs_shared::transport::{Role, within};
@@ -14,6 +15,7 @@ use dvs_shared::{Error, ErrorKind, Result, Version};
 use tarpc::server::Serve;
 use tokio::time::timeout;
 
+use crate::cache::size_cache;
 use crate::context::NodeContext;
 use crate::data_folder::DataFolder;
 use crate::membership::{Membership, Standing};
@@ -73,6 +75,7 @@ impl Node {
         node.add_loop("checkpointer", keep_data_folder);
         node.add_loop("scrubber", scrub);
         node.add_loop("damage collector", collect_damage);
+        node.add_loop("cache sizer", size_cache);
         Ok(node)
     }
 
@@ -99,6 +102,15 @@ impl Node {
     pub fn metrics(&self) -> impl Fn() -> Vec<ReplicaMetrics> + Send + Sync + use<> {
         let reconciler = self.0.clone();
         move || reconciler.replicas().iter().filter_map(|replica| replica.metrics()).collect()
+    }
+
+    /// The committed points of each of its replicas, which must all lead their shards.
+    pub async fn views(&self) -> Result<Vec<Arc<View>>> {
+        let mut views = Vec::new();
+        for replica in self.0.replicas() {
+            views.push(replica.leading().await?.shard.partition.view());
+        }
+        Ok(views)
     }
 
     /// A way to ask whether it is ready, or why not.

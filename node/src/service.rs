@@ -122,7 +122,6 @@ impl NodeService for Service {
 
     async fn reset_cache(self, _: Context, id: ReplicaId, cache_bytes: Option<u64>) -> Reply<()> {
         let replica = self.0.replica(id)?;
-        let cache_bytes = cache_bytes.or(self.0.context.settings.shards.cache_bytes);
         replica.triage(replica.readable()?.call(move |it| it.reset_cache(cache_bytes)).await)
     }
 

@@ -58,7 +58,8 @@ impl NodeSettings {
 pub struct ShardSettings {
     /// For all shards together. By default one for each core.
     pub search_threads: Option<usize>,
-    /// The cache of each shard.
+    /// The most for the page cache of all shards together. By default a server takes the memory that
+    /// is spare, and a node that lives for one command the engine's default for each shard.
     pub cache_bytes: Option<u64>,
     /// The most memory that one build or merge takes.
     pub memory_bytes: Option<u64>,
@@ -83,7 +84,6 @@ impl ShardSettings {
         let mut settings = Settings::default();
         settings.search_threads = Some(SearchThreads::new(self.search_threads.unwrap_or(cores))?);
         settings.pool_for = Some(Arc::new(pool_for));
-        settings.cache_bytes = self.cache_bytes;
         settings.memory_bytes = self.memory_bytes;
         settings.memory_bytes = Some(settings.memory_budget_bytes());
         settings.buffer_bytes = self.buffer_bytes;

@@ -48,6 +48,8 @@ struct Events {
     queries: Family<[Label; 1], Counter>,
     pages_read: Family<[Label; 2], Counter>,
     cache_hits: Family<[Label; 1], Counter>,
+    cache_bytes: Family<[Label; 1], Gauge>,
+    cache_limit_bytes: Family<[Label; 1], Gauge>,
 }
 
 static EVENTS: LazyLock<Events> = LazyLock::new(|| {
@@ -82,7 +84,13 @@ static EVENTS: LazyLock<Events> = LazyLock::new(|| {
         pages_read: registered!("pages_read", "4 KiB device reads of queries", Family::default()),
         cache_hits: registered!(
             "cache_hits",
-            "4 KiB graph pages found in the cache",
+            "4 KiB graph and vector pages found in the cache",
+            Family::default()
+        ),
+        cache_bytes: registered!("cache_bytes", "RAM that the page cache holds", Family::default()),
+        cache_limit_bytes: registered!(
+            "cache_limit_bytes",
+            "RAM that the page cache may hold",
             Family::default()
         ),
         registry,
@@ -114,6 +122,15 @@ pub fn observe_queries(role: &'static str, queries: usize, cost: &SearchCost) {
     }
 }
 
+/// Notes what the page cache of this process's node holds, and may hold.
+pub fn observe_cache(held_bytes: u64, limit_bytes: u64) {
+    for (family, bytes) in
+        [(&EVENTS.cache_bytes, held_bytes), (&EVENTS.cache_limit_bytes, limit_bytes)]
+    {
+        family.get_or_create(&[("role", "node")]).set(bytes.try_into().unwrap_or(i64::MAX));
+    }
+}
+
 /// All metrics, in the OpenMetrics text format.
 pub fn render(replicas: &[ReplicaMetrics]) -> String {
     let mut text = String::new();
@@ -136,7 +153,7 @@ fn replica_registry(replicas: &[ReplicaMetrics]) -> Registry {
         ("buffer_points", "Points not merged yet", |r| r.info.buffered_points),
         ("buffer_bytes", "Size of the writes not merged yet", |r| r.info.buffer_bytes),
         ("garbage_points", "Deleted points that still take room", |r| r.info.garbage_points),
-        ("ram_bytes", "RAM of the index and the buffer", |r| r.info.ram_bytes),
+        ("ram_bytes", "RAM of the index, its cached pages and the buffer", |r| r.info.ram_bytes),
         ("replica_primary", "1 for a primary", |r| r.primary.into()),
         ("replica_lag_entries", "Log entries not replicated yet", |r| r.lag),
         ("upkeep_failing", "1 while merges, GC or rebuilds fail", |r| {

@@ -131,7 +131,7 @@ pub struct PartitionInfo {
     pub buffer_bytes: u64,
     /// Bytes on disk.
     pub bytes: ComponentBytes,
-    /// The RAM that the index and the buffer take.
+    /// The RAM that the index, its pages in the cache and the buffer take.
     pub ram_bytes: u64,
     /// The index's codecs, degree and code size, and its runs, in words.
     pub layout: String,

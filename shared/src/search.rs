@@ -163,7 +163,7 @@ pub struct SearchCost {
     pub graph_pages: u64,
     /// 4 KiB vector pages read from the device, wasted prefetches included.
     pub vector_pages: u64,
-    /// 4 KiB graph pages found in the cache.
+    /// 4 KiB graph and vector pages found in the cache.
     pub cache_hits: u64,
     /// Codes compared with the query.
     pub codes_scored: u64,

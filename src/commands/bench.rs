@@ -6,13 +6,16 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use dvs_files::read_truth;
-use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost};
+use dvs_files::{Purpose, read_truth};
+use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost, Space};
 use futures::{StreamExt, TryStreamExt, stream};
+use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
+use crate::interrupt::Interrupt;
 use crate::querying::{self, Effort, QueryFlags, Tuning, parse_recall};
 use crate::target::Session;
+use crate::terminal::notice;
 
 /// The list sizes for ten neighbours. They grow in step with `k`.
 const LISTS: [u32; 7] = [10, 20, 30, 40, 60, 100, 200];
@@ -30,6 +33,9 @@ pub struct Args {
     #[arg(long, env = "DVS_RECALL", value_name = "R", num_args = 1.., value_delimiter = ',')]
     #[arg(value_parser = parse_recall, conflicts_with = "lists")]
     recall: Vec<f32>,
+    /// Other queries, which fill the cache before each run and are not timed
+    #[arg(long, env = "DVS_WARM", value_name = "FILE")]
+    warm: Option<PathBuf>,
     /// Print one JSON line a list size or recall
     #[arg(long, env = "DVS_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     json: bool,
@@ -38,7 +44,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let Args { truth: truth_file, mut lists, recall, json, querying } = args;
+    let Args { truth: truth_file, mut lists, recall, warm, json, querying } = args;
     let tuning = &querying.tuning;
     let truth = read_truth(&truth_file, tuning.k as usize)?;
     let (session, input) = querying.open().await?;
@@ -53,6 +59,10 @@ pub async fn run(args: Args) -> Result<()> {
         input.name(),
         queries.len()
     );
+    let warm = match warm {
+        Some(file) => read_warm(file, &querying, space, &queries).await?,
+        None => Vec::new(),
+    };
     if lists.is_empty() && recall.is_empty() {
         lists = LISTS.map(|list| (list * tuning.k.max(10) / 10).min(MAX_LIST)).into();
         lists.truncate(if tuning.exact { 1 } else { LISTS.len() });
@@ -60,14 +70,47 @@ pub async fn run(args: Args) -> Result<()> {
     }
     let recalls = recall.into_iter().map(Effort::Recall);
     let efforts: Vec<_> = lists.into_iter().map(Effort::List).chain(recalls).collect();
-    let benchmark = Benchmark { session: &session, tuning, queries: &queries, truth: &truth };
-    let outcome = benchmark.sweep(&efforts, json).await;
-    if tuning.cache.is_some() {
-        // A server goes on after the benchmark, with the cache that it was started with.
+    let benchmark =
+        Benchmark { session: &session, tuning, queries: &queries, truth: &truth, warm: &warm };
+    let sweep = benchmark.sweep(&efforts, json);
+    let outcome = if tuning.cache.is_some() && !session.is_in_process() {
+        // A server goes on after the benchmark, and its other collections need their cache back.
+        let outcome = Interrupt::watch()?.or(sweep).await;
         session.client.reset_cache(&session.name, None).await?;
-    }
+        outcome
+    } else {
+        sweep.await
+    };
     session.close().await;
     outcome
+}
+
+/// A cache that has seen the timed queries measures nothing, so a note tells of any that repeat.
+async fn read_warm(
+    file: PathBuf,
+    flags: &QueryFlags,
+    space: Space,
+    timed: &[Vec<f32>],
+) -> Result<Vec<Vec<f32>>> {
+    let input = flags.reading.input(&[file], Purpose::Queries)?;
+    let warm: Vec<_> = querying::queries(&input, space).try_collect().await?;
+    ensure!(!warm.is_empty(), "{}: there are no rows", input.name());
+    let bits = |query: &Vec<f32>| query.iter().map(|value| value.to_bits()).collect::<Vec<_>>();
+    let timed: HashSet<_> = timed.iter().map(bits).collect();
+    let repeated = warm.iter().filter(|query| timed.contains(&bits(query))).count();
+    if repeated > 0 {
+        notice(format_args!(
+            "{} has {repeated} of the timed queries, so the cache will do better than on new ones",
+            input.name()
+        ));
+    }
+    Ok(warm)
+}
+
+/// The user and system time of all threads of this process.
+fn cpu_seconds() -> f64 {
+    let time = clock_gettime(ClockId::ProcessCPUTime);
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
 /// Queries with known answers, and how to run them.
@@ -76,6 +119,8 @@ pub struct Benchmark<'a> {
     pub tuning: &'a Tuning,
     pub queries: &'a [Vec<f32>],
     pub truth: &'a [Vec<PointId>],
+    /// Run before each measurement.
+    pub warm: &'a [Vec<f32>],
 }
 
 #[derive(Debug, Serialize)]
@@ -94,6 +139,8 @@ struct Measured {
     cache_hits_per_query: f64,
     codes_per_query: f64,
     concurrency: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cpu_ms_per_query: Option<f64>,
 }
 
 impl Benchmark<'_> {
@@ -126,17 +173,20 @@ impl Benchmark<'_> {
         Ok(())
     }
 
-    /// Runs each query once, from the cache of a freshly opened index. A query's latency is the
-    /// time from sending its call to having the answer.
+    /// Runs each query once, from the cache of a freshly opened index that has then answered the
+    /// warming queries. A query's latency is the time from sending its call to having the answer.
     async fn measure(&self, effort: Effort) -> Result<Measured> {
         let (client, name) = (&self.tuning.client(self.session), &self.session.name);
         let batching = self.tuning.batching(self.queries[0].len());
         let chunks = self.queries.chunks(batching.queries_a_call);
         let requests: Vec<_> =
             chunks.map(|it| self.tuning.request(it.to_vec(), Some(effort))).collect();
-        client.reset_cache(name, self.tuning.cache).await?;
+        client.reset_cache(name, self.tuning.cache_bytes(self.session)).await?;
+        let warm = stream::iter(self.warm.chunks(batching.queries_a_call))
+            .map(|it| client.search(name, self.tuning.request(it.to_vec(), Some(effort))));
+        warm.buffer_unordered(batching.calls).try_for_each(async |_| Ok(())).await?;
 
-        let started = Instant::now();
+        let (started, cpu_at_start) = (Instant::now(), cpu_seconds());
         let mut answers: Vec<_> = stream::iter(requests.into_iter().enumerate())
             .map(async |(order, request)| {
                 let sent = Instant::now();
@@ -146,6 +196,7 @@ impl Benchmark<'_> {
             .try_collect()
             .await?;
         let seconds = started.elapsed().as_secs_f64();
+        let cpu_ms = self.session.is_in_process().then(|| 1e3 * (cpu_seconds() - cpu_at_start));
 
         answers.sort_unstable_by_key(|(order, ..)| *order);
         let (mut cost, mut latencies_ms, mut found) =
@@ -176,6 +227,7 @@ impl Benchmark<'_> {
             cache_hits_per_query: a_query(cost.cache_hits),
             codes_per_query: a_query(cost.codes_scored),
             concurrency: batching.calls * batching.queries_a_call,
+            cpu_ms_per_query: cpu_ms.map(|all| rounded(all / count, 5)),
         })
     }
 }

@@ -81,7 +81,8 @@ async fn search(session: &Session, queries: &[Vec<f32>]) -> Result<()> {
     let answers = exact.client(session).search(&session.name, request).await?;
     let ids = |hits: Vec<Hit>| hits.into_iter().map(|hit| hit.id).collect();
     let truth: Vec<_> = answers.hits.into_iter().map(ids).collect();
-    let benchmark = Benchmark { session, tuning: &Tuning::top(10), queries, truth: &truth };
+    let benchmark =
+        Benchmark { session, tuning: &Tuning::top(10), queries, truth: &truth, warm: &[] };
     benchmark.sweep(&[10, 20, 40, 100].map(Effort::List), false).await
 }
 

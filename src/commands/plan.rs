@@ -166,7 +166,7 @@ fn write_plan(out: &mut impl Write, plan: &Plan, node: Node) -> io::Result<()> {
         bytes(plan.disk_bytes)
     )?;
     let (ram, cache) = (bytes(plan.ram_bytes), bytes(plan.cache_bytes));
-    writeln!(out, "RAM           {ram} a copy, and up to {cache} of cache")?;
+    writeln!(out, "RAM           {ram} a copy, and at least {cache} for the cache")?;
     let a_shard = counted(plan.points.div_ceil(plan.shards.into()), "point");
     writeln!(out, "shards        {} of {a_shard}, each with {copies}", plan.shards)?;
     let (memory, disk) = (bytes(node.memory_bytes), bytes(node.disk_bytes));

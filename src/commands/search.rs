@@ -36,7 +36,7 @@ pub async fn run(args: Args) -> Result<()> {
     let batching = tuning.batching(space.dimension);
     match (&args.querying.target, tuning.cache) {
         (_, None) => {}
-        (Target::Folder(_), cache_bytes) => client.reset_cache(name, cache_bytes).await?,
+        (Target::Folder(_), _) => client.reset_cache(name, tuning.cache_bytes(&session)).await?,
         (Target::Remote { .. }, _) => notice("a server keeps the --cache that it was started with"),
     }
 

@@ -78,7 +78,8 @@ pub struct Resources {
     /// Search threads, for all shards together [default: one a core]
     #[arg(long, env = "DVS_THREADS", value_name = "T")]
     threads: Option<NonZeroUsize>,
-    /// Each shard's cache of neighbour lists [default: 1% of its uncompressed index]
+    /// The most for the cache of pages, for all shards together [default: the memory that is free
+    /// beside the indexes and --memory]
     #[arg(long, env = "DVS_CACHE", value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
     /// The most memory that one build or merge takes [default: half of the machine's or the cgroup's]

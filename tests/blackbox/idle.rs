@@ -87,6 +87,7 @@ impl MockNode {
             error: None,
             rebuild_is_due: false,
             recall: None,
+            cached_bytes: 0,
         });
         NodeServiceResponse::Report(Ok(reports.collect()))
     }

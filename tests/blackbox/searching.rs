@@ -65,6 +65,18 @@ fn search_and_bench_agree_with_brute_force() {
         assert_eq!(dir.run(&format!("search c q.fvecs {flags}")).code, Some(2), "{flags}");
     }
 
+    dir.write("warm.fvecs", encode("fvecs", &random(500, 12, 99)));
+    let warmed = dir.ok(&format!("{sweep} --json --warm warm.fvecs"));
+    assert!(!warmed.stderr.contains("timed queries"));
+    for (warm, cold) in warmed.json_lines().iter().zip(&lines) {
+        let of = |key: &str| [warm, cold].map(|line| line[key].as_f64().unwrap());
+        let (pages, hits) = (of("pages_per_query"), of("cache_hits_per_query"));
+        assert!(pages[0] < pages[1] / 4.0, "{pages:?}");
+        assert!((pages[0] + hits[0] - pages[1] - hits[1]).abs() < 0.03, "{pages:?} {hits:?}");
+        assert!(warm["recall"] == cold["recall"] && of("cpu_ms_per_query")[0] > 0.0);
+    }
+    assert!(dir.ok(&format!("{sweep} --warm q.fvecs")).stderr.contains("70 of the timed queries"));
+
     dir.write("few.fvecs", encode("fvecs", &queries[..3]));
     dir.fails("bench c few.fvecs --truth gt.ibin", &["70 queries", "3 queries"]);
     dir.fails("bench c q.fvecs --truth gt.ibin -k 11", &["gt.ibin", "10 neighbours"]);

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import httpx
+from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from qdrant_client import QdrantClient
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -79,6 +80,20 @@ class Process:
     def __exit__(self, *_: object) -> None:
         self.kill()
         assert "panicked" not in self.log.read_text(), self.log.read_text()
+
+
+class Scrape:
+    def __init__(self, address: str) -> None:
+        text = httpx.get(f"http://{address}/metrics", trust_env=False, timeout=60).text
+        families = text_string_to_metric_families(text)  # type: ignore[no-untyped-call]
+        self.samples = [sample for family in families for sample in family.samples]
+
+    def values(self, name: str, **labels: str) -> list[float]:
+        named = (sample for sample in self.samples if sample.name == f"dvs_{name}")
+        return [sample.value for sample in named if labels.items() <= sample.labels.items()]
+
+    def total(self, name: str, **labels: str) -> float:
+        return sum(self.values(name, **labels))
 
 
 @dataclass

@@ -1,25 +1,9 @@
 """`/metrics` on one process, on a coordinator and on nodes."""
 
-import httpx
 import numpy as np
 import pytest
-from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from qdrant_client import models
-from servers import Server, dvs
-
-
-class Scrape:
-    def __init__(self, address: str) -> None:
-        text = httpx.get(f"http://{address}/metrics", trust_env=False, timeout=60).text
-        families = text_string_to_metric_families(text)  # type: ignore[no-untyped-call]
-        self.samples = [sample for family in families for sample in family.samples]
-
-    def values(self, name: str, **labels: str) -> list[float]:
-        named = (sample for sample in self.samples if sample.name == f"dvs_{name}")
-        return [sample.value for sample in named if labels.items() <= sample.labels.items()]
-
-    def total(self, name: str, **labels: str) -> float:
-        return sum(self.values(name, **labels))
+from servers import Scrape, Server, dvs
 
 
 @pytest.mark.parametrize("deployment", ["server", "cluster"])
@@ -55,6 +39,9 @@ def test_metrics_follow_the_work(
     nodes = [Scrape(node.address) for node in server.nodes] or [after]
     assert sum(node.total("query_pages_count", role="node") for node in nodes) >= 5
     assert sum(node.total("call_seconds_count", call="NodeService.search") for node in nodes) >= 5
+    for node in nodes:
+        assert 0 <= node.total("cache_bytes", role="node") <= node.total("cache_limit_bytes")
+        assert len(node.values("cache_limit_bytes", role="node")) == 1
     for scrapes in (nodes, [after]):
         lags = [lag for s in scrapes for lag in s.values("replica_lag_entries", collection=name)]
         assert lags == [0] * copies

@@ -99,6 +99,7 @@ impl World {
                     error: None,
                     rebuild_is_due: false,
                     recall: None,
+                    cached_bytes: 0,
                 };
                 self.liveness.replicas.insert(replica.id, report);
             }

@@ -19,6 +19,7 @@ mod io;
 mod job;
 mod linking;
 mod log;
+mod memory;
 mod model;
 mod partition;
 mod point;

@@ -233,7 +233,9 @@ impl Replica {
         let (shard, copying) = (state.shard.clone(), state.work.clone());
         let error = state.error.clone().or_else(|| state.fault.clone());
         drop(state);
-        let info = shard.as_ref().map(|shard| shard.maintenance.info());
+        let mut info = shard.as_ref().map(|shard| shard.maintenance.info());
+        let cached_bytes = shard.as_ref().map_or(0, |shard| shard.partition.cached_bytes());
+        info.iter_mut().for_each(|it| it.ram_bytes = it.ram_bytes.saturating_sub(cached_bytes));
         let work = info.as_ref().and_then(|info| info.progress.clone()).or(copying);
         let (log, work) = (
             shard.as_ref().map(|it| it.partition.log_state()),
@@ -241,7 +243,16 @@ impl Replica {
         );
         let recall = shard.as_ref().and_then(|shard| shard.partition.recall());
         let rebuild_is_due = shard.is_some_and(|shard| shard.maintenance.awaits_rolling_rebuild());
-        ReplicaReport { replica: self.id, log, info, work, error, rebuild_is_due, recall }
+        ReplicaReport {
+            replica: self.id,
+            log,
+            info,
+            work,
+            error,
+            rebuild_is_due,
+            recall,
+            cached_bytes,
+        }
     }
 
     pub fn metrics(&self) -> Option<ReplicaMetrics> {

@@ -160,6 +160,9 @@ pub struct ReplicaReport {
     pub rebuild_is_due: bool,
     /// As in [`ReplicaInfo`].
     pub recall: Option<f32>,
+    /// Its pages in the cache. They give way to other replicas, so the RAM in `info`, by which
+    /// replicas are placed, leaves them out.
+    pub cached_bytes: u64,
 }
 
 /// What a node says of itself.

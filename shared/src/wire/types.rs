@@ -187,6 +187,7 @@ structs! {
         work: Option<Progress>, error: Option<Error>,
         #[since(2, informational)] rebuild_is_due: bool,
         #[since(2, informational)] recall: Option<f32>,
+        #[since(2, informational)] cached_bytes: u64,
     }
     ClusterStatus {
         healthy: bool, settled: bool, controller: Option<String>, nodes: Vec<NodeStatus>,

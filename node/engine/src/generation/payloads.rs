@@ -108,6 +108,7 @@ impl PayloadStore {
         }
     }
 
+    /// It bypasses the cache, as work that goes through many payloads should.
     pub fn cursor(&self) -> PayloadCursor<'_> {
         let readers = std::iter::repeat_with(|| None).take(self.sources.len()).collect();
         PayloadCursor { store: self, readers, unpacker: Unpacker::default() }

@@ -11,6 +11,7 @@ mod ring;
 mod spill;
 mod stream;
 
+pub(crate) use cache::Needs;
 pub use cache::PageCache;
 pub(crate) use folder::{FileId, FileKind, Folder, Handle, Output};
 pub use fs::{Access, Disk, File, FileSystem};

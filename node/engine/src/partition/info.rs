@@ -15,9 +15,7 @@ impl Partition {
             points: view.points(),
             buffered_points: view.buffer.points(),
             buffer_bytes: view.weight_bytes,
-            ram_bytes: view.weight_bytes
-                + self.0.filters.ram_bytes()
-                + self.0.folder.cache().held_bytes(),
+            ram_bytes: view.weight_bytes + self.0.filters.ram_bytes() + self.cached_bytes(),
             layout: "no index yet".to_owned(),
             rebuild_would_pay: Churn::of(view).rebuild_would_pay(),
             busy: progress.is_some()
@@ -41,6 +39,12 @@ impl Partition {
     /// The recall@10 that the index measured at its default effort, if it has a measurement.
     pub fn recall(&self) -> Option<f32> {
         self.latest_view().generation.as_ref()?.recall()
+    }
+
+    /// The part of [`PartitionInfo::ram_bytes`] that is pages in the cache.
+    #[doc(hidden)]
+    pub fn cached_bytes(&self) -> u64 {
+        self.0.folder.cache().held_bytes()
     }
 
     /// Reads every file and checks every checksum, and that every indexed point is reachable.

@@ -37,7 +37,7 @@ use parking_lot::Mutex;
 
 use crate::filter::Filters;
 use crate::generation::{Generation, default_cache_bytes};
-use crate::io::{FileId, FileKind, Folder, Format};
+use crate::io::{FileId, FileKind, Folder, Format, Needs};
 use crate::log::{Log, LogName};
 use crate::search::SearchThreads;
 use jobs::Jobs;
@@ -328,6 +328,9 @@ impl Partition {
 
 /// The default size of the cache follows the live generation.
 fn size_cache(folder: &Folder, generation: Option<&Generation>) {
-    let default_bytes = |it: &Generation| default_cache_bytes(it.space(), it.points());
-    folder.cache().set_default(generation.map_or(0, default_bytes));
+    let needs = generation.map(|generation| Needs {
+        index_bytes: generation.ram_bytes(),
+        cache_bytes: default_cache_bytes(generation.space(), generation.points()),
+    });
+    folder.cache().set_needs(needs.unwrap_or_default());
 }

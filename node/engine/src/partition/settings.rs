@@ -1,6 +1,5 @@
 //! What an open partition may use. None of it is stored.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use dvs_shared::{Result, Version};
@@ -8,6 +7,7 @@ use rayon::ThreadPool;
 
 use super::MaintenanceTask;
 use crate::io::{Disk, FileSystem, PageCache};
+use crate::memory::Memory;
 use crate::search::SearchThreads;
 
 pub(super) type PoolFor = dyn Fn(MaintenanceTask) -> Result<Arc<ThreadPool>> + Send + Sync;
@@ -65,54 +65,10 @@ impl Default for Settings {
 impl Settings {
     /// [`Settings::memory_bytes`], or its default on this machine.
     pub fn memory_budget_bytes(&self) -> u64 {
-        self.memory_bytes.unwrap_or_else(|| allowed_memory_bytes(Path::new("/")) / 2)
+        self.memory_bytes.unwrap_or_else(|| Memory::now().allowed_bytes / 2)
     }
 
     pub(super) fn buffer_limit_bytes(&self) -> u64 {
         self.buffer_bytes.unwrap_or_else(|| (self.memory_budget_bytes() / 4).min(256 << 20)).max(1)
-    }
-}
-
-/// The least of the machine's memory and the limits of this process's cgroups and their parents.
-fn allowed_memory_bytes(root: &Path) -> u64 {
-    const IF_UNKNOWN: u64 = 4 << 30;
-    let read = |path: &Path| std::fs::read_to_string(root.join(path)).unwrap_or_default();
-    let machine = read(Path::new("proc/meminfo")).lines().find_map(|line| {
-        let kibibytes = line.strip_prefix("MemTotal:")?.trim().strip_suffix("kB")?;
-        kibibytes.trim().parse::<u64>().ok()?.checked_mul(1024)
-    });
-    let mut least = machine.unwrap_or(IF_UNKNOWN);
-    for line in read(Path::new("proc/self/cgroup")).lines() {
-        let (mount, limit, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-            [_, "", group] => ("sys/fs/cgroup", "memory.max", group),
-            [_, "memory", group] => ("sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
-            _ => continue,
-        };
-        for group in Path::new(group.trim_start_matches('/')).ancestors() {
-            let text = read(&Path::new(mount).join(group).join(limit));
-            least = least.min(text.trim().parse().unwrap_or(u64::MAX));
-        }
-    }
-    least
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_tightest_of_the_machine_and_the_enclosing_cgroups_counts() {
-        let root = tempfile::tempdir().unwrap();
-        let write = |path: &str, text: &str| {
-            let path = root.path().join(path);
-            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
-            std::fs::write(path, text).unwrap();
-        };
-        write("proc/meminfo", "MemTotal:        8000 kB\nMemFree: 1 kB\n");
-        write("proc/self/cgroup", "0::/outer/inner\n");
-        write("sys/fs/cgroup/outer/inner/memory.max", "max\n");
-        assert_eq!(allowed_memory_bytes(root.path()), 8_192_000);
-        write("sys/fs/cgroup/outer/memory.max", "5000\n");
-        assert_eq!(allowed_memory_bytes(root.path()), 5000);
     }
 }

@@ -1,5 +1,6 @@
 //! The engine through its public API.
 
+mod cache;
 mod crashes;
 mod damage;
 mod distributions;

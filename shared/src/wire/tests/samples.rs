@@ -406,6 +406,7 @@ pub(super) fn node_answers() -> Vec<Result<NodeServiceResponse>> {
         replica: REPLICA,
         rebuild_is_due: false,
         recall: None,
+        cached_bytes: 0,
         log: full.then(log_state),
         info: full.then(|| partition_info(false)),
         work: full.then(progress),

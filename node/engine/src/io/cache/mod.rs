@@ -13,6 +13,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::{FileKind, PageNo};
+use crate::memory::Memory;
 pub(super) use frames::Pin;
 use pool::{FRAME_BYTES, PageTable, Pool};
 
@@ -30,6 +31,17 @@ struct Budget {
     size_bytes: u64,
     /// The part that partitions have as pools of their own.
     lent_bytes: u64,
+    /// Of all its partitions together.
+    needs: Needs,
+}
+
+/// What a partition's live index needs.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Needs {
+    /// The RAM that it takes without a cache.
+    pub index_bytes: u64,
+    /// The size of its cache if none was chosen and none is shared.
+    pub cache_bytes: u64,
 }
 
 impl PageCache {
@@ -47,14 +59,24 @@ impl PageCache {
         self.0.pool.resize(size_bytes.saturating_sub(budget.lent_bytes));
     }
 
+    /// The budget that memory allows now beside its partitions' indexes and `build_bytes`. It is no
+    /// less than their own caches would be.
+    #[doc(hidden)]
+    pub fn spare_bytes(&self, build_bytes: u64) -> u64 {
+        let Needs { index_bytes, cache_bytes } = self.0.budget.lock().needs;
+        let reserved_bytes = build_bytes.saturating_add(index_bytes);
+        Memory::now().spare_bytes(reserved_bytes, self.held_bytes()).max(cache_bytes)
+    }
+
     /// The budget.
     pub fn size_bytes(&self) -> u64 {
         self.0.budget.lock().size_bytes
     }
 
-    /// What it holds now, without the partitions that have a size of their own.
+    /// What it holds now, with all that is set aside for partitions that have a size of their own.
     pub fn held_bytes(&self) -> u64 {
-        self.0.pool.held_bytes()
+        let lent_bytes = self.0.budget.lock().lent_bytes;
+        lent_bytes + self.0.pool.held_bytes()
     }
 
     /// Sets `own` to `wanted_bytes`, or to as much of that as the budget has left.
@@ -80,7 +102,7 @@ pub(crate) struct PartitionCache {
 #[derive(Default)]
 struct Sizes {
     chosen_bytes: Option<u64>,
-    default_bytes: u64,
+    needs: Needs,
 }
 
 impl PartitionCache {
@@ -99,13 +121,13 @@ impl PartitionCache {
         self.apply(&sizes);
     }
 
-    /// Sets the size that holds if none was chosen and no cache is shared.
-    pub fn set_default(&self, size_bytes: u64) {
+    pub fn set_needs(&self, needs: Needs) {
         let mut sizes = self.sizes.lock();
-        sizes.default_bytes = size_bytes;
-        if self.shared.is_none() {
-            self.apply(&sizes);
-        }
+        let old = std::mem::replace(&mut sizes.needs, needs);
+        let Some(shared) = &self.shared else { return self.apply(&sizes) };
+        let all = &mut shared.0.budget.lock().needs;
+        all.index_bytes = all.index_bytes - old.index_bytes + needs.index_bytes;
+        all.cache_bytes = all.cache_bytes - old.cache_bytes + needs.cache_bytes;
     }
 
     pub fn held_bytes(&self) -> u64 {
@@ -115,7 +137,7 @@ impl PartitionCache {
     fn apply(&self, sizes: &Sizes) {
         match &self.shared {
             Some(shared) => shared.lend(&self.own, sizes.chosen_bytes.unwrap_or(0)),
-            None => self.own.resize(sizes.chosen_bytes.unwrap_or(sizes.default_bytes)),
+            None => self.own.resize(sizes.chosen_bytes.unwrap_or(sizes.needs.cache_bytes)),
         }
     }
 
@@ -135,6 +157,7 @@ impl PartitionCache {
 
 impl Drop for PartitionCache {
     fn drop(&mut self) {
+        self.set_needs(Needs::default());
         self.shared.iter().for_each(|shared| shared.lend(&self.own, 0));
     }
 }
@@ -185,3 +208,6 @@ impl Drop for FileCache {
         self.partition.remove(&self.table);
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -9,6 +9,7 @@ mod querying;
 mod scrolling;
 mod server;
 mod sizing;
+mod sorting;
 mod standalone;
 mod target;
 mod terminal;

@@ -9,8 +9,9 @@ use dvs_shared::{Error, ErrorKind, Point};
 use crate::budget::Budget;
 use crate::interrupt::Interrupt;
 use crate::scrolling::{Salvager, Scroller, Skipped};
-use crate::target::{Access, Target};
-use crate::terminal::{Bar, counted, say};
+use crate::sorting::{Sorted, Sorter};
+use crate::target::{Access, Session, Target};
+use crate::terminal::{Bar, counted, notice, say};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -54,10 +55,36 @@ async fn export_all(Args { target, file, budget, access, .. }: &Args) -> Result<
 
     let interrupt = Interrupt::watch()?;
     let mut export = Export::create(file, contents)?;
-    interrupt.or(scroller.for_each_page(|points| export.write(points))).await?;
+    let sorted = interrupt.or(sort(&session, &mut export, contents, memory_bytes)).await?;
+    let write = |points| export.write(points);
+    match sorted {
+        Some(sorted) => interrupt.or(sorted.for_each_page(write)).await?,
+        None => interrupt.or(scroller.for_each_page(write)).await?,
+    }
     export.finish()?;
     session.close().await;
     Ok(())
+}
+
+/// Sorts a folder's points. `None` if they must be read by id, which is several times slower.
+async fn sort(
+    session: &Session,
+    export: &mut Export<'_>,
+    contents: Contents,
+    memory_bytes: u64,
+) -> Result<Option<Sorted>> {
+    let Some(views) = session.views().await? else { return Ok(None) };
+    let file = std::path::absolute(export.file)?;
+    let folder = file.parent().unwrap_or(&file);
+    let sorter = Sorter::new(views, contents.space.vector_bytes(), folder, memory_bytes);
+    let progress = |read| export.bar.set("reading", read as f64 / contents.points.max(1) as f64);
+    let sorted = sorter.sort(progress).await?;
+    export.bar = Bar::new("exporting");
+    Ok(sorted
+        .inspect_err(|cause| {
+            notice(format_args!("reading by id, which is slower than sorting: {cause}"))
+        })
+        .ok())
 }
 
 async fn export_readable(Args { target, file, budget, access, .. }: &Args) -> Result<()> {

@@ -127,8 +127,10 @@ fn write_vectors(
                 column.write_batch(&space.widen(vector), defined, repeated)?
             }
             ColumnWriter::Int32ColumnWriter(column) => {
-                let values: Vec<i32> =
-                    space.widen(vector).into_iter().map(|it| it as i32).collect();
+                let values: Vec<i32> = match space.element {
+                    Element::I8 => vector.iter().map(|&byte| (byte as i8).into()).collect(),
+                    _ => vector.iter().map(|&byte| byte.into()).collect(),
+                };
                 column.write_batch(&values, defined, repeated)?
             }
             ColumnWriter::FixedLenByteArrayColumnWriter(column) => {

@@ -230,15 +230,18 @@ impl Generation {
         Ok(points)
     }
 
-    /// Streams the points that are neither dead nor in `deleted`, in slot order.
-    pub fn for_each_point(
+    /// Streams those points of `slots` that are neither dead nor in `deleted`, in slot order.
+    pub fn for_each_point_in(
         &self,
+        slots: SlotRange,
         deleted: &SlotSet,
         mut each: impl FnMut(Point) -> Result<()>,
     ) -> Result<()> {
         let skipped = &self.dead | deleted;
         self.layout.segments().try_for_each(|(first, segment)| {
-            self.for_each_in(first, segment, &skipped, |_, point| each(point.to_point()))
+            let row = |slot: Slot| slot.0.saturating_sub(first.0).min(segment.slots());
+            let rows = row(slots.start)..row(slots.end);
+            self.for_each_row(first, segment, rows, &skipped, |_, point| each(point.to_point()))
         })
     }
 
@@ -248,10 +251,21 @@ impl Generation {
         first: Slot,
         segment: &Segment,
         skipped: &SlotSet,
+        each: impl FnMut(Slot, PointRef) -> Result<()>,
+    ) -> Result<()> {
+        self.for_each_row(first, segment, 0..segment.slots(), skipped, each)
+    }
+
+    fn for_each_row(
+        &self,
+        first: Slot,
+        segment: &Segment,
+        rows: std::ops::Range<u32>,
+        skipped: &SlotSet,
         mut each: impl FnMut(Slot, PointRef) -> Result<()>,
     ) -> Result<()> {
         let (mut decoding, mut payloads) = (Decoding::default(), self.payloads.cursor());
-        segment.vectors.for_each(0..segment.slots(), |row, record| {
+        segment.vectors.for_each(rows, |row, record| {
             if skipped.contains(first + row) {
                 return Ok(());
             }

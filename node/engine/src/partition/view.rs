@@ -10,7 +10,7 @@ use dvs_shared::{
 use crate::buffer::{Buffer, Edits};
 use crate::filter::{Filters, Matches};
 use crate::generation::Generation;
-use crate::slot::{Slot, SlotSet};
+use crate::slot::{Slot, SlotRange, SlotSet};
 
 /// A scroll's page ends once it holds this much.
 pub(super) const PAGE_BYTES: usize = 4 << 20;
@@ -238,14 +238,33 @@ impl View {
     }
 
     /// Streams every point, in no particular order.
-    pub fn for_each_point(&self, mut each: impl FnMut(&Point) -> Result<()>) -> Result<()> {
+    pub fn for_each_point(&self, each: impl FnMut(&Point) -> Result<()>) -> Result<()> {
+        self.for_each_point_in(0, 1, each)
+    }
+
+    /// Streams one of `parts` shares of the points, so that several threads can read them all.
+    #[doc(hidden)]
+    pub fn for_each_point_in(
+        &self,
+        part: u32,
+        parts: u32,
+        mut each: impl FnMut(&Point) -> Result<()>,
+    ) -> Result<()> {
+        assert!(part < parts);
         if let Some(generation) = &self.generation {
-            generation.for_each_point(&self.deleted, |mut point| {
-                self.edits.apply(&mut point);
-                each(&point)
-            })?;
+            let all = u64::from(generation.slots());
+            let [start, end] =
+                [part, part + 1].map(|it| Slot((all * u64::from(it) / u64::from(parts)) as u32));
+            generation.for_each_point_in(
+                SlotRange { start, end },
+                &self.deleted,
+                |mut point| {
+                    self.edits.apply(&mut point);
+                    each(&point)
+                },
+            )?;
         }
-        self.buffer.iter().try_for_each(each)
+        if part == 0 { self.buffer.iter().try_for_each(each) } else { Ok(()) }
     }
 
     /// Sums up the points. Partitions that hold the same ones have the same hash.

@@ -13,6 +13,9 @@ use tempfile::TempDir;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 pub enum Build {
     Current,
+    /// This version as another machine runs it: the program that `TEST_OTHER_DVS` names, or else the
+    /// current one with the scalar kernels.
+    Other,
     /// The last release, which the first use builds from the git history.
     Released,
 }
@@ -24,15 +27,25 @@ static RELEASED: LazyLock<PathBuf> = LazyLock::new(|| {
     stdout.trim_end().into()
 });
 
+/// The program under test. `TEST_DVS` names another, such as a script that starts an emulator.
+pub fn program() -> PathBuf {
+    env::var_os("TEST_DVS").map_or(env!("CARGO_BIN_EXE_dvs").into(), Into::into)
+}
+
 /// The binary, without the `DVS_*` settings of whoever runs the tests.
 fn dvs(build: Build) -> Command {
+    let other = env::var_os("TEST_OTHER_DVS");
     let mut command = match build {
-        Build::Current => Command::new(env!("CARGO_BIN_EXE_dvs")),
+        Build::Current => Command::new(program()),
+        Build::Other => Command::new(other.as_ref().map_or_else(program, Into::into)),
         Build::Released => Command::new(&*RELEASED),
     };
     for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"DVS_"))
     {
         command.env_remove(name);
+    }
+    if matches!(build, Build::Other) && other.is_none() {
+        command.env("DVS_SIMD", "scalar");
     }
     command.stdin(Stdio::null());
     command
@@ -54,7 +67,6 @@ impl Scratch {
     }
 
     /// Runs this build from now on.
-    #[cfg(feature = "etcd")]
     pub fn using(&mut self, build: Build) -> &Self {
         self.build = build;
         self

@@ -12,7 +12,7 @@ use dvs_shared::{
     ScrollRequest, SearchParams, SearchRequest, Security, Source, Space,
 };
 
-use crate::binary::Scratch;
+use crate::binary::{Scratch, program};
 use crate::certificate::write_certificate;
 use crate::process::{Process, own_loopback};
 
@@ -137,7 +137,7 @@ async fn two_hundred_collections_under_256_open_files_are_refused_cleanly() {
     let dir = Scratch::new();
     let limited = |line: &str| {
         let mut shell = Command::new("sh");
-        shell.args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh", env!("CARGO_BIN_EXE_dvs")]);
+        shell.args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh"]).arg(program());
         shell.args(line.split_whitespace()).env_clear().current_dir(dir.path("."));
         shell
     };

@@ -15,6 +15,7 @@ use tokio::sync::watch;
 
 use super::rig::{NAME, Plan, Rig, replicas};
 use super::traffic::{Traffic, config, exact, load, point, points, vector};
+use crate::binary::program;
 use crate::process::{PATIENCE, Process, eventually};
 
 #[tokio::test(flavor = "multi_thread")]
@@ -155,7 +156,7 @@ async fn a_primary_that_cannot_write_its_log_hands_over() {
     // Its writes fail beyond 100 KiB of any file.
     let mut limited = Command::new("sh");
     let script = r#"trap '' XFSZ && ulimit -f 200 && exec "$@""#;
-    limited.args(["-c", script, "sh", env!("CARGO_BIN_EXE_dvs")]);
+    limited.args(["-c", script, "sh"]).arg(program());
     limited.args(rig.site.node_line(&old.node).split_whitespace());
     limited.env_clear().current_dir(rig.site.dir.path("."));
     rig.node(&old.node).kill();

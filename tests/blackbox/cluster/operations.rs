@@ -9,7 +9,7 @@ use rustix::process::Signal;
 
 use super::rig::{NAME, Plan, Rig, replicas};
 use super::traffic::{Traffic, config, load, points};
-use crate::binary::Scratch;
+use crate::binary::{Scratch, program};
 use crate::process::{Process, eventually, own_loopback};
 
 fn ids(status: &ClusterStatus) -> BTreeSet<String> {
@@ -131,7 +131,7 @@ async fn the_local_cluster_script_starts_three_nodes_and_stops_them_on_ctrl_c() 
             concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/local-cluster"),
         ])
         .arg(dir.path("cluster"))
-        .env("DVS", env!("CARGO_BIN_EXE_dvs"))
+        .env("DVS", program())
         .env("LOOPBACK", host.to_string());
     let mut script = Process::spawn(&mut command, dir.path("script.log"));
     eventually("three nodes are up", async || {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use dvs_engine::estimate;
 use dvs_files::{Input, Purpose, Shape};
 use dvs_node::ShardSettings;
 use dvs_shared::{
@@ -83,8 +84,7 @@ pub async fn run(args: Args) -> Result<()> {
             let dimension = args.dimension.unwrap_or_default() as usize;
             let shape =
                 Shape { dimension, element: Element::F32, metric: None, rows: 0, degree: None };
-            let config = args.index.config(&shape);
-            config.check()?;
+            let config = config_for(&shape, &args)?;
             (config.clone(), Costs::assumed(&config))
         }
     };
@@ -96,6 +96,15 @@ pub async fn run(args: Args) -> Result<()> {
         return Ok(writeln!(out, "{}", serde_json::to_string(&plan)?)?);
     }
     Ok(write_plan(&mut out, &plan, node)?)
+}
+
+/// The default degree depends on a shard's size, so it is fixed at that of the planned ones.
+fn config_for(shape: &Shape, args: &Args) -> Result<CollectionConfig> {
+    let mut config = args.index.config(shape);
+    config.check()?;
+    let shard_points = args.points / u64::from(args.shards.unwrap_or(1));
+    config.index.degree = Some(estimate(config.space, config.index, shard_points).degree);
+    Ok(config)
 }
 
 /// Builds a quarter of the sample and then all of it: the difference is what further points cost.
@@ -111,8 +120,7 @@ async fn measure(sample: &PathBuf, args: &Args) -> Result<(CollectionConfig, Cos
         "{name} has {}; it takes {LEAST_SAMPLE_POINTS} to measure anything, so leave out --sample",
         counted(shape.rows, "row")
     );
-    let config = args.index.config(&shape);
-    config.check()?;
+    let config = config_for(&shape, args)?;
     let fitting = (SAMPLE_BYTES / config.space.vector_bytes() as u64).max(LEAST_SAMPLE_POINTS);
     let rows = shape.rows.min(fitting).min(SAMPLE_POINTS);
     let interrupt = Interrupt::watch()?;

@@ -10,8 +10,6 @@
 mod estimate;
 mod spool;
 
-use std::sync::Arc;
-
 use dvs_shared::{Error, IndexOptions, MAX_DEGREE, Point, PointId, Result, Space};
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
@@ -166,10 +164,9 @@ impl Builder {
             runs: Vec::new(),
             recall: None,
         };
-        // It shares what `layout` has read.
-        let generation = Arc::new(Generation::open(&folder, space, files.clone())?);
         if format > Format::V1 {
-            let measured = measure_recall(&generation, job.phase("measuring recall", 0.92, 1.0))?;
+            let measured =
+                measure_recall((&folder, space), &files, job.phase("measuring recall", 0.92, 1.0))?;
             files.recall = Some(measured.into_baseline());
         }
         Generation::from_output(output, space, files).map(Some)
@@ -205,6 +202,8 @@ impl Builder {
         let rows = u64::from(self.spool.rows());
         let wanted = estimate::sample_vectors(self.space, self.job.memory_bytes).min(rows);
         let mut sample = Sample::with_capacity(self.space, wanted as usize);
+        sample.spare_bytes = (self.job.memory_bytes - needs.least_build_memory_bytes)
+            .saturating_sub(wanted * self.space.vector_bytes() as u64);
         // One row from each of `wanted` equal stretches. The place varies, in case the rows repeat
         // a pattern.
         let pick = |taken: u64| {

@@ -42,6 +42,8 @@ pub(crate) struct Ring {
     /// For each page of memory, the page of the cache that is used in its place.
     pins: Vec<Pin>,
     reading: usize,
+    /// Whether the pages that it reads are offered to the cache.
+    pub fills_cache: bool,
 }
 
 impl Ring {
@@ -63,7 +65,15 @@ impl Ring {
         let register = |uring: &IoUring| unsafe { uring.submitter().register_buffers(&[whole]) };
         let registered = uring.as_ref().is_some_and(|uring| register(uring).is_ok());
         let (states, pins) = (vec![State::Settled; pages], (0..pages).map(|_| Pin::default()));
-        Ok(Self { uring, registered, memory, states, pins: pins.collect(), reading: 0 })
+        Ok(Self {
+            uring,
+            registered,
+            memory,
+            states,
+            pins: pins.collect(),
+            reading: 0,
+            fills_cache: true,
+        })
     }
 
     /// Starts reading `span` of `file` into the memory from page `at` on. `file` must stay open
@@ -141,7 +151,9 @@ impl Ring {
                 file.handle().read_at(bytes, missing.first.offset())?;
             }
             file.check(missing, bytes)?;
-            file.cache.offer(missing.first, bytes);
+            if self.fills_cache {
+                file.cache.offer(missing.first, bytes);
+            }
         }
         let memory = &self.memory[at * PAGE_BYTES..][..span.size_bytes()];
         Ok(Pages { file, first: span.first, memory, pins: &self.pins[pages] })

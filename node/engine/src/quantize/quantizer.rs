@@ -26,6 +26,7 @@ const ROTATED_ERROR: f32 = 0.75;
 
 /// Rows for a codebook of vectors that were moved or rotated, and rows to judge a trial by.
 const MOVED_ROWS: usize = 16_384;
+const LEAST_MOVED_ROWS: usize = 1024;
 const JUDGED_ROWS: usize = 509;
 
 /// The squares of values within this stay finite.
@@ -72,17 +73,18 @@ impl Quantizer {
         let draft = LazyCell::new(|| plain(Training::TRIAL));
         let frames = Frames::learn(sample, |point| draft.error(point));
         let dimension = sample.space.dimension;
+        // A rotation takes a moved copy of the rows, a rotated one, and the covariances.
+        let rows =
+            (sample.spare_bytes / (3 * 4 * dimension as u64)).min(MOVED_ROWS as u64) as usize;
         // Narrower values owe too much of their compression to the code's prediction.
         let may_rotate = sample.form() == Form::F32
             && (2 * code_bytes..=rotation::MAX_DIMENSION).contains(&dimension)
-            && sample.len() >= (rotation::MIN_ROWS_A_DIMENSION * dimension).max(2048);
+            && sample.len().min(rows) >= (rotation::MIN_ROWS_A_DIMENSION * dimension).max(2048);
         if frames.len() == 1 && !may_rotate {
             return plain(Training::FULL);
         }
 
-        // It takes no more memory than the sample.
-        let rows = sample.len() * sample.space.element.size_bytes() / 4;
-        let moved = map_rows(sample, rows.clamp(1024, MOVED_ROWS), |point| {
+        let moved = map_rows(sample, rows.max(LEAST_MOVED_ROWS), |point| {
             let mut moved = Vec::new();
             move_to(&frames, frames.of(&point), &point, &mut moved);
             moved

@@ -11,6 +11,8 @@ const BLOCK_ROWS: usize = 64;
 /// Stored vectors, kept in their own element type so that a large sample stays small.
 pub(crate) struct Sample {
     pub space: Space,
+    /// The memory that training may take for copies of it.
+    pub spare_bytes: u64,
     /// By block, then dimension, then row.
     stored: Vec<u8>,
     /// What takes each vector to the length that it has in code space.
@@ -21,7 +23,7 @@ impl Sample {
     pub fn with_capacity(space: Space, vectors: usize) -> Self {
         let stored =
             Vec::with_capacity(vectors.next_multiple_of(BLOCK_ROWS) * space.vector_bytes());
-        Self { space, stored, factors: Vec::new() }
+        Self { space, spare_bytes: u64::MAX, stored, factors: Vec::new() }
     }
 
     pub fn push(&mut self, stored: &[u8]) {

@@ -37,7 +37,8 @@ pub(crate) const EXACT_POINTS: u64 = 512;
 
 /// A pool that its codes cannot rank grows this many times, and the scan half as many...
 const WIDENING: usize = 4;
-/// ...up to this size, which bounds the reads of one query.
+/// ...up to this many times the list size, and this size. That bounds the reads of one query.
+const MAX_WIDENING: f32 = 512.0;
 const MAX_WIDENED_POOL: usize = 65_536;
 const WIDENED_MISSES: f32 = 0.03;
 
@@ -51,8 +52,11 @@ pub(super) struct Effort {
     pub rerank: Rerank,
     /// Cells whose codes are scanned first.
     pub cells: usize,
+    /// The same for the runs, whose points no walk can find.
+    pub run_cells: usize,
     /// Candidates kept.
     pub pool: usize,
+    widest_pool: usize,
     /// See [`Effort::expanded`].
     least_expanded: f32,
     further_expanded: f32,
@@ -72,13 +76,14 @@ pub(super) struct Effort {
 
 impl Effort {
     /// `list` stands for the list size and the recall in `params`.
-    pub fn new(params: &SearchParams, list: f32, generation: &Generation) -> Self {
+    pub fn new(params: &SearchParams, list: f32, generation: &Generation, scope: &Scope) -> Self {
         let (k, points) = (params.k as usize, generation.points());
         if points <= EXACT_POINTS {
             let all = points as usize;
             return Self {
                 k,
                 cells: usize::MAX,
+                run_cells: usize::MAX,
                 pool: 2 * all.max(k),
                 certain: all.max(k),
                 ..Self::default()
@@ -90,15 +95,17 @@ impl Effort {
         // A shard's share of the answer lies in fewer of its cells, but not proportionally fewer.
         let own_list = list / shards.sqrt();
         let certain = k.div_ceil(params.shards as usize);
-        // Long neighbour lists find more for their cost than further cells do, and short ones less.
-        let walk = ((generation.layout.model.degree as f32 - 8.0) / 20.0).clamp(0.0, 1.0);
+        let (cells, least_expanded) = balance(generation, scope);
         let (least_gain, tens) = (0.95 / slack.powf(1.4), k as f32 / 10.0);
+        let scaled = |cells: f32| (cells * own_list / tens.max(1.0).powf(0.35)).ceil() as usize;
         let mut effort = Self {
             k,
             rerank: params.rerank,
-            cells: ((2.4 - 1.2 * walk) * own_list / tens.max(1.0).powf(0.35)).ceil() as usize,
+            cells: scaled(cells),
+            run_cells: scaled(cells + 10.0 * least_expanded),
             pool: own_list as usize + 2 * k + 16,
-            least_expanded: (0.01 + 0.19 * walk) * own_list,
+            widest_pool: ((MAX_WIDENING * list) as usize).min(MAX_WIDENED_POOL),
+            least_expanded: least_expanded * own_list,
             further_expanded: 0.6 * own_list,
             width: (4 + list as usize / 64).min(MAX_WIDTH),
             certain,
@@ -116,10 +123,11 @@ impl Effort {
     /// Makes room for more candidates, if there is any left. The query's codes have proved blunt,
     /// so from now on it may expect to miss only a small share of its hits.
     pub fn widen(&mut self) -> bool {
-        let has_room = self.pool < MAX_WIDENED_POOL;
+        let has_room = self.pool < self.widest_pool;
         if has_room {
-            self.pool = (self.pool * WIDENING).min(MAX_WIDENED_POOL);
-            self.cells = self.cells.saturating_mul(WIDENING / 2);
+            self.pool = (self.pool * WIDENING).min(self.widest_pool);
+            [self.cells, self.run_cells] =
+                [self.cells, self.run_cells].map(|cells| cells.saturating_mul(WIDENING / 2));
             let missed = WIDENED_MISSES * self.certain as f32;
             self.most_missed = self.most_missed.min(missed);
             self.most_marginal = self.most_marginal.min(missed);
@@ -135,6 +143,17 @@ impl Effort {
         (self.least_expanded + self.further_expanded * missed as f32 / best.len().max(1) as f32)
             .round() as usize
     }
+}
+
+/// The cells to scan and the candidates to expand, for each of a list's entries. Long neighbour
+/// lists find more for their cost than further cells do, and short ones less.
+fn balance(generation: &Generation, scope: &Scope) -> (f32, f32) {
+    // A filter thins the lists, and without a measurement nothing shows what the walk achieves.
+    if scope.allowed.is_some() || generation.files().recall.is_none() {
+        return (2.4, 0.06);
+    }
+    let walk = ((generation.layout.model.degree as f32 - 8.0) / 20.0).clamp(0.0, 1.0);
+    (2.4 - 1.2 * walk, 0.01 + 0.19 * walk)
 }
 
 /// Ids are hashed to shards, so a shard's share is binomial. These are six points of the normal

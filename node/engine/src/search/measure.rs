@@ -3,14 +3,15 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{Error, Fields, Hit, Metric, Result, SearchParams};
+use dvs_shared::{Error, Fields, Hit, Metric, Result, SearchCost, SearchParams, Space};
 use rand::prelude::*;
 use rayon::prelude::*;
 
 use super::context::EXACT_POINTS;
 use super::threads::{Found, QueryTask, search_here};
 use crate::distance::Query;
-use crate::generation::{Curve, Generation, Measurement, Scope};
+use crate::generation::{Curve, Generation, GenerationFiles, Measurement, Scope};
+use crate::io::Folder;
 use crate::job::Phase;
 use crate::quantize::Centroids;
 use crate::slot::{Slot, SlotSet};
@@ -30,6 +31,14 @@ const LISTS: [u32; 14] = [1, 3, 6, 10, 16, 25, 40, 64, 100, 160, 280, 500, 1000,
 
 /// A curve ends with no more misses than this, of [`Curve::WHOLE`].
 const FEW_MISSED: u16 = 40;
+
+/// Blunt codes make searches read much. So a list size is tried on fewer samples once it has read
+/// this many pages, and one more for so many points.
+const LEAST_PAGES: u64 = 40_000;
+const POINTS_A_PAGE: u64 = 16;
+
+/// Searches run together for about this many pages, which bounds their memory.
+const PAGES_AT_ONCE: u64 = 4096;
 
 /// The exact scan compares a point with this many samples at once.
 const GROUP: usize = 256;
@@ -51,18 +60,29 @@ struct Sample {
     nearest: Vec<Hit>,
 }
 
-pub(crate) fn measure_recall(generation: &Arc<Generation>, phase: Phase) -> Result<Measurement> {
+pub(crate) fn measure_recall(
+    (folder, space): (&Folder, Space),
+    files: &GenerationFiles,
+    phase: Phase,
+) -> Result<Measurement> {
+    // It must search as it will once it has been measured.
+    let files = GenerationFiles { recall: Some(Measurement::default()), ..files.clone() };
+    let generation = &Arc::new(Generation::open(folder, space, files)?);
+    phase.reached(0, 4)?;
     let mut samples = choose_samples(generation)?;
     // Any hits bound the exact ones, which spares the scan nearly all of its bookkeeping.
-    let found = search(generation, &samples, |sample| (sample.hits, sample.hits))?;
+    let mut searcher = Searcher::new(generation);
+    let found = searcher.search(&samples, u64::MAX, |sample| (sample.hits, 1))?;
     samples.iter_mut().zip(found).for_each(|(sample, hits)| sample.nearest = hits);
     scan_exactly(generation, &mut samples, phase.part(0..3, 4))?;
+    let most_pages = LEAST_PAGES + generation.points() / POINTS_A_PAGE;
     let curve = |k: u32| {
         let samples = &samples[..samples.partition_point(|sample| sample.hits >= k)];
-        let mut curve = Curve::default();
+        let (mut curve, mut searcher) = (Curve::default(), Searcher::new(generation));
         for list in LISTS.map(|list| list * k / 10) {
             phase.reached(3, 4)?;
-            let missed = missed(samples, k as usize, &search(generation, samples, |_| (k, list))?);
+            let found = searcher.search(samples, most_pages, |_| (k, list))?;
+            let missed = missed(samples, k as usize, &found);
             curve.0.push((list, missed));
             if missed <= FEW_MISSED {
                 break;
@@ -80,7 +100,7 @@ pub(crate) fn measure_recall(generation: &Arc<Generation>, phase: Phase) -> Resu
     })
 }
 
-/// Those with the most hits come first.
+/// Those with the most hits come first, and are otherwise in random order.
 fn choose_samples(generation: &Generation) -> Result<Vec<Sample>> {
     let points = generation.points();
     let count = (points / SAMPLED_ONE_IN).clamp(SAMPLES[0], SAMPLES[1]);
@@ -97,38 +117,71 @@ fn choose_samples(generation: &Generation) -> Result<Vec<Sample>> {
         nearest: Vec::new(),
     };
     let mut samples: Vec<Sample> = read.map(sample).collect();
+    samples.shuffle(&mut random);
     samples.sort_by_key(|sample| std::cmp::Reverse(sample.hits));
     Ok(samples)
 }
 
-/// `sizes` gives a sample's number of hits, and its list size.
-fn search(
-    generation: &Arc<Generation>,
-    samples: &[Sample],
-    sizes: impl Fn(&Sample) -> (u32, u32),
-) -> Result<Vec<Vec<Hit>>> {
-    let (sender, answers) = crossbeam_channel::unbounded();
-    search_here(samples.iter().enumerate().map(|(at, sample)| {
-        let ((k, list), sender) = (sizes(sample), sender.clone());
-        let deleted = Arc::new(SlotSet::from_iter([sample.slot]));
+struct Searcher<'a> {
+    generation: &'a Arc<Generation>,
+    /// How many searches run together next.
+    at_once: usize,
+}
+
+impl<'a> Searcher<'a> {
+    fn new(generation: &'a Arc<Generation>) -> Self {
+        Self { generation, at_once: 1 }
+    }
+
+    /// The hits of the first samples, until `most_pages` have been read. `sizes` gives a sample's
+    /// number of hits, and its list size.
+    fn search(
+        &mut self,
+        samples: &[Sample],
+        most_pages: u64,
+        sizes: impl Fn(&Sample) -> (u32, u32),
+    ) -> Result<Vec<Vec<Hit>>> {
+        let (mut found, mut pages) = (Vec::new(), 0);
+        while found.len() < samples.len() && pages < most_pages {
+            let batch = &samples[found.len()..samples.len().min(found.len() + self.at_once)];
+            let (sender, answers) = crossbeam_channel::unbounded();
+            search_here(batch.iter().enumerate().map(|(at, sample)| {
+                let sender = sender.clone();
+                self.task(sample, sizes(sample), move |answer| drop(sender.send((at, answer))))
+            }));
+            let mut answers: Vec<_> = answers.try_iter().collect();
+            if answers.len() < batch.len() {
+                return Err(Error::unavailable("a search failed while recall was measured"));
+            }
+            answers.sort_unstable_by_key(|answer| answer.0);
+            for (_, answer) in answers {
+                let (hits, cost) = answer?;
+                found.push(hits);
+                pages += cost.graph_pages + cost.vector_pages + cost.cache_hits;
+            }
+            self.at_once = (PAGES_AT_ONCE * found.len() as u64 / pages.max(1)).max(1) as usize;
+        }
+        Ok(found)
+    }
+
+    fn task(
+        &self,
+        sample: &Sample,
+        (k, list): (u32, u32),
+        done: impl FnOnce(Result<(Vec<Hit>, SearchCost)>) + Send + 'static,
+    ) -> QueryTask {
         QueryTask {
-            generation: generation.clone(),
-            scope: Scope { deleted, allowed: None },
+            generation: self.generation.clone(),
+            scope: Scope { deleted: Arc::new(SlotSet::from_iter([sample.slot])), allowed: None },
             query: sample.values.clone(),
             params: SearchParams::top(k),
             list: list as f32,
             fields: Fields::NONE,
             done: Box::new(move |found: Result<Found>| {
                 yield_point();
-                drop(sender.send(found.map(|found| (at, found.hits.to_vec()))));
+                done(found.map(|found| (found.hits.to_vec(), found.cost)));
             }),
         }
-    }));
-    let mut answers = answers.try_iter().collect::<Result<Vec<_>>>()?;
-    answers.sort_unstable_by_key(|answer| answer.0);
-    match answers.len() == samples.len() {
-        true => Ok(answers.into_iter().map(|answer| answer.1).collect()),
-        false => Err(Error::unavailable("a search failed while recall was measured")),
     }
 }
 

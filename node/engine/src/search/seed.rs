@@ -1,6 +1,7 @@
 //! The first step of a search: fill the pool from the codes of the nearest cells, in each frame
 //! that may hold a near point.
 
+use super::context::Effort;
 use crate::cells::{CELL_POINTS, Router};
 use crate::filter::Matches;
 use crate::generation::{Generation, Layout, Scope};
@@ -15,6 +16,8 @@ pub(crate) struct SlotFilter<'a> {
     layout: &'a Layout,
     excluded: [Option<&'a SlotSet>; 2],
     allowed: Option<&'a Matches>,
+    /// The first slot of the runs.
+    linked: Slot,
 }
 
 type SlotScanner<'a> = Scanner<'a, Collector<'a, SlotFilter<'a>>>;
@@ -22,12 +25,22 @@ type SlotScanner<'a> = Scanner<'a, Collector<'a, SlotFilter<'a>>>;
 impl<'a> SlotFilter<'a> {
     pub fn new(generation: &'a Generation, scope: &'a Scope) -> Self {
         let excluded = [&*scope.deleted, &generation.dead].map(|it| (!it.is_empty()).then_some(it));
-        Self { layout: &generation.layout, excluded, allowed: scope.allowed.as_deref() }
+        Self {
+            layout: &generation.layout,
+            excluded,
+            allowed: scope.allowed.as_deref(),
+            linked: generation.linked,
+        }
     }
 
     /// Every slot but the `dead`.
     pub fn without(layout: &'a Layout, dead: &'a SlotSet) -> Self {
-        Self { layout, excluded: [(!dead.is_empty()).then_some(dead), None], allowed: None }
+        Self {
+            layout,
+            excluded: [(!dead.is_empty()).then_some(dead), None],
+            allowed: None,
+            linked: layout.all().end,
+        }
     }
 
     #[inline]
@@ -193,18 +206,19 @@ impl Seeder {
     /// Seeds the query that was set, in one frame after another. `table` is left as it was for the
     /// frame of the best candidate, and those of other frames count as expanded. `steps` gets the
     /// step of each frame's table.
-    pub fn seed(
+    pub(super) fn seed(
         &mut self,
         filter: SlotFilter,
-        (cells, capacity): (usize, usize),
+        effort: &Effort,
         (table, steps): (&mut Table, &mut Vec<f32>),
         pool: &mut Pool,
     ) -> Seeded {
-        let layout = filter.layout;
+        let (layout, cells, capacity) = (filter.layout, effort.cells, effort.pool);
         layout.model.quantizer.frames.by_distance(&self.point, &mut self.frames);
         steps.resize(self.frames.len(), 0.0);
         self.enter(layout, self.frames[0].1, table);
         let mut seeded = self.seed_frame(filter, cells, capacity, table, pool);
+        self.seed_runs(filter, effort, table, pool, &mut seeded);
         steps[self.frame.index()] = table.step();
         if self.frames.len() == 1 {
             return seeded;
@@ -221,12 +235,13 @@ impl Seeder {
                 break;
             }
             self.enter(layout, frame, other_table);
-            let other = match seeded.horizon {
+            let mut other = match seeded.horizon {
                 Some(horizon) => {
                     self.seed_within(filter, (cells, horizon), capacity, other_table, other_pool)
                 }
                 None => self.seed_frame(filter, cells, capacity, other_table, other_pool),
             };
+            self.seed_runs(filter, effort, other_table, other_pool, &mut other);
             seeded.horizon = seeded.horizon.or(other.horizon);
             steps[frame.index()] = other_table.step();
             seeded.codes_scored += other.codes_scored;
@@ -240,6 +255,30 @@ impl Seeder {
         }
         self.spare = Some(spare);
         seeded
+    }
+
+    /// Scans the runs' points in the cells beyond those that [`Seeder::seed_frame`] took.
+    fn seed_runs(
+        &mut self,
+        filter: SlotFilter,
+        effort: &Effort,
+        table: &Table,
+        pool: &mut Pool,
+        seeded: &mut Seeded,
+    ) {
+        let layout = filter.layout;
+        let has_runs = filter.linked < layout.all().end;
+        let is_wider = effort.run_cells > effort.cells.saturating_add(effort.cells / 2);
+        if !has_runs || !is_wider || seeded.horizon.is_none() {
+            return;
+        }
+        let tables = (&self.distances, table);
+        let near = layout.cells.nearest(self.frame, tables, effort.run_cells, &mut self.router);
+        seeded.codes_scored += pool.scan(table, filter, Mark::Scanned, |scanner| {
+            let runs = near.iter().skip(effort.cells).flat_map(|cell| layout.runs(cell.label()));
+            runs.filter(|run| run.start >= filter.linked)
+                .for_each(|run| filter.push_run(scanner, *run));
+        });
     }
 
     /// Scans the cells that are as near as those of an earlier frame were, which filled its pool.

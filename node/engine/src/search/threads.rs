@@ -90,8 +90,9 @@ impl SearchThreads {
         let (tasks, queue) = crossbeam_channel::unbounded();
         for _ in 0..threads {
             let queue = queue.clone();
-            let thread =
-                std::thread::Builder::new().name("dvs-search".into()).spawn(move || run(&queue));
+            let thread = std::thread::Builder::new()
+                .name("dvs-search".into())
+                .spawn(move || run(&queue, true));
             thread.map_err(|cause| {
                 Error::unavailable(format_args!("cannot start a search thread: {cause}"))
             })?;
@@ -112,15 +113,15 @@ impl SearchThreads {
     }
 }
 
-/// Does `tasks` on this thread.
+/// Does `tasks` on this thread, and leaves the cache to the users' searches.
 pub(super) fn search_here(tasks: impl Iterator<Item = QueryTask>) {
     let (sender, queue) = crossbeam_channel::unbounded();
     tasks.for_each(|task| drop(sender.send(Task::Query(task))));
     drop(sender);
-    run(&queue);
+    run(&queue, false);
 }
 
-fn run(queue: &Receiver<Task>) {
+fn run(queue: &Receiver<Task>, fills_cache: bool) {
     // The ring's memory is taken at the first query, so a process that never searches has none.
     while let Ok(task) = queue.recv() {
         let Some(task) = task.into_query() else { continue };
@@ -133,6 +134,7 @@ fn run(queue: &Receiver<Task>) {
                 continue;
             }
         };
+        ring.fills_cache = fills_cache;
         executors[0].admit(task);
         if let Err(error) = serve(queue, &mut ring, &mut executors) {
             tracing::error!(%error, "a search thread is starting again with a new ring");
@@ -238,7 +240,8 @@ impl Executor {
     pub fn admit(&mut self, task: QueryTask) {
         let QueryTask { generation, scope, query, params, list, fields, done } = task;
         let query = Query::from_vec(generation.layout.model.space, query);
-        let (effort, cost) = (Effort::new(&params, list, &generation), SearchCost::default());
+        let (effort, cost) =
+            (Effort::new(&params, list, &generation, &scope), SearchCost::default());
         self.running = Some(Running {
             generation,
             scope,
@@ -319,9 +322,9 @@ impl Executor {
         let cx = &mut Context { generation, scope, effort, cost, ring, first_page: *first_page };
         match step {
             Step::Seeding | Step::Widening => {
-                let (seeder, sizes) = (&mut scratch.seeder, (effort.cells, effort.pool));
+                let seeder = &mut scratch.seeder;
                 *length = seeder.set_query(&generation.layout, query.values());
-                let seeded = seeder.seed(cx.filter(), sizes, (table, steps), pool);
+                let seeded = seeder.seed(cx.filter(), cx.effort, (table, steps), pool);
                 cx.cost.codes_scored += seeded.codes_scored;
                 if !seeded.complete && *step == Step::Seeding {
                     walk.start_reads(cx, pool);

@@ -159,9 +159,13 @@ pub(crate) fn consolidate(
     files.collected.clear();
 
     // 4. Measure the recall again, once enough has changed.
-    let linked = Arc::new(Generation::open(folder, old.space(), files.clone())?);
+    let linked = Generation::open(folder, old.space(), files.clone())?;
     if how.measures && is_worth_measuring(linked.points()) && linked.has_stale_recall() {
-        let measured = measure_recall(&linked, job.phase("measuring recall", 0.95, 1.0))?;
+        let measured = measure_recall(
+            (folder, old.space()),
+            &files,
+            job.phase("measuring recall", 0.95, 1.0),
+        )?;
         files.recall = Some(measured.following(files.recall.as_ref()));
     }
     let generation = Arc::new(Generation::from_output(output, old.space(), files)?);

@@ -13,7 +13,8 @@ use crate::fixture::{
 use crate::simulated_disk::Crash;
 
 fn indexed(count: u64) -> Mirrored {
-    let mut mirrored = Mirrored::with(SPACE, IndexOptions::default(), |settings| {
+    let options = IndexOptions { degree: Some(32), ..IndexOptions::default() };
+    let mut mirrored = Mirrored::with(SPACE, options, |settings| {
         roomy_pool(settings);
         settings.cache_bytes = Some(1 << 20);
     });
@@ -69,7 +70,6 @@ fn gc_leaves_the_graph_the_ids_and_the_cache_and_so_does_a_flush() {
     mirrored.partition.merge().unwrap();
     let (before, files) =
         (mirrored.partition.info(), ["graph", "ids"].map(|it| files_of(&mirrored.disk, it)));
-    mirrored.partition.reset_cache(Some(1 << 24)).unwrap();
     let (read, _) = graph_reads(&mirrored.partition);
 
     gc(&mirrored.partition).unwrap();

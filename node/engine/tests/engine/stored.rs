@@ -67,15 +67,15 @@ fn framed(is_rotated: bool) -> Mirrored {
     let make = |number: u64| {
         let noise =
             |at: u64| ((number + 1) * (at * 2 + 37).pow(3) % 10_007) as f32 / 10_007.0 - 0.5;
+        let scale = if number.is_multiple_of(2) { 30_000.0 } else { 100.0 };
         let value = |at: u64| match is_rotated {
-            true => noise(0) + (at % 3) as f32 * noise(1) + 0.01 * noise(at),
-            false => noise(at),
+            true => scale * (noise(0) + (at % 3) as f32 * noise(1) + 0.01 * noise(at)),
+            false => (scale * noise(at)).round(),
         };
-        let scale = if number.is_multiple_of(2) { 1.0 } else { 1e-3 };
-        let values: Vec<_> = (0..SPACE.dimension as u64).map(|at| scale * value(at)).collect();
+        let values: Vec<_> = (0..SPACE.dimension as u64).map(value).collect();
         point(number, &values)
     };
-    mirrored.load((0..if is_rotated { 2100 } else { 1000 }).map(make).collect());
+    mirrored.load((0..if is_rotated { 2100 } else { 4000 }).map(make).collect());
     mirrored
 }
 
@@ -83,7 +83,7 @@ fn framed(is_rotated: bool) -> Mirrored {
 fn all() -> [(&'static str, &'static str, Mirrored); 3] {
     [
         ("format-2", "2 runs", written()),
-        ("format-2-frames", "frames, vectors as f32 given the code", framed(false)),
+        ("format-2-frames", "frames, vectors as i16 given the code", framed(false)),
         ("format-2-rotated", "frames, vectors as f32 with coded exponents", framed(true)),
     ]
 }

@@ -11,7 +11,12 @@ from typing import Any
 Measured = dict[str, Any]
 Cell = Callable[[Measured], str]
 
-LABELS = {"auto": "dvs", "paper": "dvs, the paper's codecs", "DiskANN": "DiskANN", "Qdrant": "Qdrant"}
+LABELS = {
+    "auto": "dvs",
+    "paper": "dvs, the paper's codecs",
+    "DiskANN": "DiskANN",
+    "Qdrant": "Qdrant",
+}
 COLOURS = {
     "auto": "#0b6e99",
     "paper": "#8fbcd0",

@@ -68,7 +68,8 @@ fn search_and_bench_agree_with_brute_force() {
     dir.write("warm.fvecs", encode("fvecs", &random(500, 12, 99)));
     let warmed = dir.ok(&format!("{sweep} --json --warm warm.fvecs"));
     assert!(!warmed.stderr.contains("timed queries"));
-    for (warm, cold) in warmed.json_lines().iter().zip(&lines) {
+    let cold_lines = dir.ok(&format!("{sweep} --json")).json_lines();
+    for (warm, cold) in warmed.json_lines().iter().zip(&cold_lines) {
         let of = |key: &str| [warm, cold].map(|line| line[key].as_f64().unwrap());
         let (pages, hits) = (of("pages_per_query"), of("cache_hits_per_query"));
         assert!(pages[0] < pages[1] / 4.0, "{pages:?}");

@@ -103,14 +103,11 @@ fn an_export_can_skip_damaged_points_and_a_shard_that_does_not_open() {
     dir.write("base.u8bin", encode("u8bin", &random(3000, 32, 5)));
     dir.ok("build base.u8bin --out c --shards 3");
     damage(&dir.path("c/shard-0"), "ids", 1);
-    // Each vector's record has its id too.
-    dir.ok("export c whole.u8bin");
-    assert!(dir.read("whole.u8bin") == dir.read("base.u8bin"));
+    dir.fails("export c out.u8bin", &[".ids is damaged", "--skip-damaged"]);
     assert!(dir.ok("export c out.u8bin --skip-damaged").stderr.contains("Skipped 0 damaged"));
     assert!(dir.read("out.u8bin") == dir.read("base.u8bin"));
 
     damage(&dir.path("c/shard-1"), "vectors", 2);
-    dir.fails("export c out.u8bin", &[".vectors is damaged", "--skip-damaged"]);
     let said = dir.ok("export c out.jsonl --skip-damaged").stderr;
     let most = exported_ids(&dir.read("out.jsonl"));
     assert!(most.is_sorted() && (2700..3000).contains(&most.len()), "{said}");

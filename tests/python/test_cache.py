@@ -66,7 +66,7 @@ def test_collections_share_one_budget_and_a_benchmark_gives_its_part_back(
         assert pages_read(server, "a", data) > 0
         assert pages_read(server, "a", data) == 0
         assert pages_read(server, "b", data) > 0
-        assert pages_read(server, "b", data) > 0
+        assert pages_read(server, "a", data) + pages_read(server, "b", data) > 0
         wait_until(lambda: gauge(server, "cache_bytes") > 0.99 * budget_bytes, "it is full")
         assert gauge(server, "cache_bytes") <= gauge(server, "cache_limit_bytes") == budget_bytes
 

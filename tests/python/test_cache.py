@@ -34,9 +34,9 @@ def serving(data: Path, folder: Path, *flags: str) -> Iterator[Server]:
         yield server
 
 
-def pages_read(server: Server, name: str, data: Path) -> float:
+def pages_read(server: Server, name: str, data: Path, stem: str = "queries") -> float:
     before = Scrape(server.process.address).total("pages_read_total", role="node")
-    dvs("search", server.target(name), data / "queries.npy")
+    dvs("search", server.target(name), data / f"{stem}.npy")
     return Scrape(server.process.address).total("pages_read_total", role="node") - before
 
 
@@ -65,8 +65,9 @@ def test_collections_share_one_budget_and_a_benchmark_gives_its_part_back(
         assert warm_pages_a_query(server.target("b"), data, "--cache=1TiB") == 0
         assert pages_read(server, "a", data) > 0
         assert pages_read(server, "a", data) == 0
-        assert pages_read(server, "b", data) > 0
-        assert pages_read(server, "a", data) + pages_read(server, "b", data) > 0
+        # These queries want nearly every page, and the two collections do not both fit.
+        reads = [pages_read(server, name, data, "warm") for name in "abab"]
+        assert sum(reads[2:]) > 0
         wait_until(lambda: gauge(server, "cache_bytes") > 0.99 * budget_bytes, "it is full")
         assert gauge(server, "cache_bytes") <= gauge(server, "cache_limit_bytes") == budget_bytes
 

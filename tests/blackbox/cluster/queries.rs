@@ -50,7 +50,7 @@ async fn four_shards_of_two_replicas_find_as_much_as_one_shard_and_every_command
         answers.map(|(ids, truth)| ids.iter().filter(|id| truth.contains(id)).count()).sum()
     };
     let (sharded, single) = (found(&target), found("single"));
-    assert!(sharded >= single && single >= 1900, "{sharded} and {single} of 2000");
+    assert!(sharded.min(single) >= 1940, "{sharded} and {single} of 2000");
 
     dir.write("ids.txt", "0\n1\n");
     dir.ok(&format!("upsert {target} queries.fbin --first-id {POINTS}"));

@@ -14,7 +14,7 @@ use super::fetch::Fetcher;
 use crate::distance::Query;
 use crate::io::Span;
 use crate::pool::{Entry, Pool};
-use crate::segment::Decoding;
+use crate::segment::{Decoding, Fit};
 use crate::simd;
 use crate::slot::Slot;
 
@@ -29,6 +29,10 @@ const DECODES_A_READ: f32 = 8.0;
 
 /// An error counts as at most this many spreads.
 const MAX_ERROR: f32 = 64.0;
+
+/// These keep every corrected estimate finite. A candidate with that spread may be anywhere.
+const MAX_ESTIMATE: f32 = 1e38;
+const MAX_SPREAD: f32 = 1e36;
 
 /// A pool's score, and a sum of squares, are only this exact.
 const SCORE_ROUNDING: f32 = 4e-6;
@@ -218,24 +222,26 @@ impl Reranker {
             };
             let (distance, factor) = (distance.max(0.0), model.quantizer.frames.factor(frame));
             let (error, is_untypical) =
-                ((fit.error * factor).min(1e37), fit.error > model.most_typical_error());
+                (fit.error * factor, fit.error > model.most_typical_error());
             let (bias, spread) = match is_untypical {
+                true if fit.error == Fit::UNKNOWN_ERROR => (0.0, f32::INFINITY),
                 // All that is known then is the triangle inequality.
                 true => (error, 2.0 * error.sqrt() * distance.sqrt()),
                 false => {
                     (fit.bias * factor, model.noise * error.sqrt() * (distance + error).sqrt())
                 }
             };
-            let estimate = origin + scale * (distance + bias);
+            let estimate = (origin + scale * (distance + bias)).min(MAX_ESTIMATE);
             // Rounding to the table's steps, of the score, and of the lengths adds to it.
             let rounding = f64::from(steps[frame.index()] * lookups);
             let spread = (scale * (f64::from(spread).powi(2) + rounding.powi(2)).sqrt() as f32)
                 .max(estimate.abs() * SCORE_ROUNDING)
                 .max(origin.abs() * 1e-3 * f32::from(model.space.metric == Metric::Dot))
-                .max(f32::MIN_POSITIVE);
+                .clamp(f32::MIN_POSITIVE, MAX_SPREAD);
             // If the query is a stored vector, its code is as far from it as its error says, and no
             // code of its frame is nearer. Estimates do not hold for such a point, or its near copies.
             let may_be_query = rank == 0
+                || spread == MAX_SPREAD
                 || (distance - error).abs() <= ERROR_ROUNDING * error + 2.0 * rounding as f32;
             self.candidates.push(Candidate {
                 slot,
@@ -449,7 +455,7 @@ impl Reranker {
             if self.hits.last().is_some_and(|hit| hit.distance == distance) {
                 self.copies += 1;
             }
-            if !error.is_nan() {
+            if !error.is_nan() && candidate.spread < MAX_SPREAD {
                 let errors = &mut self.errors[usize::from(candidate.is_untypical)];
                 errors.add(error.clamp(-MAX_ERROR, MAX_ERROR));
             }

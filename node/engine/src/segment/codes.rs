@@ -40,6 +40,9 @@ const BIAS_STEPS: f32 = 32.0;
 const ANCHOR: f32 = 1.0 / 3.0;
 
 impl Fit {
+    /// Stands for any error that is too large for its byte.
+    pub const UNKNOWN_ERROR: f32 = f32::MAX;
+
     /// All three are points of code space. A query that has `point` among its nearest tends to lie
     /// between it and its cell's `centre`, so the bias is what the code gets wrong there.
     pub fn measure(point: &Projected, decoded: &[f32], centre: &[f32]) -> Self {
@@ -66,8 +69,7 @@ impl Fit {
     #[inline]
     fn unpack([error, bias]: [u8; 2], model: &Model) -> Self {
         let error = match error as i8 {
-            // It may be any amount above that.
-            i8::MAX => f32::MAX,
+            i8::MAX => Self::UNKNOWN_ERROR,
             steps => Self::unit(model) * (f32::from(steps) / ERROR_STEPS).exp2(),
         };
         Self { error, bias: error * f32::from(bias as i8) / BIAS_STEPS }

@@ -14,7 +14,7 @@ use crate::model::Model;
 use crate::slot::{Slot, SlotRange};
 use crate::vectors::{self, VectorDecoder};
 
-pub(crate) use codes::{Codes, LONGEST_ROWS};
+pub(crate) use codes::{Codes, Fit, LONGEST_ROWS};
 pub(crate) use payloads::{PayloadReader, Payloads, Unpacker, write_payloads};
 pub(crate) use write::SegmentsWriter;
 

@@ -22,8 +22,6 @@ fn indexed(folder: &tempfile::TempDir, cache: &PageCache) -> Partition {
     let mut loader = partition.load().unwrap();
     loader.push(&points(0, 0..3000).into_iter().map(widen).collect::<Vec<_>>()).unwrap();
     loader.finish().unwrap();
-    // A build ends with searches that measure its recall.
-    partition.reset_cache(None).unwrap();
     partition
 }
 
@@ -78,10 +76,12 @@ fn streaming_reads_bypass_it_and_a_partition_takes_only_its_own_pages_out() {
 
     ask(&second);
     let kept_bytes = cache.held_bytes();
-    assert!(ask(&first).1 > 0 && cache.held_bytes() > kept_bytes);
-    first.rebuild().unwrap();
-    assert_eq!(cache.held_bytes(), kept_bytes + first.cached_bytes());
-    first.reset_cache(None).unwrap();
-    assert_eq!(cache.held_bytes(), kept_bytes);
+    let steps: [&dyn Fn(); 2] =
+        [&|| first.reset_cache(None).unwrap(), &|| first.rebuild().unwrap()];
+    for step in steps {
+        assert!(ask(&first).1 > 0 && cache.held_bytes() > kept_bytes);
+        step();
+        assert_eq!(cache.held_bytes(), kept_bytes);
+    }
     assert_eq!(ask(&second).1, 0);
 }

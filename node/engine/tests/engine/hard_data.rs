@@ -104,6 +104,18 @@ fn one_far_point_is_found_with_the_rest_and_by_itself() {
 }
 
 #[test]
+fn points_far_outside_a_very_sharp_codebook_are_all_found() {
+    let mut vectors = uniform(0, 1000, 4);
+    vectors[..800].iter_mut().for_each(|values| values[0] = 0.0);
+    vectors[800..].iter_mut().zip(1..).for_each(|(values, rank)| values[0] = rank as f32);
+    for (route, metric) in ROUTES.into_iter().flat_map(|it| [(it, Metric::L2), (it, Metric::Dot)]) {
+        let mirrored = holding(route, space(4, metric), &vectors);
+        assert_eq!(mirrored.recall(&[1.0, 0.0, 0.0, 0.0], SearchParams::top(1000)), 1.0);
+        assert_eq!(mirrored.mean_recall(&vectors[980..], SearchParams::top(10)), 1.0);
+    }
+}
+
+#[test]
 fn a_zero_vector_has_cosine_similarity_zero() {
     let vectors = [uniform(0, 1000, 8), vec![vec![0.0; 8]; 10]].concat();
     for route in ROUTES {

@@ -158,11 +158,11 @@ impl Pool {
         self.settled == self.capacity
     }
 
-    /// Whether the entry of this rank is like those that found no room: it is among the last
-    /// quarter, or has the score of many.
+    /// Whether the entry of this rank is like those that found no room: it is in the last of so
+    /// many `parts`, or has the score of many.
     #[inline]
-    pub fn is_marginal(&self, rank: usize) -> bool {
-        rank >= self.capacity - self.capacity / 4
+    pub fn is_marginal(&self, rank: usize, parts: usize) -> bool {
+        rank >= self.capacity - self.capacity / parts
             || self.entries[rank].0 >> 36 == self.crowded_out.0 >> 36
     }
 

@@ -250,7 +250,7 @@ impl Reranker {
                 exact: None,
                 chance: if may_be_query { f32::INFINITY } else { 0.0 },
                 is_untypical,
-                is_marginal: pool.is_marginal(rank),
+                is_marginal: pool.is_marginal(rank, if is_untypical { 2 } else { 4 }),
                 place: None,
             });
         }
@@ -300,11 +300,14 @@ impl Reranker {
     pub fn needs_wider_pool(&self, cx: &Context) -> bool {
         let corrections = self.errors.map(Errors::correction);
         let marginal = self.candidates.iter().filter(|candidate| candidate.is_marginal);
-        let chances =
-            marginal.map(|candidate| chance_below(self.bar, candidate.corrected(corrections)));
+        let chances = marginal.map(|candidate| match candidate.exact {
+            // Such a code says little, so what came of it counts.
+            Some(exact) if candidate.is_untypical => f32::from(exact <= self.bar),
+            _ => chance_below(self.bar, candidate.corrected(corrections)),
+        });
         cx.effort.rerank == Rerank::Likely
             && self.copies < MAX_COPIES
-            && chances.sum::<f32>() > cx.effort.most_marginal
+            && chances.sum::<f32>() >= cx.effort.most_marginal
     }
 
     /// Makes `hits` the answer.

@@ -75,7 +75,7 @@ fn framed(is_rotated: bool) -> Mirrored {
         let values: Vec<_> = (0..SPACE.dimension as u64).map(value).collect();
         point(number, &values)
     };
-    mirrored.load((0..if is_rotated { 2100 } else { 4000 }).map(make).collect());
+    mirrored.load((0..if is_rotated { 2100 } else { 6000 }).map(make).collect());
     mirrored
 }
 

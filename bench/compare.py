@@ -38,17 +38,21 @@ FROM_DISK = {
     "k100": (100, [0.95], "", ""),
     "latency": (10, [0.95], "--concurrency 1", "--threads 1"),
 }
-PARTS = [*FROM_DISK, "in-ram", "paper", "techniques"]
+PARTS = [*FROM_DISK, "in-ram", "techniques"]
 
 # Qdrant is measured with each of these flags, and the faster counts.
 QDRANT_SETTINGS = {"codes": "", "rescored": "--oversampling 2"}
 
-# Each is the codecs of an index, flags for `dvs bench`, and the instruction set.
+# The flags that dvs builds each index with. A walk without the cell scan needs a full graph.
+BUILD_FLAGS = {"auto": "", "full": "--degree 32", "paper": "--degree 32 --codecs paper"}
+
+# Each is an index, flags for `dvs bench`, and the instruction set.
 TECHNIQUES = {
     "The paper's codecs, walk and re-ranking": ("paper", "--no-scan --rerank paper", None),
-    "+ vectors coded given their codes, coded gaps": ("auto", "--no-scan --rerank paper", None),
-    "+ reading only the pages likely to count": ("auto", "--no-scan", None),
-    "+ scanning the nearest cells (the default)": ("auto", "", None),
+    "+ vectors coded given their codes, coded gaps": ("full", "--no-scan --rerank paper", None),
+    "+ reading only the pages likely to count": ("full", "--no-scan", None),
+    "+ scanning the nearest cells": ("full", "", None),
+    "+ a degree that suits the data (the default)": ("auto", "", None),
     "The default without a cache": ("auto", "--cache 0", None),
     "The default with one query a thread": ("auto", f"--concurrency {os.cpu_count()}", None),
     "The default with AVX2 kernels": ("auto", "", "avx2"),
@@ -60,7 +64,7 @@ Measured = dict[str, Any]
 
 @dataclass
 class Bench:
-    """An index is named by its peer, or by the codecs that dvs builds it with."""
+    """An index is named by its peer, or by its key in BUILD_FLAGS."""
 
     dvs: Path
     data: Path
@@ -110,7 +114,7 @@ class Bench:
             built = self.measure(home, name, *peer, base, folder, *codes)
             size = built["lines"][0]["disk_bytes"]
         else:
-            command = [self.dvs, "build", base, "--out", folder, "--codecs", index]
+            command = [self.dvs, "build", base, "--out", folder, *BUILD_FLAGS[index].split()]
             built = self.measure(home, name, *command, *codes)
             size = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
         points, _ = shape(base)
@@ -203,7 +207,7 @@ class Bench:
         has_in_ram = "in-ram" in parts and self.data.name in IN_RAM_DATASETS
         has_techniques = "techniques" in parts and self.data.name == "sift-1m"
         indexes = ["auto", "DiskANN"]
-        indexes += ["Qdrant"] * has_in_ram + ["paper"] * ("paper" in parts or has_techniques)
+        indexes += ["Qdrant"] * has_in_ram + ["full", "paper"] * has_techniques
         result: Measured = {"builds": {index: self.build(index) for index in indexes}}
         result |= {part: self.from_disk(part, rounds) for part in FROM_DISK if part in parts}
         if has_in_ram:

@@ -13,13 +13,11 @@ Cell = Callable[[Measured], str]
 
 LABELS = {
     "auto": "dvs",
-    "paper": "dvs, the paper's codecs",
     "DiskANN": "DiskANN",
     "Qdrant": "Qdrant",
 }
 COLOURS = {
     "auto": "#0b6e99",
-    "paper": "#8fbcd0",
     "DiskANN": "#d9730d",
     "Qdrant": "#b0306a",
     "raw": "#999999",
@@ -61,11 +59,9 @@ def searched(run: str, key: str, recall: float, digits: int) -> Cell:
     return cell
 
 
-def built(key: str, digits: int, index: str = "auto", peer: str = "DiskANN") -> Cell:
+def built(key: str, digits: int, peer: str = "DiskANN") -> Cell:
     def cell(result: Measured) -> str:
-        if index not in result["builds"]:
-            return NOT_MEASURED
-        return versus([result["builds"][index][key]], [result["builds"][peer][key]], digits)
+        return versus([result["builds"]["auto"][key]], [result["builds"][peer][key]], digits)
 
     return cell
 
@@ -95,7 +91,6 @@ def pages_in_ram(result: Measured) -> str:
 DISKANN_ROWS: dict[str, Cell] = {
     "raw bytes a vector": lambda result: f"{result['builds']['auto']['raw_bytes']:,.0f}",
     "bytes a vector": built("bytes", 0),
-    "bytes a vector, `--codecs paper`": built("bytes", 0, "paper"),
     "QPS at recall@10 0.95": searched("k10", "qps", 0.95, 0),
     "QPS at recall@10 0.99": searched("k10", "qps", 0.99, 0),
     "QPS at recall@100 0.95": searched("k100", "qps", 0.95, 0),

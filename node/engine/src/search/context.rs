@@ -102,7 +102,7 @@ impl Effort {
             k,
             rerank: params.rerank,
             cells: scaled(cells),
-            run_cells: scaled(cells + 10.0 * least_expanded),
+            run_cells: scaled(cells + 15.0 * least_expanded),
             pool: own_list as usize + 2 * k + 16,
             widest_pool: ((MAX_WIDENING * list) as usize).min(MAX_WIDENED_POOL),
             least_expanded: least_expanded * own_list,
@@ -153,7 +153,7 @@ fn balance(generation: &Generation, scope: &Scope) -> (f32, f32) {
         return (2.4, 0.06);
     }
     let walk = ((generation.layout.model.degree as f32 - 8.0) / 20.0).clamp(0.0, 1.0);
-    (2.4 - 1.2 * walk, 0.01 + 0.19 * walk)
+    (2.4 - 0.6 * walk, 0.01 + 0.09 * walk)
 }
 
 /// Ids are hashed to shards, so a shard's share is binomial. These are six points of the normal

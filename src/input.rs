@@ -16,13 +16,13 @@ use tokio::sync::mpsc;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Reading files")]
 pub struct ReadFlags {
-    /// The format, as an extension such as `csv` [default: the file's; jsonl for `-`]
+    /// The format, as an extension such as `csv`; in a folder, the files to read [default: the file's; jsonl for `-`]
     #[arg(long, env = "DVS_FORMAT", value_name = "EXT")]
     format: Option<Format>,
-    /// The column, key or HDF5 dataset with the vectors. In a table also several: `a,b` or `3..10`
+    /// The column, key or array with the vectors: `a.b` if nested, `a,b` or `3..10` for several
     #[arg(long, env = "DVS_VECTOR_COLUMN", value_name = "NAME")]
     vector_column: Option<String>,
-    /// The column or key with the ids; in a table also its number, from 1 [default: id]
+    /// The column, key or array with the ids; in a table also its number, from 1 [default: id]
     #[arg(long, env = "DVS_ID_COLUMN", value_name = "NAME")]
     id_column: Option<String>,
     /// Number the rows, and treat a column named `id` like any other

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::scalar::Scalar;
 
-const KNOWN: &str = "fbin, f16bin, u8bin, i8bin, ibin, fvecs, bvecs, ivecs, npy, parquet, jsonl, \
-                     csv, tsv, hdf5 and DiskANN's index";
+const KNOWN: &str = "fbin, f16bin, u8bin, i8bin, ibin, fvecs, bvecs, ivecs, npy, npz, \
+                     safetensors, parquet, arrow, feather, jsonl, csv, tsv, hdf5 and DiskANN's index";
 
 /// A kind of data file. It parses from an extension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,10 +20,16 @@ pub enum Format {
     Vecs(Scalar),
     /// NumPy's array.
     Npy,
+    /// A zip archive of NumPy's arrays.
+    Npz,
+    /// Named arrays after a header of JSON.
+    Safetensors,
     /// HDF5, as ann-benchmarks lays it out.
     Hdf5,
-    /// A list column of vectors, among other columns.
+    /// Columns, in groups of rows.
     Parquet,
+    /// Arrow IPC as a file or a stream, or Feather.
+    Arrow,
     /// An array or an object for each row.
     JsonLines,
     /// Cells between commas, semicolons, tabs, bars or spaces.
@@ -36,6 +42,10 @@ impl Format {
     /// The format that the extension of `path` tells.
     pub fn of(path: &Path) -> Result<Self, Error> {
         path.extension().unwrap_or_default().to_string_lossy().parse()
+    }
+
+    pub(crate) fn is_text(self) -> bool {
+        matches!(self, Self::JsonLines | Self::Table)
     }
 }
 
@@ -53,8 +63,11 @@ impl FromStr for Format {
             "bvecs" => Self::Vecs(Scalar::U8),
             "ivecs" => Self::Vecs(Scalar::I32),
             "npy" => Self::Npy,
+            "npz" => Self::Npz,
+            "safetensors" => Self::Safetensors,
             "hdf5" | "h5" => Self::Hdf5,
-            "parquet" | "pq" => Self::Parquet,
+            "parquet" | "parq" | "pq" => Self::Parquet,
+            "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
             "jsonl" | "ndjson" | "json" => Self::JsonLines,
             "csv" | "tsv" | "tab" | "txt" => Self::Table,
             "index" | "diskann" => Self::DiskAnn,

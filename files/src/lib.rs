@@ -1,5 +1,6 @@
-//! Readers and writers of data files: the benchmark formats, NumPy, HDF5, Parquet, JSON Lines,
-//! tables and DiskANN's index. This crate is internal to dvs, and promises no stable API.
+//! Readers and writers of data files: the benchmark formats, NumPy, safetensors, HDF5, Parquet,
+//! Arrow, JSON Lines, tables and DiskANN's index. This crate is internal to dvs, and promises no
+//! stable API.
 //!
 //! An [`Input`] names the files to read. [`Input::survey`] tells what they hold, and a [`Reader`]
 //! gives their rows as checked points. An [`Output`] writes points to a file. Every call blocks.

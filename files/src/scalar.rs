@@ -5,6 +5,8 @@ use dvs_shared::Element;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scalar {
+    /// The upper half of an `f32`.
+    BF16,
     F16,
     F32,
     F64,
@@ -37,7 +39,7 @@ impl Scalar {
 
     pub fn kind(self) -> char {
         match self {
-            Self::F16 | Self::F32 | Self::F64 => 'f',
+            Self::BF16 | Self::F16 | Self::F32 | Self::F64 => 'f',
             Self::U8 | Self::U16 | Self::U32 | Self::U64 => 'u',
             Self::I8 | Self::I16 | Self::I32 | Self::I64 => 'i',
         }
@@ -46,7 +48,7 @@ impl Scalar {
     pub fn size_bytes(self) -> usize {
         match self {
             Self::U8 | Self::I8 => 1,
-            Self::F16 | Self::U16 | Self::I16 => 2,
+            Self::BF16 | Self::F16 | Self::U16 | Self::I16 => 2,
             Self::F32 | Self::U32 | Self::I32 => 4,
             Self::F64 | Self::U64 | Self::I64 => 8,
         }
@@ -70,10 +72,30 @@ impl Scalar {
         i128::from_le_bytes(wide)
     }
 
+    /// The value of a little-endian number of this type. Only integers above 2⁵³ are rounded.
+    pub fn float(self, bytes: &[u8]) -> f64 {
+        let bits = Self::U64.integer(bytes) as u64;
+        match self {
+            Self::BF16 => f32::from_bits((bits as u32) << 16).into(),
+            Self::F16 => widen(Element::F16, bytes)[0].into(),
+            Self::F32 => f32::from_bits(bits as u32).into(),
+            Self::F64 => f64::from_bits(bits),
+            _ => self.integer(bytes) as f64,
+        }
+    }
+
     /// Converts a little-endian row to [`Scalar::element`]. Only `F64` is rounded.
     pub fn to_vector(self, row: Vec<u8>) -> Result<Vec<u8>> {
         if Self::of(self.element()) == self {
             return Ok(row);
+        }
+        if self == Self::BF16 {
+            return Ok(row
+                .as_chunks()
+                .0
+                .iter()
+                .flat_map(|&[low, high]| [0, 0, low, high])
+                .collect());
         }
         let mut vector = Vec::with_capacity(row.len() / self.size_bytes() * 4);
         for (column, bytes) in row.chunks_exact(self.size_bytes()).enumerate() {
@@ -110,6 +132,14 @@ mod tests {
     fn integers_keep_their_sign() {
         assert_eq!(Scalar::I16.integer(&(-2i16).to_le_bytes()), -2);
         assert_eq!(Scalar::U64.integer(&u64::MAX.to_le_bytes()), u64::MAX.into());
+    }
+
+    #[test]
+    fn every_bf16_is_widened_exactly() {
+        let row = (0..=u16::MAX).flat_map(u16::to_le_bytes).collect();
+        let values = widen(Element::F32, &Scalar::BF16.to_vector(row).unwrap());
+        assert_eq!((values[0x3fc0], values[0xc2f7]), (1.5, -123.5));
+        assert!((0..).zip(values).all(|(bits, value)| value.to_bits() == bits << 16));
     }
 
     #[test]

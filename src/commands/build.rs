@@ -18,7 +18,7 @@ use crate::terminal::{Bar, bytes, counted, duration, notice, say};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Files of vectors, or a folder of Parquet files
+    /// Files of vectors, or folders of them
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// The new collection: a folder, or dvs://HOST:PORT/NAME

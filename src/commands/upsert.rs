@@ -22,7 +22,7 @@ pub struct Args {
     /// The collection: a folder, or dvs://HOST:PORT/NAME
     #[arg(value_parser = Target::parser())]
     target: Target,
-    /// Files of vectors, or a folder of Parquet files
+    /// Files of vectors, or folders of them
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Give row i the id N + i [default: the file's ids, else 0]

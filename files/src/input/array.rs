@@ -1,6 +1,9 @@
 //! A matrix of numbers in a file: what the binary formats have in common.
 
-use anyhow::{Result, ensure};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Result, bail, ensure};
 use dvs_shared::{MAX_DIMENSION, Metric};
 
 use super::{FileInfo, Row, RowReader};
@@ -27,6 +30,15 @@ impl Extent {
             "it gives the dimension as {columns}, which is not between 1 and {MAX_DIMENSION}"
         );
         Ok(Self { scalar, rows, columns: columns as usize })
+    }
+
+    /// Of an array with one vector a row, or with only one vector.
+    pub fn of_shape(scalar: Scalar, shape: &[u64]) -> Result<Self> {
+        match *shape {
+            [columns] => Self::new(scalar, 1, columns),
+            [rows, columns] | [rows, 1, columns] => Self::new(scalar, rows, columns),
+            _ => bail!("its shape is {shape:?}, not [rows, dimension]"),
+        }
     }
 
     pub fn row_bytes(&self) -> u64 {
@@ -96,19 +108,47 @@ impl Array {
     }
 }
 
+/// Rows that lie one after another from `start` on.
+pub fn row_major(file: File, start: u64, extent: Extent) -> Array {
+    Array::new(extent, move |first, count| {
+        let mut block = vec![0; count * extent.row_bytes() as usize];
+        file.read_exact_at(&mut block, start + first * extent.row_bytes())?;
+        Ok(block)
+    })
+}
+
+/// Columns that lie one after another from `start` on.
+pub fn column_major(file: File, start: u64, extent: Extent) -> Array {
+    let (size, row_bytes) = (extent.scalar.size_bytes(), extent.row_bytes() as usize);
+    Array::new(extent, move |first, count| {
+        let (mut block, mut values) = (vec![0; count * row_bytes], vec![0; count * size]);
+        for column in 0..extent.columns {
+            let offset = (column as u64 * extent.rows + first) * size as u64;
+            file.read_exact_at(&mut values, start + offset)?;
+            for (row, value) in block.chunks_exact_mut(row_bytes).zip(values.chunks_exact(size)) {
+                row[column * size..][..size].copy_from_slice(value);
+            }
+        }
+        Ok(block)
+    })
+}
+
 /// An array whose rows are vectors.
 pub struct ArrayRows(Array);
 
 impl ArrayRows {
     pub fn new(array: Array, name: &str) -> Self {
-        announce_narrowing(array.extent.scalar, name);
+        announce_conversion(array.extent.scalar, name);
         Self(array)
     }
 }
 
-pub fn announce_narrowing(scalar: Scalar, name: &str) {
-    if scalar == Scalar::F64 {
-        notice(format_args!("{name}: f64 values are narrowed to f32"));
+pub fn announce_conversion(scalar: Scalar, name: &str) {
+    match scalar {
+        Scalar::F64 => notice(format_args!("{name}: f64 values are narrowed to f32")),
+        // That is how bf16 is often saved where a format lacks it.
+        Scalar::U16 => notice(format_args!("{name}: u16 values are read as integers, not as bf16")),
+        _ => {}
     }
 }
 

@@ -1,19 +1,28 @@
 //! From the paths on a command line to the files that they stand for.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, BufRead, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use dvs_shared::Element;
+use serde_json::Value;
 use tempfile::TempPath;
 
-use super::{Purpose, ReadOptions};
+use super::text::Text;
+use super::{Purpose, ReadOptions, folder};
 use crate::format::Format;
 
-const MAX_FOLDER_DEPTH: usize = 8;
-const ARCHIVES: [&str; 8] = ["npz", "zip", "gz", "tgz", "bz2", "xz", "zst", "tar"];
+const COMPRESSED: [&str; 4] = ["gz", "gzip", "zst", "zstd"];
+const ARCHIVES: [&str; 9] = ["zip", "tgz", "tar", "7z", "bz2", "xz", "lz4", "snappy", "deflate"];
+/// How the files of some formats start.
+const SIGNATURES: [(&[u8], Format); 4] = [
+    (b"PAR1", Format::Parquet),
+    (b"ARROW1", Format::Arrow),
+    (b"\x93NUMPY", Format::Npy),
+    (b"\x89HDF", Format::Hdf5),
+];
 
 /// Files to read as one sequence of rows. It can be read any number of times.
 #[derive(Clone, Debug)]
@@ -29,28 +38,26 @@ pub struct Input {
 pub(super) struct DataFile {
     /// What the user knows it by.
     pub name: String,
+    /// What notices call it. The files of a folder share this, so that each notice comes once.
+    pub label: String,
     pub path: PathBuf,
     pub format: Format,
     pub size_bytes: u64,
     /// The `key=value` folders that it is in, which stand for columns of a partitioned table.
-    pub partition: Vec<(String, String)>,
+    pub partition: Vec<(String, Value)>,
+    /// Whether it is one of a folder's files, of which some may have no rows.
+    pub is_part: bool,
     /// Keeps the copy of a pipe.
     _copy: Option<Arc<TempPath>>,
 }
 
 impl Input {
-    /// A path is a file, a folder of Parquet files, or `-` for standard input.
+    /// A path is a file, a folder of files, or `-` for standard input.
     pub fn new(paths: &[PathBuf], options: &ReadOptions, purpose: Purpose) -> Result<Self> {
         let mut files = Vec::new();
         for path in paths {
             if path.is_dir() {
-                let before = files.len();
-                add_folder(path, &[], 0, &mut files)?;
-                ensure!(
-                    files.len() > before,
-                    "{} is a folder with no Parquet file",
-                    path.display()
-                );
+                files.extend(folder::data_files(path, options.format)?);
             } else {
                 files.push(DataFile::new(path, options.format)?);
             }
@@ -84,19 +91,20 @@ impl DataFile {
         let name = path.display().to_string();
         let metadata = fs::metadata(path).context(name.clone())?;
         ensure!(!metadata.is_dir(), "{name} is a folder");
-        let format = format.map_or_else(|| Format::of(path), Ok).map_err(|error| {
-            let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-            if ARCHIVES.iter().any(|archive| extension == *archive) {
-                anyhow!("{name} is compressed or an archive; unpack it first")
-            } else {
-                anyhow!("{name}: {error}; name one with --format")
-            }
-        })?;
+        let format = format.map_or_else(|| detect_format(path), Ok).context(name.clone())?;
         if !metadata.is_file() {
             return Self::copy_of(name.clone(), File::open(path).context(name)?, format);
         }
-        let (path, size_bytes) = (path.into(), metadata.len());
-        Ok(Self { name, path, format, size_bytes, partition: Vec::new(), _copy: None })
+        Ok(Self::at(name, path, format, metadata.len()))
+    }
+
+    fn at(name: String, path: &Path, format: Format, size_bytes: u64) -> Self {
+        let (label, path, partition) = (name.clone(), path.into(), Vec::new());
+        Self { name, label, path, format, size_bytes, partition, is_part: false, _copy: None }
+    }
+
+    pub fn in_folder(self, folder: &str, partition: Vec<(String, Value)>) -> Self {
+        Self { label: folder.into(), partition, is_part: true, ..self }
     }
 
     /// Files are sampled before they are read, which a pipe does not allow.
@@ -104,60 +112,56 @@ impl DataFile {
         let failed = || format!("{name}: cannot copy it to a temporary file");
         let mut copy = tempfile::NamedTempFile::new().with_context(failed)?;
         let size_bytes = io::copy(&mut pipe, &mut copy).with_context(failed)?;
-        let (path, copy) = (copy.path().into(), Some(Arc::new(copy.into_temp_path())));
-        Ok(Self { name, path, format, size_bytes, partition: Vec::new(), _copy: copy })
+        let file = Self::at(name, copy.path(), format, size_bytes);
+        Ok(Self { _copy: Some(Arc::new(copy.into_temp_path())), ..file })
     }
 }
 
-fn add_folder(
-    folder: &Path,
-    partition: &[(String, String)],
-    depth: usize,
-    files: &mut Vec<DataFile>,
-) -> Result<()> {
-    let shown = folder.display();
-    ensure!(depth <= MAX_FOLDER_DEPTH, "{shown} is more than {MAX_FOLDER_DEPTH} folders deep");
-    let entries: io::Result<Vec<_>> = fs::read_dir(folder).and_then(Iterator::collect);
-    let mut entries = entries.context(shown.to_string())?;
-    entries.sort_by_cached_key(|entry| natural_order(&entry.file_name().to_string_lossy()));
-    for entry in entries {
-        let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
-        // Spark and its kin keep markers and checksums under such names.
-        if name.starts_with(['.', '_']) {
-            continue;
+fn has_extension(path: &Path, any_of: &[&str]) -> bool {
+    path.extension().is_some_and(|own| any_of.iter().any(|it| own.eq_ignore_ascii_case(it)))
+}
+
+/// The name without the extension of gzip or zstd.
+pub fn uncompressed_name(path: &Path) -> &Path {
+    path.file_stem().filter(|_| has_extension(path, &COMPRESSED)).map_or(path, Path::new)
+}
+
+/// Whether the name is that of a numbered part and tells no format, as Hive's `000001_0` and
+/// Dask's `0.part`.
+pub fn is_bare_part(path: &Path) -> bool {
+    let name = uncompressed_name(path);
+    let has_digit = |name: &std::ffi::OsStr| name.as_encoded_bytes().iter().any(u8::is_ascii_digit);
+    (name.extension().is_none() || has_extension(name, &["part"]))
+        && name.file_name().is_some_and(has_digit)
+}
+
+/// The format that a file's name tells, or else its first bytes.
+pub fn detect_format(path: &Path) -> Result<Format> {
+    let is_compressed = has_extension(path, &COMPRESSED);
+    let named = Format::of(uncompressed_name(path));
+    match named {
+        Ok(format) if format.is_text() || !is_compressed => return Ok(format),
+        _ => {}
+    }
+    // A pipe would lose the bytes that are looked at.
+    if path.is_file() {
+        let mut start = Vec::new();
+        File::open(path)?.take(8).read_to_end(&mut start)?;
+        if let Some((_, format)) = SIGNATURES.iter().find(|(bytes, _)| start.starts_with(bytes)) {
+            return Ok(*format);
         }
-        let mut partition = partition.to_vec();
-        if path.is_dir() {
-            if let Some((key, value)) = name.split_once('=') {
-                let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
-                partition.push((key.into(), value.into()));
-            }
-            add_folder(&path, &partition, depth + 1, files)?;
-        } else if Format::of(&path) == Ok(Format::Parquet) {
-            files.push(DataFile { partition, ..DataFile::new(&path, None)? });
+        let opens_object =
+            |mut text: Text| text.content.fill_buf().is_ok_and(|it| it.starts_with(b"{\""));
+        if is_bare_part(path) && Text::open(path, None).is_ok_and(opens_object) {
+            return Ok(Format::JsonLines);
         }
     }
-    Ok(())
-}
-
-/// A key that puts `part-2` before `part-10`: rows without ids are numbered in this order.
-fn natural_order(name: &str) -> (Vec<(usize, Vec<u8>)>, String) {
-    let runs = name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
-    let key = |run: &[u8]| {
-        let digits: Vec<u8> = run.iter().copied().skip_while(|byte| *byte == b'0').collect();
-        if run[0].is_ascii_digit() { (digits.len(), digits) } else { (usize::MAX, run.to_vec()) }
-    };
-    (runs.map(key).collect(), name.into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_in_names_sort_by_value() {
-        let mut names = ["part-10.pq", "part-002.pq", "part-1.pq", "a.pq"];
-        names.sort_by_key(|name| natural_order(name));
-        assert_eq!(names, ["a.pq", "part-1.pq", "part-002.pq", "part-10.pq"]);
+    match named {
+        Err(error) if !has_extension(uncompressed_name(path), &ARCHIVES) => {
+            bail!("{error}; name one with --format")
+        }
+        _ => bail!(
+            "it is compressed or an archive; unpack it first (only text is read through gzip and zstd)"
+        ),
     }
 }

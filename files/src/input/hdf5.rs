@@ -8,11 +8,13 @@ use dvs_shared::Metric;
 use hdf5_pure::{Chunk, Dataset, Datatype, DatatypeByteOrder, File, Layout};
 
 use super::array::{Array, Extent};
+use super::columns::listed;
 use crate::notice::notice;
 use crate::scalar::Scalar;
 
 /// A chunk is unpacked whole, for each block of rows that it has a part of.
 const MAX_CHUNK_BYTES: u64 = 64 << 20;
+const USUAL_DATASETS: [&str; 4] = ["train", "test", "neighbors", "distances"];
 
 /// Opens the dataset that is `wanted`, or else the `usual` one, or else the only one.
 pub fn open(path: &Path, wanted: Option<&str>, usual: &str) -> Result<Array> {
@@ -25,14 +27,27 @@ pub fn open(path: &Path, wanted: Option<&str>, usual: &str) -> Result<Array> {
     let dataset = file.dataset(name).ok().with_context(|| {
         format!("it has no dataset {name:?}, but {names:?}; choose one with --vector-column")
     })?;
-    let (kind, size, byte_order) = match dataset.datatype()? {
+    let others: Vec<&String> =
+        names.iter().filter(|it| *it != name && !USUAL_DATASETS.contains(&it.as_str())).collect();
+    if !others.is_empty() {
+        let (path, others) = (path.display(), listed(&others));
+        notice(format_args!("{path}: the dataset {name:?} is read; left out: {others}"));
+    }
+    let datatype = dataset.datatype()?;
+    let is_bf16 = matches!(
+        &datatype,
+        Datatype::FloatingPoint { size: 2, layout, .. } if layout.exponent_size == 8
+    );
+    let (kind, size, byte_order) = match datatype {
         Datatype::FloatingPoint { size, byte_order, .. } => ('f', size, byte_order),
         Datatype::FixedPoint { size, byte_order, layout } => {
             (if layout.signed { 'i' } else { 'u' }, size, byte_order)
         }
         _ => bail!("the dataset {name:?} does not hold numbers"),
     };
-    let scalar = Scalar::new(kind, size as usize)
+    let scalar = is_bf16
+        .then_some(Scalar::BF16)
+        .or(Scalar::new(kind, size as usize))
         .with_context(|| format!("the dataset {name:?} holds numbers of {size} bytes"))?;
     let shape = dataset.shape()?;
     ensure!(shape.len() == 2, "the dataset {name:?} has shape {shape:?}, not [rows, dimension]");

@@ -1,19 +1,22 @@
 //! JSON Lines: each row is an array of numbers, or an object with such an array in it.
 
-use std::fmt;
 use std::io::BufRead;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dvs_shared::{Element, PointId};
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::files::DataFile;
 use super::ids::{self, suggest_no_ids};
-use super::numbers::{DecimalMark, Numbers, is_list};
+use super::numbers::{DecimalMark, Numbers, is_whole_list};
+use super::object::{Object, announce_non_finite, replace_non_finite};
 use super::text::{MAX_ROW_BYTES, Text, excerpt, utf8};
 use super::{FileInfo, Purpose, ReadOptions, Row, RowReader, columns};
 use crate::format::ExportMetadata;
+
+/// For a file that is a single object, such as a client's answer or a data frame by columns.
+const ONE_ROW_A_LINE: &str = "if this one value holds all the rows, write one row a line, as \
+                              jq -c '.points[]' and to_json(orient=\"records\", lines=True) do";
 
 pub struct JsonLines {
     values: JsonValues,
@@ -23,14 +26,22 @@ pub struct JsonLines {
 struct Parser {
     options: ReadOptions,
     purpose: Purpose,
-    /// Chosen by the first row.
-    vector_key: Option<String>,
+    label: String,
+    paths: Option<Paths>,
     origin: Option<ExportMetadata>,
+    rows_read: u64,
+}
+
+/// The keys that lead to the vector and the id, which the first row chooses.
+struct Paths {
+    vector: Vec<String>,
+    id: Option<Vec<String>>,
 }
 
 pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<JsonLines> {
     let values = JsonValues::new(Text::open(&file.path, options.encoding)?);
-    let parser = Parser { options: options.clone(), purpose, vector_key: None, origin: None };
+    let (options, label) = (options.clone(), file.label.clone());
+    let parser = Parser { options, purpose, label, paths: None, origin: None, rows_read: 0 };
     Ok(JsonLines { values, parser })
 }
 
@@ -42,7 +53,15 @@ impl RowReader for JsonLines {
     }
 
     fn next(&mut self) -> Result<Option<Row>> {
-        self.values.next()?.map(|json| self.parser.row(json)).transpose()
+        let Some(json) = self.values.next()? else { return Ok(None) };
+        let may_hold_rows = self.parser.rows_read == 0 && json.starts_with('{');
+        self.parser.rows_read += 1;
+        match self.parser.row(json) {
+            Err(error) if may_hold_rows && self.values.is_at_end() => {
+                bail!("{error:#}; {ONE_ROW_A_LINE}")
+            }
+            row => row.map(Some),
+        }
     }
 
     fn line(&self) -> Option<u64> {
@@ -59,45 +78,82 @@ impl Parser {
         if json.starts_with('[') {
             return Ok(Row { vector: vector(json)?, ..Row::default() });
         }
-        let Object(mut fields) =
-            serde_json::from_str(json).map_err(|error| syntax(json, &error))?;
-        columns::check_distinct(fields.iter().map(|(key, _)| key.as_str()), Purpose::Points)?;
-        if let Some(at) = fields.iter().position(|(key, _)| key == ExportMetadata::KEY) {
-            self.origin = Some(ExportMetadata::from_json(fields.remove(at).1.get())?);
+        let parse = |json| serde_json::from_str(json).map_err(|error| syntax(json, &error));
+        let error = match parse(json) {
+            Ok(object) => return self.object(object),
+            Err(error) => error,
+        };
+        let Some(nulled) = replace_non_finite(json, |_| "null".into()) else { return Err(error) };
+        let row = self.object(parse(&nulled)?);
+        if row.is_ok() {
+            if self.purpose == Purpose::Points {
+                announce_non_finite(&self.label);
+            }
+            return row;
         }
-        let at = self.find_vector(&fields)?;
-        let (key, list) = fields.remove(at);
-        let vector = vector(list.get()).with_context(|| format!("{key:?}"))?;
+        // In quotes, one that is in the vector or the id is refused as what it is, and not as null.
+        let quoted = replace_non_finite(json, |word| format!("{word:?}")).unwrap_or_default();
+        self.object(parse(&quoted)?)
+    }
+
+    fn object(&mut self, mut object: Object) -> Result<Row> {
+        columns::check_distinct(object.keys().into_iter(), Purpose::Points)?;
+        if let Some(at) = object.0.iter().position(|(key, _)| key == ExportMetadata::KEY) {
+            self.origin = Some(ExportMetadata::from_json(object.0.remove(at).1.get())?);
+        }
+        let paths = match &mut self.paths {
+            Some(paths) => paths,
+            none => none.insert(Paths::choose(&object, &self.options, self.purpose, &self.label)?),
+        };
+        let quoted = |path: &[String]| format!("{:?}", path.join("."));
+        let mut take =
+            |path| object.take(path)?.with_context(|| format!("it has no {}", quoted(path)));
+        let list = take(&paths.vector)?;
+        let vector = vector(list.get()).with_context(|| quoted(&paths.vector))?;
+        let id = paths.id.as_deref().map(take).transpose()?;
+        object.unwrap_dense(&paths.vector)?;
         if self.purpose == Purpose::Queries {
             return Ok(Row { vector, ..Row::default() });
         }
-        let id =
-            columns::id(&keys(&fields), &self.options)?.map(|at| parse_id(fields.remove(at).1));
-        let payload = match &fields[..] {
-            [(key, json)] if key == "payload" && json.get() == "null" => None,
-            [(key, json)] if key == "payload" && json.get().starts_with('{') => {
-                Some(json.get().into())
-            }
-            _ => columns::payload(fields.iter().map(|(key, json)| (key.as_str(), json)))?,
-        };
-        Ok(Row { id: id.transpose().map_err(suggest_no_ids)?, vector, payload, edges: None })
-    }
-
-    fn find_vector(&mut self, fields: &[(String, &RawValue)]) -> Result<usize> {
-        let keys = keys(fields);
-        if let Some(key) = &self.vector_key {
-            return columns::position(&keys, key).with_context(|| format!("it has no {key:?}"));
-        }
-        let holds_list = |at: &usize| is_list(fields[*at].1.get().trim_matches('"'));
-        let lists: Vec<usize> = (0..fields.len()).filter(holds_list).collect();
-        let at = columns::vector(&keys, &lists, &self.options)?;
-        self.vector_key = Some(keys[at].into());
-        Ok(at)
+        let id = if id.is_some() || self.options.no_ids { id } else { object.take(&["id"])? };
+        let id = id.map(|json| parse_id(&json).map_err(suggest_no_ids)).transpose()?;
+        Ok(Row { id, vector, payload: object.into_payload(&self.label)?, edges: None })
     }
 }
 
-fn keys<'a>(fields: &'a [(String, &RawValue)]) -> Vec<&'a str> {
-    fields.iter().map(|(key, _)| key.as_str()).collect()
+impl Paths {
+    fn choose(
+        first: &Object,
+        options: &ReadOptions,
+        purpose: Purpose,
+        label: &str,
+    ) -> Result<Self> {
+        let (mut paths, mut lists) = (Vec::new(), Vec::new());
+        let mut size_bytes = 0;
+        first.visit(&[], &mut |path, json| {
+            // Each path repeats the keys above it, so they may take more than the row.
+            size_bytes += path.iter().map(String::len).sum::<usize>();
+            if size_bytes <= MAX_ROW_BYTES {
+                lists.extend(is_whole_list(json.trim_matches('"')).then_some(paths.len()));
+                paths.push(path);
+            }
+        });
+        let mut names: Vec<String> = paths.iter().map(|path| path.join(".")).collect();
+        let vector = columns::vector(&names, &lists, &[], options)?;
+        if options.vector_column.is_none() {
+            columns::announce_vector(&names, &lists, vector, label);
+        }
+        names[vector].clear();
+        let mut id = None;
+        if purpose == Purpose::Points {
+            id = columns::id(&names, options)?;
+            if id.is_none() {
+                columns::suggest_id(&names, options, label);
+            }
+        }
+        let named_id = id.filter(|_| options.id_column.is_some());
+        Ok(Self { vector: paths[vector].clone(), id: named_id.map(|at| paths[at].clone()) })
+    }
 }
 
 /// Parses the digits themselves: going through f64 would round twice.
@@ -117,30 +173,6 @@ fn syntax(json: &str, error: &serde_json::Error) -> anyhow::Error {
     let line = json.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
     let near = &line[line.floor_char_boundary(error.column().saturating_sub(2))..];
     anyhow!("it is not valid JSON: {cause} near {:?}", excerpt(near))
-}
-
-/// An object's keys in their order, with the values as they were written.
-struct Object<'a>(Vec<(String, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Object(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(field) = map.next_entry()? {
-            self.0.push(field);
-        }
-        Ok(self)
-    }
 }
 
 /// Cuts text into JSON values: one a line, spread over lines, or the elements of one long array.
@@ -164,6 +196,11 @@ impl JsonValues {
 
     pub fn bytes_read(&self) -> u64 {
         self.text.bytes_read.get()
+    }
+
+    /// Whether only white space is left.
+    fn is_at_end(&mut self) -> bool {
+        matches!(self.skip(|byte| byte.is_ascii_whitespace()), Ok(None))
     }
 
     /// The next object or array, which is balanced but not otherwise checked.
@@ -219,7 +256,7 @@ impl JsonValues {
             ensure!(!chunk.is_empty(), "it is cut off, or a bracket or a quote is never closed");
             ensure!(
                 self.value.len() < MAX_ROW_BYTES,
-                "it does not end within {MAX_ROW_BYTES} bytes"
+                "it does not end within {MAX_ROW_BYTES} bytes; {ONE_ROW_A_LINE}"
             );
             let end = chunk.iter().position(|&byte| {
                 match byte {

@@ -4,19 +4,25 @@
 //! `reader` numbers, converts and checks them, and says where a fault is.
 
 mod array;
+mod columnar;
 mod columns;
 mod diskann;
 mod files;
+mod folder;
 mod hdf5;
 mod ids;
 mod json;
 mod npy;
+mod npz;
 mod numbers;
+mod object;
 mod packed;
 mod panics;
-mod parquet;
 mod reader;
+mod safetensors;
+mod section;
 mod table;
+mod tensors;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -39,9 +45,9 @@ use crate::format::Format;
 pub struct ReadOptions {
     /// The format, instead of the one that the file's extension tells.
     pub format: Option<Format>,
-    /// The column, key or HDF5 dataset with the vectors. In a table also `a,b` or `3..10`.
+    /// The column, key or array with the vectors, as `a.b` if nested. Columns also as `3..10`.
     pub vector_column: Option<String>,
-    /// The column or key with the ids. In a table also its number, from 1.
+    /// The column, key or array with the ids. In a table also its number, from 1.
     pub id_column: Option<String>,
     /// Numbers the rows, and treats a column named `id` like any other.
     pub no_ids: bool,
@@ -87,6 +93,8 @@ struct FileInfo {
     metric: Option<Metric>,
     /// Unknown for text.
     rows: Option<u64>,
+    /// Given where the first row would take long to read.
+    dimension: Option<usize>,
     /// About what the payloads of all rows take as JSON, if a header tells.
     payload_bytes: u64,
     /// The most neighbours of a row, if it holds a graph.
@@ -95,7 +103,28 @@ struct FileInfo {
 
 impl FileInfo {
     fn new(element: Element, rows: Option<u64>) -> Self {
-        Self { element, exported_element: None, metric: None, rows, payload_bytes: 0, degree: None }
+        Self {
+            element,
+            exported_element: None,
+            metric: None,
+            rows,
+            dimension: None,
+            payload_bytes: 0,
+            degree: None,
+        }
+    }
+}
+
+/// A file without rows, whose columns do not matter.
+struct NoRows;
+
+impl RowReader for NoRows {
+    fn info(&self) -> FileInfo {
+        FileInfo::new(Element::F32, Some(0))
+    }
+
+    fn next(&mut self) -> Result<Option<Row>> {
+        Ok(None)
     }
 }
 

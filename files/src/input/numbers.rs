@@ -154,6 +154,11 @@ pub fn is_list(cell: &str) -> bool {
     !is_other && first.is_some_and(|first| is_number(first) || first.starts_with("np."))
 }
 
+/// As [`is_list`], but not for prose such as `[1] See below`.
+pub fn is_whole_list(cell: &str) -> bool {
+    is_list(cell) && cell.ends_with([']', '}', ')'])
+}
+
 /// The only mark under which the cell is a number.
 fn proven_mark(cell: &str) -> Option<DecimalMark> {
     match (read(cell, DecimalMark::Point), read(cell, DecimalMark::Comma)) {

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::array::{Array, Extent};
+use super::array::{Array, Extent, row_major};
 use crate::scalar::Scalar;
 
 /// `u32 rows, u32 columns, rows`. In ground truth, as many distances may follow the ids.
@@ -19,15 +19,6 @@ pub fn open_bin(path: &Path, scalar: Scalar, may_have_distances: bool) -> Result
         extent.check_size(data_bytes)?;
     }
     Ok(row_major(file, 8, extent))
-}
-
-/// Rows that lie one after another from `start` on.
-pub fn row_major(file: File, start: u64, extent: Extent) -> Array {
-    Array::new(extent, move |first, count| {
-        let mut block = vec![0; count * extent.row_bytes() as usize];
-        file.read_exact_at(&mut block, start + first * extent.row_bytes())?;
-        Ok(block)
-    })
 }
 
 /// `i32 columns, row`, again and again.

@@ -1,12 +1,20 @@
 //! Opens the files of an input, surveys them, and turns their rows into checked points.
 
+use std::borrow::Cow;
+
 use anyhow::{Context, Result, bail, ensure};
 use dvs_shared::{Element, Metric, Point, PointId, Space, check_payload};
+use serde_json::Value;
+use serde_json::value::to_raw_value;
 
 use super::array::ArrayRows;
 use super::files::{DataFile, Input};
+use super::object::Object;
 use super::panics::catch_panic;
-use super::{Purpose, Row, RowReader, diskann, hdf5, json, npy, packed, parquet, table};
+use super::{
+    NoRows, Purpose, Row, RowReader, columnar, diskann, hdf5, json, npy, npz, packed, safetensors,
+    table, tensors,
+};
 use crate::format::Format;
 use crate::notice::notice;
 use crate::scalar::widen;
@@ -17,6 +25,8 @@ const BATCH_BYTES: usize = 1 << 20;
 const POINT_OVERHEAD_BYTES: usize = 100;
 /// How much of a text file is read to estimate its number of rows.
 const SAMPLE_BYTES: u64 = 2 << 20;
+/// Ends the sample sooner where compression has packed very many rows into it.
+const SAMPLE_POINT_BYTES: u64 = 64 << 20;
 
 /// What a collection needs to know before it takes a file's rows.
 #[derive(Clone, Copy, Debug)]
@@ -46,21 +56,28 @@ impl Input {
     /// Hands a file to the module for its format.
     fn open(&self, file: &DataFile) -> Result<Box<dyn RowReader>> {
         let Self { options, purpose, .. } = self;
+        if file.size_bytes == 0 && file.is_part && file.format.is_text() {
+            return Ok(Box::new(NoRows));
+        }
         ensure!(file.size_bytes > 0, "the file is empty");
         let array = match file.format {
             Format::Bin(scalar) => packed::open_bin(&file.path, scalar, false)?,
             Format::Vecs(scalar) => packed::open_vecs(&file.path, scalar)?,
-            Format::Npy => npy::open(&file.path)?,
+            Format::Npy => npy::open(file)?,
+            Format::Npz | Format::Safetensors => {
+                let list = if file.format == Format::Npz { npz::list } else { safetensors::list };
+                return Ok(Box::new(tensors::open(&list(file)?, options, *purpose, &file.label)?));
+            }
             Format::Hdf5 => {
                 let usual = if *purpose == Purpose::Points { "train" } else { "test" };
                 hdf5::open(&file.path, options.vector_column.as_deref(), usual)?
             }
-            Format::Parquet => return Ok(Box::new(parquet::open(file, options, *purpose)?)),
+            Format::Parquet | Format::Arrow => return columnar::open(file, options, *purpose),
             Format::JsonLines => return Ok(Box::new(json::open(file, options, *purpose)?)),
-            Format::Table => return Ok(Box::new(table::open(file, options, *purpose)?)),
+            Format::Table => return table::open(file, options, *purpose),
             Format::DiskAnn => return Ok(Box::new(diskann::open(&file.path, self.element)?)),
         };
-        Ok(Box::new(ArrayRows::new(array, &file.name)))
+        Ok(Box::new(ArrayRows::new(array, &file.label)))
     }
 
     /// The shape that [`Input::survey`] finds.
@@ -96,14 +113,18 @@ impl Input {
 }
 
 fn survey(rows: &mut dyn RowReader, size_bytes: u64) -> Result<Option<Survey>> {
-    let Some(first) = rows.next().with_context(|| rows.place(0))? else { return Ok(None) };
+    let first = match rows.info().dimension {
+        Some(_) => Some(Row::default()),
+        None => rows.next().with_context(|| rows.place(0))?,
+    };
+    let Some(first) = first else { return Ok(None) };
     let info = rows.info();
     let (count, payload_bytes) = match info.rows {
         Some(count) => (count, info.payload_bytes),
         None => extrapolate(rows, &first, size_bytes)?,
     };
     let shape = Shape {
-        dimension: first.vector.len() / info.element.size_bytes(),
+        dimension: info.dimension.unwrap_or(first.vector.len() / info.element.size_bytes()),
         element: info.exported_element.unwrap_or(info.element),
         metric: info.metric,
         rows: count,
@@ -116,7 +137,10 @@ fn survey(rows: &mut dyn RowReader, size_bytes: u64) -> Result<Option<Survey>> {
 fn extrapolate(rows: &mut dyn RowReader, first: &Row, size_bytes: u64) -> Result<(u64, u64)> {
     let payload_of = |row: &Row| row.payload.as_ref().map_or(0, Vec::len) as u64;
     let (mut seen, mut payload_bytes) = (1, payload_of(first));
-    while rows.bytes_read() < SAMPLE_BYTES {
+    let point_bytes = (first.vector.len() + POINT_OVERHEAD_BYTES) as u64;
+    while rows.bytes_read() < SAMPLE_BYTES
+        && seen * point_bytes + payload_bytes < SAMPLE_POINT_BYTES
+    {
         let Some(row) = rows.next().with_context(|| rows.place(seen))? else {
             return Ok((seen, payload_bytes));
         };
@@ -147,6 +171,9 @@ pub struct Reader {
     first_id: Option<u64>,
     current: Option<Box<dyn RowReader>>,
     files_done: usize,
+    /// Of the files that are done, and of all.
+    done_bytes: u64,
+    total_bytes: u64,
     rows_in_file: u64,
     rows_in_all: u64,
     has_ids: Option<bool>,
@@ -159,61 +186,74 @@ impl Reader {
         if input.purpose == Purpose::Queries {
             space.element = Element::F32;
         }
-        let (files_done, rows_in_file, rows_in_all) = (0, 0, 0);
-        let (current, has_ids) = (None, None);
-        Self { input, space, first_id, current, files_done, rows_in_file, rows_in_all, has_ids }
+        Self {
+            total_bytes: input.files.iter().map(|file| file.size_bytes).sum(),
+            input,
+            space,
+            first_id,
+            current: None,
+            files_done: 0,
+            done_bytes: 0,
+            rows_in_file: 0,
+            rows_in_all: 0,
+            has_ids: None,
+        }
     }
 
     /// About a mebibyte of rows, or none at the end. The reader is of no use after an error.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let mut batch = Batch::default();
-        while batch.points.is_empty() && self.files_done < self.input.files.len() {
+        let (mut batch, mut size_bytes) = (Batch::default(), 0);
+        // A folder may have a file for each row, and each batch may cost its caller a sync.
+        while size_bytes < BATCH_BYTES && self.files_done < self.input.files.len() {
             let name = self.input.files[self.files_done].name.clone();
-            catch_panic(|| self.fill(&mut batch)).context(name)?;
+            catch_panic(|| self.fill(&mut batch, &mut size_bytes)).context(name)?;
         }
         batch.has_ids = self.has_ids == Some(true);
         Ok(Some(batch).filter(|batch| !batch.points.is_empty()))
     }
 
     /// Reads from the current file until it ends or the batch is full.
-    fn fill(&mut self, batch: &mut Batch) -> Result<()> {
+    fn fill(&mut self, batch: &mut Batch, size_bytes: &mut usize) -> Result<()> {
         let mut rows = match self.current.take() {
             Some(rows) => rows,
             None => self.input.open(&self.input.files[self.files_done])?,
         };
-        let (info, mut size_bytes) = (rows.info(), 0);
-        while size_bytes < BATCH_BYTES {
+        let (info, file_bytes) = (rows.info(), self.input.files[self.files_done].size_bytes);
+        while *size_bytes < BATCH_BYTES {
             let point = rows.next().and_then(|row| {
                 let Some(mut row) = row else { return Ok(None) };
-                size_bytes += row.edges.as_ref().map_or(0, |edges| 4 * edges.len());
+                *size_bytes += row.edges.as_ref().map_or(0, |edges| 4 * edges.len());
                 batch.edges.extend(row.edges.take());
                 self.point(row, info.element).map(Some)
             });
             let Some(point) = point.with_context(|| rows.place(self.rows_in_file))? else {
                 (self.files_done, self.rows_in_file) = (self.files_done + 1, 0);
+                self.done_bytes += file_bytes;
                 batch.fraction = self.fraction(0.0);
                 return Ok(());
             };
-            size_bytes += point.size_bytes() + POINT_OVERHEAD_BYTES;
+            *size_bytes += point.size_bytes() + POINT_OVERHEAD_BYTES;
             batch.points.push(point);
             self.rows_in_file += 1;
             self.rows_in_all += 1;
         }
         batch.fraction = self.fraction(match info.rows {
-            Some(count) => self.rows_in_file as f64 / count as f64,
-            None => rows.bytes_read() as f64 / self.input.files[self.files_done].size_bytes as f64,
+            Some(count) => self.rows_in_file as f64 / count as f64 * file_bytes as f64,
+            None => rows.bytes_read() as f64,
         });
         self.current = Some(rows);
         Ok(())
     }
 
-    fn fraction(&self, of_current_file: f64) -> f64 {
-        let sizes = || self.input.files.iter().map(|file| file.size_bytes as f64);
-        let current = sizes().nth(self.files_done).unwrap_or(0.0) * of_current_file;
-        (sizes().take(self.files_done).sum::<f64>() + current) / sizes().sum::<f64>()
+    fn fraction(&self, current_file_bytes: f64) -> f64 {
+        (self.done_bytes as f64 + current_file_bytes) / self.total_bytes as f64
     }
 
-    fn point(&mut self, Row { id, mut vector, payload, .. }: Row, from: Element) -> Result<Point> {
+    fn point(
+        &mut self,
+        Row { id, mut vector, mut payload, .. }: Row,
+        from: Element,
+    ) -> Result<Point> {
         Space { element: from, ..self.space }.check_vector(&vector)?;
         if from != self.space.element {
             let values = widen(from, &vector);
@@ -221,6 +261,10 @@ impl Reader {
             if self.space.element == Element::F16 && widen(Element::F16, &vector) != values {
                 notice("values are rounded to f16, the collection's element type");
             }
+        }
+        let partition = &self.input.files[self.files_done].partition;
+        if !partition.is_empty() && self.input.purpose == Purpose::Points {
+            payload = with_fields(payload.as_deref().unwrap_or(b"{}"), partition)?;
         }
         payload.as_deref().map_or(Ok(()), check_payload)?;
         Ok(Point { id: self.id(id)?, vector, payload })
@@ -240,4 +284,15 @@ impl Reader {
             (None, true) => bail!("it has no id, but the rows before it have"),
         }
     }
+}
+
+/// `payload` with those of the `fields` that it does not have itself.
+fn with_fields(payload: &[u8], fields: &[(String, Value)]) -> Result<Option<Vec<u8>>> {
+    let mut object: Object = serde_json::from_slice(payload)?;
+    for (key, value) in fields {
+        if !object.keys().contains(&key.as_str()) {
+            object.0.push((key.into(), Cow::Owned(to_raw_value(value)?)));
+        }
+    }
+    object.to_json()
 }

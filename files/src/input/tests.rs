@@ -1,8 +1,10 @@
 //! Text files as people save them, and damaged files of every format.
 
 use std::fs;
+use std::io::Read;
 use std::path::Path;
 
+use allocation_counter::measure;
 use dvs_shared::{Point, Space};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -253,7 +255,7 @@ fn the_size_of_the_payloads_is_known_before_they_are_read() {
 #[test]
 fn a_name_that_tells_no_format_is_refused_with_what_to_do() {
     assert_refuses("v", "1,2", &["no extension", "--format"]);
-    assert_refuses("v.NPZ", "PK", &["unpack"]);
+    assert_refuses("v.ZIP", "PK", &["unpack"]);
 }
 
 #[test]
@@ -290,34 +292,185 @@ fn an_hdf5_chunk_cannot_be_larger_than_its_file() {
     assert_refuses("v.hdf5", bytes, &["train", "cut off"]);
 }
 
+fn gzip(text: &str) -> Vec<u8> {
+    let mut packed = Vec::new();
+    let mut encoder = flate2::read::GzEncoder::new(text.as_bytes(), flate2::Compression::fast());
+    encoder.read_to_end(&mut packed).unwrap();
+    packed
+}
+
+fn zstd(text: &str) -> Vec<u8> {
+    zstd::encode_all(text.as_bytes(), 1).unwrap()
+}
+
 #[test]
-fn a_damaged_file_gives_rows_or_an_error_that_names_it() {
+fn text_is_read_through_gzip_and_zstd_to_the_last_of_their_frames() {
+    let expected = ["0 [0.5, 1.0]", "1 [2.0, 3.0]"];
+    for (extension, pack) in [("GZ", gzip as fn(&str) -> _), ("zst", zstd)] {
+        let table = [pack("x,y\r\n0.5,1\r\n"), pack("2,3\r\n")].concat();
+        assert_reads(&format!("v.csv.{extension}"), table, &expected);
+        assert_reads(&format!("v.jsonl.{extension}"), pack("[0.5,1]\n[2,3]"), &expected);
+        assert_reads("v.jsonl", pack("[0.5,1]\n[2,3]"), &expected);
+        assert_refuses(&format!("v.npy.{extension}"), pack("x"), &["unpack"]);
+    }
+}
+
+#[test]
+fn a_compressed_row_without_an_end_is_refused_in_bounded_memory() {
+    for (name, start) in [("v.jsonl.zst", "{\"t\":\""), ("v.csv.zst", "")] {
+        let bomb = [zstd(start), zstd(&"a".repeat(1 << 20)).repeat(1024)].concat();
+        let taken = measure(|| assert_refuses(name, bomb, &["line 1", "8388608 bytes"]));
+        assert!(taken.bytes_max < 40 << 20, "{name}: {taken:?}");
+    }
+}
+
+#[test]
+fn pythons_nan_is_null_in_a_payload_and_a_fault_in_a_vector() {
+    assert_reads(
+        "v.jsonl",
+        r#"{"vector": [1], "a": NaN, "b": [-Infinity], "c": "\" NaN"}"#,
+        &[r#"0 [1.0] {"a":null,"b":[null],"c":"\" NaN"}"#],
+    );
+    assert_refuses("v.jsonl", r#"{"vector": [1, NaN], "a": NaN}"#, &["line 1", "NaN"]);
+    assert_refuses("v.jsonl", r#"{"vector": [1], "id": NaN}"#, &["line 1", "NaN"]);
+}
+
+#[test]
+fn a_list_that_may_not_be_the_vector_is_not_taken_for_it() {
+    let text = r#"{"bbox": [1, 2, 3], "text_embedding": "[0.5, 1]"}"#;
+    assert_reads("v.jsonl", text, &[r#"0 [0.5, 1.0] {"bbox":[1, 2, 3]}"#]);
+    let doubtful = [
+        r#"{"bbox": [1, 2, 3]}"#,
+        r#"{"position": [1, 2], "text_embedding": "AACAPw=="}"#,
+        r#"{"position": [1, 2], "text_embedding": null}"#,
+        r#"{"title_embedding": [1, 2], "text_embedding": [3, 4]}"#,
+        r#"{"indices": [1, 7], "values": [0.5, 1]}"#,
+    ];
+    for row in doubtful {
+        assert_refuses("v.jsonl", row, &["--vector-column"]);
+    }
+    let faulty = r#"{"doc": {"embedding": [null, 1]}}"#;
+    assert_refuses("v.jsonl", faulty, &["doc.embedding", "value 0", "null"]);
+    assert_refuses("v.csv", "bbox,d0,d1,d2\n[1 2],1,2,3\n", &["bbox", "--vector-column"]);
+}
+
+#[test]
+fn the_records_of_other_stores_keep_every_field() {
+    let cases = [
+        // Qdrant, with a plain and with a named vector.
+        ("", r#"{"id":7,"payload":{"a":1},"vector":[0.5],"shard_key":null}"#, r#"{"a":1}"#),
+        ("", r#"{"id":7,"payload":{"a":1},"vector":{"text":[0.5]}}"#, r#"{"a":1}"#),
+        // Pinecone, Elasticsearch and Spark ML.
+        ("", r#"{"id":"7","values":[0.5],"metadata":{"a":1}}"#, r#"{"metadata":{"a":1}}"#),
+        (
+            " --id-column _id",
+            r#"{"_id":"7","_source":{"embedding":[0.5],"a":1}}"#,
+            r#"{"_source":{"a":1}}"#,
+        ),
+        ("", r#"{"id":7,"features":{"type":1,"values":[0.5]},"a":1}"#, r#"{"a":1}"#),
+    ];
+    for (flags, row, payload) in cases {
+        assert_reads(&format!("v.jsonl{flags}"), row, &[&format!("7 [0.5] {payload}")]);
+    }
+    let sparse = r#"{"features":{"type":0,"size":9,"indices":[3],"values":[0.5]}}"#;
+    assert_refuses("v.jsonl", sparse, &["features", "sparse"]);
+    // Chroma's answer, and a file for Milvus's bulk import.
+    for all in [r#"{"ids":["a","b"],"embeddings":[[1],[2]]}"#, r#"{"rows":[{"vector":[1]}]}"#] {
+        assert_refuses("v.json", all, &["one row a line"]);
+    }
+}
+
+#[test]
+fn a_table_is_read_with_the_escapes_that_spark_writes() {
+    let table = "t,d0,d1\n\"say \\\"a\\\", b\",1,2\n";
+    assert_reads("v.csv", table, &[r#"0 [1.0, 2.0] {"t":"say \"a\", b"}"#]);
+    assert_reads("v.csv", "t,d0,d1\n\"C:\\\",1,2\n", &[r#"0 [1.0, 2.0] {"t":"C:\\"}"#]);
+}
+
+/// The first batch of the files at `path`.
+fn first_batch(path: &Path) -> Batch {
+    let input = Input::new(&[path.into()], &ReadOptions::default(), Purpose::Points).unwrap();
+    let Shape { dimension, element, .. } = input.shape().unwrap();
+    let space = Space { dimension, element, metric: Metric::L2 };
+    Reader::new(input, space, None).next_batch().unwrap().unwrap()
+}
+
+#[test]
+fn small_files_share_a_batch() {
+    let dir = tempfile::tempdir().unwrap();
+    for part in 0..20 {
+        fs::write(dir.path().join(format!("{part}.jsonl")), format!("[{part}]")).unwrap();
+    }
+    let batch = first_batch(dir.path());
+    let values = batch.points.iter().flat_map(|point| widen(Element::F32, &point.vector));
+    assert!(values.eq((0..20u8).map(f32::from)));
+    assert_eq!(batch.fraction, 1.0);
+}
+
+#[test]
+fn an_arrow_batch_is_not_held_in_memory() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("v.arrow");
+    // Its one batch has 256 MiB of vectors.
+    fs::write(&path, fixture("one-batch.arrow")).unwrap();
+    let taken = measure(|| assert_eq!(first_batch(&path).points[9].vector.len(), 4096));
+    assert!(taken.bytes_max < 4 << 20, "{taken:?}");
+}
+
+#[test]
+fn a_file_that_is_cut_off_anywhere_is_refused() {
+    let lines = "[1,2]\n[3,4]\n";
+    let binary = ["documents.feather", "arrays.npz", "bf16.safetensors"];
+    let text = [("v.jsonl.gz", gzip(lines)), ("v.csv.zst", zstd(lines))];
+    for (name, whole) in binary.map(|name| (name, fixture(name))).into_iter().chain(text) {
+        read(name, &whole).unwrap();
+        for end in (0..whole.len()).rev().step_by(1 + whole.len() / 100) {
+            assert_refuses(name, &whole[..end], &[name]);
+        }
+    }
+}
+
+#[test]
+fn a_damaged_file_gives_rows_or_an_error_that_names_it_in_bounded_memory() {
     let binary = [
         "f32-fortran.npy",
+        "arrays.npz",
+        "bf16.safetensors",
         "documents.parquet",
+        "documents.feather",
+        "documents.arrows",
         "angular.hdf5",
         "floats_disk.index",
         "bytes.u8bin",
     ];
+    let table = "T\nid;t;v\n1;\"é\";[1,5; 2]\n2;b;[3; 4]\n";
+    let lines = "{\"id\":1,\"v\":[1,2],\"a\":{\"b\":NaN}}\n{\"id\":2,\"v\":[3,4]}";
     let text = [
-        ("v.csv", "T\nid;t;v\n1;\"é\";[1,5; 2]\n2;b;[3; 4]\n"),
-        ("v.jsonl", "{\"id\":1,\"v\":[1,2]}\n[3,4]"),
+        ("v.csv", table.into()),
+        ("v.csv.zst", zstd(table)),
+        ("v.jsonl", lines.into()),
+        ("v.jsonl.gz", gzip(lines)),
     ];
-    let files = binary.map(|name| (name, fixture(name)));
     let mut random = StdRng::seed_from_u64(1);
-    for (name, sound) in files.into_iter().chain(text.map(|(name, text)| (name, text.into()))) {
-        for round in 0..100 {
+    for (name, sound) in binary.map(|name| (name, fixture(name))).into_iter().chain(text) {
+        read(name, &sound).unwrap();
+        let is_foreign = name.ends_with("parquet") || name.ends_with("hdf5");
+        for round in 0..200 {
             let (mut bytes, at) = (sound.clone(), random.random_range(0..sound.len()));
             match round % 4 {
                 0 => bytes.truncate(at),
                 1 => bytes[at % 128] = random.random(),
+                // A size or a count that is huge.
+                2 => bytes[at..].iter_mut().take(4).for_each(|byte| *byte = 0x7f),
                 _ => bytes[at] = random.random(),
             }
-            if let Err(error) = read(name, bytes) {
-                let is_foreign = name.ends_with("parquet") || name.ends_with("hdf5");
-                assert!(error.contains(name), "{error}");
-                assert!(is_foreign || !error.contains(panics::PANICKED), "{error}");
-            }
+            let taken = measure(|| {
+                if let Err(error) = read(name, bytes) {
+                    assert!(error.contains(name), "{error}");
+                    assert!(is_foreign || !error.contains(panics::PANICKED), "{error}");
+                }
+            });
+            assert!(is_foreign || taken.bytes_max < 64 << 20, "{name}, round {round}: {taken:?}");
         }
     }
 }

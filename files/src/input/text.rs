@@ -1,16 +1,16 @@
-//! A text file in any encoding and with any line ends, as UTF-8 with `\n`.
+//! A text file in any encoding, with any line ends and perhaps compressed, as UTF-8 with `\n`.
 
 use std::borrow::Cow;
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
 
 /// The most text of one row. The largest vector and the largest payload fit with room to spare.
 pub const MAX_ROW_BYTES: usize = 8 << 20;
@@ -30,14 +30,23 @@ pub struct Text {
 impl Text {
     /// A byte-order mark overrules `encoding`.
     pub fn open(path: &Path, encoding: Option<&'static Encoding>) -> Result<Self> {
-        let file = File::open(path)?;
-        let mut start = [0xff; 4];
-        let _ = file.read_at(&mut start, 0)?;
+        let bytes_read = Rc::new(Cell::new(0));
+        let file = CountingReader { file: File::open(path)?, bytes_read: bytes_read.clone() };
+        let (start, bytes) = match peek(Box::new(file))? {
+            ([0x1f, 0x8b, ..], file) => {
+                peek(Box::new(Unpacked("gzip", MultiGzDecoder::new(file))))?
+            }
+            // pzstd starts with a frame that is to be skipped.
+            ([0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18], file) => {
+                peek(Box::new(Unpacked("zstd", zstd::Decoder::new(file)?)))?
+            }
+            plain => plain,
+        };
         ensure!(
             !start.starts_with(b"PK\x03\x04"),
             "it is a workbook or a zip file; save it as CSV"
         );
-        ensure!(!start.starts_with(b"\x1f\x8b"), "it is compressed; unpack it with gunzip");
+        ensure!(!start.starts_with(b"\x1f\x8b"), "it is compressed twice; unpack it with gunzip");
         let unmarked = match start {
             [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => {
                 anyhow::bail!("it is UTF-32; save it as UTF-8")
@@ -46,13 +55,12 @@ impl Text {
             [0, 1..=255, 0, 1..=255] => Some(UTF_16BE),
             _ => None,
         };
-        let bytes_read = Rc::new(Cell::new(0));
         let decoded = DecodeReaderBytesBuilder::new()
             .encoding(encoding.or(unmarked).filter(|encoding| *encoding != encoding_rs::UTF_8))
             .bom_override(true)
             .utf8_passthru(true)
             .strip_bom(true)
-            .build(CountingReader { file, bytes_read: bytes_read.clone() });
+            .build(bytes);
         let content = Box::new(LineFeeds { text: decoded, after_return: false });
         Ok(Self { content: BufReader::new(content), bytes_read })
     }
@@ -79,6 +87,26 @@ pub fn excerpt(text: &str) -> Cow<'_, str> {
     match text.char_indices().nth(48) {
         Some((end, _)) => format!("{}…", &text[..end]).into(),
         None => text.into(),
+    }
+}
+
+/// The first bytes, and all of them to read again.
+fn peek(mut bytes: Box<dyn Read>) -> io::Result<([u8; 4], Box<dyn Read>)> {
+    let mut head = Vec::new();
+    (&mut bytes).take(4).read_to_end(&mut head)?;
+    let start = std::array::from_fn(|at| head.get(at).copied().unwrap_or(0xff));
+    Ok((start, Box::new(io::Cursor::new(head).chain(bytes))))
+}
+
+/// A decoder whose errors name its kind of compression.
+struct Unpacked<R>(&'static str, R);
+
+impl<R: Read> Read for Unpacked<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(kind, decoder) = self;
+        let explain =
+            |error| io::Error::other(format!("its {kind} data is cut off or damaged: {error}"));
+        decoder.read(buffer).map_err(explain)
     }
 }
 

@@ -7,7 +7,7 @@ use dvs_shared::PointId;
 use serde_json::value::RawValue;
 
 use super::array::Array;
-use super::files::DataFile;
+use super::files::{DataFile, uncompressed_name};
 use super::json::{JsonValues, parse_id};
 use super::panics::catch_panic;
 use super::text::Text;
@@ -18,11 +18,11 @@ use crate::scalar::Scalar;
 /// The first `k` neighbours of each query. A list is shorter if fewer points exist or match.
 pub fn read_truth(path: &Path, k: usize) -> Result<Vec<Vec<PointId>>> {
     let name = || path.display().to_string();
-    let file = DataFile::new(path, Some(Format::of(path).with_context(name)?))?;
+    let file = DataFile::new(path, Some(Format::of(uncompressed_name(path)).with_context(name)?))?;
     let read = || match file.format {
         Format::Bin(scalar) => from_array(packed::open_bin(&file.path, scalar, true)?, k),
         Format::Vecs(scalar) => from_array(packed::open_vecs(&file.path, scalar)?, k),
-        Format::Npy => from_array(npy::open(&file.path)?, k),
+        Format::Npy => from_array(npy::open(&file)?, k),
         Format::Hdf5 => from_array(hdf5::open(&file.path, None, "neighbors")?, k),
         Format::JsonLines => from_search_output(JsonValues::new(Text::open(&file.path, None)?), k),
         _ => bail!("ground truth is read from ibin, ivecs, npy, hdf5 and jsonl files"),

@@ -1,5 +1,6 @@
 //! Finds the delimiter: the one under which most cells are numbers.
 
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
@@ -32,9 +33,13 @@ pub fn detect(path: &Path, options: &ReadOptions) -> Result<(Dialect, Vec<Record
     let declared = first_line.strip_prefix("sep=").and_then(|rest| rest.bytes().next());
     let skip_lines = options.skip_lines.max(declared.is_some().into());
 
+    let mut top = Vec::new();
+    // A fault is met again by the sample, which can say on which line.
+    let _ = Text::open(path, options.encoding)?.content.take(SAMPLE_BYTES).read_to_end(&mut top);
+
     let candidates = options.delimiter.or(declared).map_or(DELIMITERS.to_vec(), |only| vec![only]);
     let trials = candidates.into_iter().rev().map(|delimiter| {
-        let dialect = Dialect { delimiter, skip_lines };
+        let dialect = Dialect { delimiter, skip_lines, escapes: has_escapes(&top, delimiter) };
         let mut records = Vec::new();
         let outcome = sample(path, options, dialect, &mut records);
         (score(&records, delimiter), dialect, outcome.map(|()| records))
@@ -45,6 +50,27 @@ pub fn detect(path: &Path, options: &ReadOptions) -> Result<(Dialect, Vec<Record
     Ok((dialect, records?))
 }
 
+/// Whether a quoted cell has a quote after a backslash and goes on. By the standard, a quote that
+/// is not doubled ends the cell.
+fn has_escapes(text: &[u8], delimiter: u8) -> bool {
+    let (mut is_quoted, mut at) = (false, 0);
+    while let Some(&byte) = text.get(at) {
+        let before = at.checked_sub(1).map_or(b'\n', |before| text[before]);
+        let is_edge = |byte: u8| byte == delimiter || byte == b'\n';
+        match (byte, is_quoted, text.get(at + 1)) {
+            (b'"', false, _) => is_quoted = is_edge(before),
+            (b'"', true, Some(b'"')) => at += 1,
+            (b'"', true, Some(&after)) if before == b'\\' && !is_edge(after) => {
+                return delimiter != b' ';
+            }
+            (b'"', true, _) => is_quoted = false,
+            _ => {}
+        }
+        at += 1;
+    }
+    false
+}
+
 fn sample(
     path: &Path,
     options: &ReadOptions,
@@ -52,7 +78,7 @@ fn sample(
     out: &mut Vec<Record>,
 ) -> Result<()> {
     let mut records = Records::open(path, options.encoding, dialect)?;
-    while out.len() < SAMPLE_RECORDS && (records.bytes_read() < SAMPLE_BYTES || out.len() < 8) {
+    while out.len() < SAMPLE_RECORDS && (records.text_bytes() < SAMPLE_BYTES || out.len() < 8) {
         let next = records.next();
         let Some(record) = next.with_context(|| format!("line {}", records.line()))? else { break };
         out.push(record);

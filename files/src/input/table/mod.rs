@@ -18,7 +18,7 @@ use serde_json::Value;
 use super::files::DataFile;
 use super::ids::{parse_id, suggest_no_ids};
 use super::numbers::{DecimalMark, Numbers};
-use super::{FileInfo, Purpose, ReadOptions, Row, RowReader, columns};
+use super::{FileInfo, NoRows, Purpose, ReadOptions, Row, RowReader, columns};
 use crate::notice::notice;
 
 pub struct Table {
@@ -29,14 +29,31 @@ pub struct Table {
     purpose: Purpose,
 }
 
-pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<Table> {
+pub fn open(
+    file: &DataFile,
+    options: &ReadOptions,
+    purpose: Purpose,
+) -> Result<Box<dyn RowReader>> {
     let (dialect, sample) = dialect::detect(&file.path, options)?;
-    let preamble = header::detect(&sample, options.header, &file.name)?;
+    let preamble = header::detect(&sample, options.header, &file.label)?;
     let body = &sample[preamble.records..];
+    if body.is_empty() && sample.len() <= 1 && file.is_part {
+        return Ok(Box::new(NoRows));
+    }
     ensure!(!body.is_empty(), "there are no rows of numbers");
     let roles = roles::assign(preamble.header, body, options, purpose)?;
     if preamble.header.is_some() || roles.id.is_some() || !roles.payload.is_empty() {
-        notice(format_args!("{}: {}", file.name, roles.summary(purpose)));
+        notice(format_args!("{}: {}", file.label, roles.summary(purpose)));
+    }
+    if roles.id.is_none() && purpose == Purpose::Points {
+        let names: Vec<&String> = roles.payload.iter().map(|(at, _)| &roles.names[*at]).collect();
+        columns::suggest_id(&names, options, &file.label);
+    }
+    if dialect.escapes {
+        notice(format_args!(
+            "{}: \\\" in a quoted cell is read as a quote, as Spark writes it",
+            file.label
+        ));
     }
 
     let mut numbers = Numbers::new(options.decimal);
@@ -49,7 +66,7 @@ pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<
     for _ in 0..preamble.records {
         records.next()?;
     }
-    Ok(Table { name: file.name.clone(), records, roles, numbers, purpose })
+    Ok(Box::new(Table { name: file.name.clone(), records, roles, numbers, purpose }))
 }
 
 impl RowReader for Table {

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::rc::Rc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use encoding_rs::Encoding;
 
 use crate::input::numbers::{is_list, is_number};
@@ -21,6 +21,8 @@ const MAX_CELLS: usize = 1 << 16;
 pub struct Dialect {
     pub delimiter: u8,
     pub skip_lines: u64,
+    /// Whether a backslash keeps a quote from ending its cell.
+    pub escapes: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -83,6 +85,7 @@ impl Records {
             .delimiter(dialect.delimiter)
             // Between spaces stand the words of a vocabulary, and a quote is one of them.
             .quoting(dialect.delimiter != b' ')
+            .escape(dialect.escapes.then_some(b'\\'))
             .has_headers(false)
             .flexible(true)
             .from_reader(LimitedReader { content, bytes_left: 0 });
@@ -99,13 +102,16 @@ impl Records {
         self.bytes_read.get()
     }
 
+    /// How much text has been parsed, which is more than was read of a compressed file.
+    pub fn text_bytes(&self) -> u64 {
+        self.parser.position().byte()
+    }
+
     pub fn next(&mut self) -> Result<Option<Record>> {
         while !self.ended {
             self.parser.get_mut().bytes_left = MAX_ROW_BYTES;
             self.line = self.parser.position().line();
-            if self.parser.read_byte_record(&mut self.raw).is_err() {
-                bail!("it cannot be read, or does not end within {MAX_ROW_BYTES} bytes");
-            }
+            self.parser.read_byte_record(&mut self.raw)?;
             let bytes = self.raw.as_slice();
             self.ended = bytes == END || self.raw.is_empty();
             if !self.ended {
@@ -170,7 +176,9 @@ struct LimitedReader {
 impl Read for LimitedReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.content.read(buffer)?;
-        self.bytes_left = self.bytes_left.checked_sub(count).ok_or(io::ErrorKind::InvalidData)?;
+        self.bytes_left = self.bytes_left.checked_sub(count).ok_or_else(|| {
+            io::Error::other(format!("it does not end within {MAX_ROW_BYTES} bytes"))
+        })?;
         Ok(count)
     }
 }

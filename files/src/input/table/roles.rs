@@ -1,6 +1,6 @@
 //! Decides which of a table's columns are the vector, the id and the payload.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use anyhow::{Result, bail, ensure};
 use dvs_shared::PointId;
@@ -35,6 +35,8 @@ pub struct Roles {
     pub vector: Vector,
     pub id: Option<usize>,
     pub payload: Vec<(usize, Kind)>,
+    /// Whether a data frame's index is there, and has no use.
+    drops_index: bool,
 }
 
 impl Roles {
@@ -70,6 +72,7 @@ impl Roles {
             let payload: Vec<usize> = self.payload.iter().map(|(column, _)| *column).collect();
             parts
                 .extend((!payload.is_empty()).then(|| format!("the payload is {}", list(payload))));
+            parts.extend(self.drops_index.then(|| "the unnamed first column is left out".into()));
         }
         parts.join("; ")
     }
@@ -103,7 +106,7 @@ pub fn assign(
         Sample { names: (0..width).map(name).collect(), has_header: header.is_some(), rows };
 
     let mut id = match &options.id_column {
-        Some(wanted) => Some(sample.find(wanted, "--id-column")?),
+        Some(wanted) => Some(columns::find(&sample.names, wanted, "--id-column")?),
         None => columns::id(&sample.names, options)?,
     };
     // A data frame's index is no data. It gives the ids, unless a column does.
@@ -125,7 +128,8 @@ pub fn assign(
     let others = free.into_iter().filter(|at| !in_vector.contains(at) && Some(*at) != id);
     let payload: Vec<_> = others.map(|column| (column, sample.kind(column))).collect();
     columns::check_distinct(payload.iter().map(|(at, _)| sample.names[*at].as_str()), purpose)?;
-    Ok(Roles { names: sample.names, vector, id, payload })
+    let drops_index = has_index && id != Some(0) && !in_vector.contains(&0);
+    Ok(Roles { names: sample.names, vector, id, payload, drops_index })
 }
 
 impl Sample<'_> {
@@ -156,27 +160,8 @@ impl Sample<'_> {
         }
     }
 
-    /// A column by its name, or by its number from 1.
-    fn find(&self, wanted: &str, flag: &str) -> Result<usize> {
-        let number = wanted.trim().parse().ok().filter(|n| (1..=self.names.len()).contains(n));
-        columns::named(&self.names, wanted, flag).or_else(|error| Ok(number.ok_or(error)? - 1))
-    }
-
-    /// Columns as the user names them: `vector`, `x,y,z`, `d0..d127` or `2..`.
     fn select(&self, wanted: &str) -> Result<Vector> {
-        let find = |name: &str| self.find(name, "--vector-column");
-        let mut columns = Vec::new();
-        match find(wanted) {
-            Ok(only) => columns.push(only),
-            Err(_) => {
-                for part in wanted.split(',') {
-                    let (first, last) = part.split_once("..").unwrap_or((part, part));
-                    let last = if last.is_empty() { self.names.len() - 1 } else { find(last)? };
-                    ensure!(find(first)? <= last, "--vector-column {part} runs backwards");
-                    columns.extend(find(first)?..=last);
-                }
-            }
-        }
+        let columns = columns::select(&self.names, wanted)?;
         Ok(match columns[..] {
             [only] if self.mostly(only, is_list) => Vector::List(only),
             _ => Vector::Columns(columns),
@@ -193,13 +178,17 @@ impl Sample<'_> {
             free.iter().copied().filter(|column| self.mostly(*column, test)).collect()
         };
         let lists = passing(is_list);
+        let numeric = passing(is_number);
+        let is_named = |column: &usize| self.names[*column] != unnamed(*column);
         if !lists.is_empty() {
-            return Ok(Vector::List(columns::vector(&self.names, &lists, options)?));
+            let numeric: Vec<usize> = numeric.into_iter().filter(is_named).collect();
+            return Ok(Vector::List(columns::vector(&self.names, &lists, &numeric, options)?));
         }
-        if let Some(series) = self.numbered_series(free)? {
+        let named: Vec<usize> = free.iter().copied().filter(is_named).collect();
+        let holds_numbers = |column: usize| numeric.binary_search(&column).is_ok();
+        if let Some(series) = columns::numbered_series(&self.names, &named, holds_numbers)? {
             return Ok(Vector::Columns(series));
         }
-        let numeric = passing(is_number);
         let (Some(&first), Some(&last)) = (numeric.first(), numeric.last()) else {
             bail!("no column holds numbers or lists of numbers in brackets")
         };
@@ -262,35 +251,6 @@ impl Sample<'_> {
         };
         (first > 0 && is_text_that(first - 1, &ends_in_value))
             || is_text_that(last + 1, &starts_with_value)
-    }
-
-    /// Columns such as `d0`, `d1`, `d2`, in the order of their numbers.
-    fn numbered_series(&self, free: &[usize]) -> Result<Option<Vec<usize>>> {
-        let mut stems: BTreeMap<String, Vec<(u32, usize)>> = BTreeMap::new();
-        for &column in free.iter().filter(|at| self.names[**at] != unnamed(**at)) {
-            let name = self.names[column].trim_end_matches([']', ')']);
-            let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
-            if let Ok(number) = name[stem.len()..].parse() {
-                stems.entry(stem.to_lowercase()).or_default().push((number, column));
-            }
-        }
-        let has_numbers =
-            |series: &[(u32, usize)]| series.iter().any(|it| self.mostly(it.1, is_number));
-        let mut all = stems.into_values().filter(|series| series.len() > 1 && has_numbers(series));
-        let Some(mut series) = all.next() else { return Ok(None) };
-        let name = |member: (u32, usize)| &self.names[member.1];
-        if let Some(other) = all.next() {
-            let (one, other) = (name(series[0]), name(other[0]));
-            bail!(
-                "both {one:?} and {other:?} start a series of columns; choose with --vector-column"
-            );
-        }
-        series.sort_unstable();
-        if let Some(pair) = series.windows(2).find(|pair| pair[1].0 - pair[0].0 != 1) {
-            let (one, next) = (name(pair[0]), name(pair[1]));
-            bail!("{next:?} does not follow on {one:?}; if that is right, give --vector-column");
-        }
-        Ok(Some(series.into_iter().map(|(_, column)| column).collect()))
     }
 
     /// Whether the first column counts up, or alone has distinct integers among fractions.

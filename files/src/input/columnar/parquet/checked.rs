@@ -18,8 +18,9 @@ use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use parquet::file::reader::{
     ChunkReader, FileReader, Length, RowGroupReader, SerializedFileReader,
 };
+use parquet::file::serialized_reader::ReadOptionsBuilder;
 use parquet::record::reader::RowIter;
-use parquet::schema::types::Type;
+use parquet::schema::types::{SchemaDescPtr, Type};
 
 /// A longer list fits neither a vector nor a payload.
 const MAX_VALUES_A_ROW: i64 = MAX_PAYLOAD_BYTES as i64;
@@ -32,11 +33,16 @@ const NEXT_INTEGER: u8 = 0x15;
 pub struct CheckedFile(SerializedFileReader<Source>);
 
 impl CheckedFile {
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
+    /// A `schema` stands in for the file's own.
+    pub fn open(path: &Path, schema: Option<SchemaDescPtr>) -> anyhow::Result<Self> {
         let file = File::open(path)?;
         let size_bytes = file.metadata()?.len();
-        let file = SerializedFileReader::new(Source { file, size_bytes })
-            .context("it is cut off, or not Parquet")?;
+        let options = schema
+            .into_iter()
+            .fold(ReadOptionsBuilder::new(), |options, schema| options.with_parquet_schema(schema));
+        let file =
+            SerializedFileReader::new_with_options(Source { file, size_bytes }, options.build())
+                .context("it is cut off, or not Parquet")?;
         for group in file.metadata().row_groups() {
             for column in group.columns() {
                 let (name, values) = (column.column_path(), column.num_values());

@@ -71,6 +71,11 @@ impl ReadFlags {
             skip_lines: self.skip_lines,
             encoding: self.encoding,
         };
+        if let (Purpose::Queries, [path]) = (purpose, paths)
+            && let Some(json) = path.to_str().filter(|it| it.starts_with('[') && it.ends_with(']'))
+        {
+            return Input::of_json("the query", json, purpose);
+        }
         Input::new(paths, &options, purpose)
     }
 }

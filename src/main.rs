@@ -7,6 +7,7 @@ mod interrupt;
 mod logging;
 mod querying;
 mod scrolling;
+mod selecting;
 mod server;
 mod sizing;
 mod sorting;

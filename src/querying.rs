@@ -17,6 +17,7 @@ use futures::{Stream, TryStreamExt, stream};
 
 use crate::budget::parse_size;
 use crate::input::{self, ReadFlags};
+use crate::selecting::parse_filter;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{bytes, notice};
 
@@ -30,7 +31,7 @@ pub struct QueryFlags {
     /// The collection: a folder, or dvs://HOST:PORT/NAME
     #[arg(value_parser = Target::parser())]
     pub target: Target,
-    /// A file of query vectors, or `-` for JSON Lines on standard input
+    /// A file of query vectors, one such as '[0.5, 1]', or `-` for JSON Lines on standard input
     pub queries: PathBuf,
     #[command(flatten)]
     pub tuning: Tuning,
@@ -50,7 +51,7 @@ pub struct Tuning {
     #[arg(long, env = "DVS_EXACT", value_parser = clap::builder::BoolishValueParser::new())]
     pub exact: bool,
     /// Find only points that match, as in '{"must":[{"key":"lang","match":{"value":"de"}}]}'
-    #[arg(long, env = "DVS_FILTER", value_name = "JSON", value_parser = Filter::from_json)]
+    #[arg(long, env = "DVS_FILTER", value_name = "JSON", value_parser = parse_filter)]
     pub filter: Option<Filter>,
     /// Search threads, for a folder [default: one a core]
     #[arg(long, env = "DVS_THREADS", value_name = "T")]

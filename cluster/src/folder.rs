@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{self, Path, PathBuf};
 
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{CollectionConfig, Error, Result, Version, check_name};
@@ -211,6 +211,39 @@ pub fn remove_unfinished(folder: &Path) -> Result<()> {
         if keep { Ok(()) } else { fs::remove_dir(folder) }
     };
     remove().map_err(|cause| Error::io(folder, cause))
+}
+
+/// Whether `folder` has a collection's settings, sound or not.
+pub fn is_collection(folder: &Path) -> bool {
+    folder.join(SETTINGS).is_file()
+}
+
+/// Removes a collection that no process holds, or what an interrupted build or removal left.
+/// A folder that also has files of the user's is refused.
+pub fn remove_collection(folder: &Path) -> Result<()> {
+    let (shown, failed) = (folder.display(), |cause| Error::io(folder, cause));
+    if is_collection(folder) {
+        let _lock = lock_folder(folder)?;
+        // Other programs give this name to files of theirs too.
+        if !folder.join("shard-0").is_dir()
+            && read_sealed::<CollectionConfig>(&folder.join(SETTINGS)).is_err()
+        {
+            return Err(Error::not_found(format_args!("{shown} is not a collection")));
+        }
+        for entry in fs::read_dir(folder).map_err(failed)? {
+            let name = entry.map_err(failed)?.file_name();
+            if name != SETTINGS && !is_own_name(&name) {
+                return Err(Error::conflict(format_args!(
+                    "{shown} also holds {name:?}, which dvs did not write; move that away first"
+                )));
+            }
+        }
+        mark_dropped(folder)?;
+    } else if !is_unfinished(folder) {
+        return Err(missing_collection(folder));
+    }
+    // Neither `.` nor a link with a slash after it can be removed by that name.
+    remove_unfinished(&path::absolute(folder).map_err(failed)?.components().collect::<PathBuf>())
 }
 
 /// Says why there is no collection in `folder`.

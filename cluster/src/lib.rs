@@ -27,7 +27,8 @@ pub use catalog::{Catalog, Changes};
 pub use checkpoint::{Checkpoint, CheckpointFile};
 pub use descriptor::Descriptor;
 pub use folder::{
-    check_vacant, lock_folder, missing_collection, remove_unfinished, settings_bytes, write_durably,
+    check_vacant, is_collection, lock_folder, missing_collection, remove_collection,
+    remove_unfinished, settings_bytes, write_durably,
 };
 pub use format::parse_format;
 pub use layout::Layout;

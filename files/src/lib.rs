@@ -19,4 +19,4 @@ pub use input::{
     parse_encoding, read_ids, read_truth,
 };
 pub use notice::set_notice_handler;
-pub use output::{Contents, Output, held_bytes, write_id, write_payload};
+pub use output::{Contents, Output, PointLines, held_bytes, write_id, write_payload};

@@ -51,8 +51,8 @@ pub struct Args {
 /// The flags that shape an index.
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct IndexFlags {
-    /// How nearness is measured [default: what the file says, else l2]
-    #[arg(long, env = "DVS_METRIC", value_name = "l2|cosine|dot")]
+    /// How nearness is measured; also `euclidean` and `ip` [default: what the file says, else l2]
+    #[arg(long, env = "DVS_METRIC", value_name = "l2|cosine|dot", value_parser = metric)]
     pub metric: Option<Metric>,
     /// The type in which values are stored [default: the file's; f32 for text]
     #[arg(long, env = "DVS_ELEMENT", value_name = "f32|f16|u8|i8")]
@@ -82,6 +82,14 @@ impl IndexFlags {
         let Self { degree, code_bytes, codecs, .. } = *self;
         config.index = IndexOptions { degree: degree.or(shape.degree), code_bytes, codecs };
         config
+    }
+}
+
+fn metric(text: &str) -> Result<Metric> {
+    match text.to_lowercase().as_str() {
+        "euclidean" | "euclid" => Ok(Metric::L2),
+        "ip" => Ok(Metric::Dot),
+        other => Ok(other.parse()?),
     }
 }
 

@@ -1,30 +1,28 @@
 //! `dvs delete`
 
-use std::path::PathBuf;
-
 use anyhow::{Context, Result};
-use dvs_files::read_ids;
 use dvs_shared::transport::MAX_CALL_TIME;
 use dvs_shared::{Filter, MAX_BATCH_POINTS, Selection};
 
 use super::upsert::{retry_on_overload, settle};
 use crate::budget::Budget;
 use crate::interrupt::Interrupt;
+use crate::selecting::{IdFlags, parse_filter};
 use crate::target::{Access, Target};
 use crate::terminal::{Bar, counted, say};
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("which").required(true))]
+#[command(override_usage = "dvs delete [OPTIONS] <TARGET> <ID...|--ids <FILE>|--filter <JSON>>")]
 pub struct Args {
     /// The collection: a folder, or dvs://HOST:PORT/NAME
     #[arg(value_parser = Target::parser())]
     target: Target,
-    /// A file with one id a line, or `-` for standard input
-    #[arg(long, env = "DVS_IDS", value_name = "FILE", group = "which")]
-    ids: Option<PathBuf>,
+    #[command(flatten)]
+    ids: IdFlags,
     // No environment variable: one that was set for searches must never delete.
     /// Delete the points that match this filter
-    #[arg(long, value_name = "JSON", value_parser = Filter::from_json, group = "which")]
+    #[arg(long, value_name = "JSON", value_parser = parse_filter, group = "which")]
     filter: Option<Filter>,
     #[command(flatten)]
     budget: Budget,
@@ -33,7 +31,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let ids = args.ids.as_deref().map(read_ids).transpose()?.unwrap_or_default();
+    let ids = args.ids.read()?;
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
     let (client, name) = (session.bulk_client(), &session.name);
     let before = client.count(name, None).await?;

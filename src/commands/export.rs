@@ -18,7 +18,8 @@ pub struct Args {
     /// The collection: a folder, or dvs://HOST:PORT/NAME
     #[arg(value_parser = Target::parser())]
     target: Target,
-    /// The file to write: .parquet or .jsonl, or without ids and payloads .npy, .*bin or .*vecs
+    /// The file to write: .parquet or .jsonl, or without ids and payloads .npy, .*bin or .*vecs.
+    /// `-` is JSON Lines on standard output
     file: PathBuf,
     /// Write every point that can be read, and count the rest
     #[arg(long)]

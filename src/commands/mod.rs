@@ -9,8 +9,11 @@ mod completions;
 mod coordinator;
 mod delete;
 mod demo;
+mod drop;
 mod export;
+mod get;
 mod info;
+mod list;
 mod man;
 mod node;
 mod plan;
@@ -31,6 +34,8 @@ pub enum Command {
     Search(search::Args),
     /// Measure recall and speed at several list sizes
     Bench(bench::Args),
+    /// Print points by their ids, one JSON line a point
+    Get(get::Args),
     /// Store the points of a file, in place of any with the same ids
     Upsert(upsert::Args),
     /// Remove points
@@ -45,6 +50,10 @@ pub enum Command {
     Backup(backup::Args),
     /// Make a collection from a backup
     Restore(restore::Args),
+    /// Remove a collection with all its points
+    Drop(drop::Args),
+    /// Show the collections of a server or a folder
+    List(list::Args),
     /// Show counts, and bytes by component
     Info(info::Args),
     /// Check every checksum, that every point is reachable, and that replicas agree
@@ -77,6 +86,7 @@ impl Command {
             Self::Build(args) => build::run(args).await,
             Self::Search(args) => search::run(args).await,
             Self::Bench(args) => bench::run(args).await,
+            Self::Get(args) => get::run(args).await,
             Self::Upsert(args) => upsert::run(args).await,
             Self::Delete(args) => delete::run(args).await,
             Self::Compact(args) => compact::run(args).await,
@@ -84,6 +94,8 @@ impl Command {
             Self::Export(args) => export::run(args).await,
             Self::Backup(args) => backup::run(args).await,
             Self::Restore(args) => restore::run(args).await,
+            Self::Drop(args) => drop::run(args).await,
+            Self::List(args) => list::run(args).await,
             Self::Info(args) => info::run(args).await,
             Self::Verify(args) => verify::run(args).await,
             Self::Plan(args) => plan::run(args).await,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dvs_files::{Input, Purpose};
-use dvs_shared::{ErrorKind, MAX_BATCH_POINTS, Point, Space};
+use dvs_shared::{ErrorKind, Fields, MAX_BATCH_POINTS, Point, PointId, ScrollRequest, Space};
 
 use crate::budget::Budget;
 use crate::input::{self, ReadFlags};
@@ -28,6 +28,10 @@ pub struct Args {
     /// Give row i the id N + i [default: the file's ids, else 0]
     #[arg(long, env = "DVS_FIRST_ID", value_name = "N")]
     first_id: Option<u64>,
+    /// Number the rows from after the highest integer id, so that they replace nothing
+    #[arg(long, env = "DVS_APPEND", conflicts_with = "first_id")]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new())]
+    append: bool,
     /// The most points in one write [default: about 1 MiB of them]
     #[arg(long, env = "DVS_BATCH", value_name = "POINTS")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_BATCH_POINTS as i64))]
@@ -40,25 +44,38 @@ pub struct Args {
     access: Access,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(mut args: Args) -> Result<()> {
     let input = args.reading.input(&args.files, Purpose::Points)?;
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
     let space = session.client.describe(&session.name).await?.config.space;
     let input = input.with_element(Some(space.element));
     let (rows, has_ids) = check(&input, space, args.first_id).await?;
-    if !has_ids && args.first_id.is_none() && session.client.count(&session.name, None).await? > 0 {
+    let mut again = "it is safe to run this again".to_owned();
+    if args.append {
+        ensure!(!has_ids, "the rows have ids of their own; leave out --append, or add --no-ids");
+        let first = highest_integer_id(&session).await?.map_or(Some(0), |id| id.checked_add(1));
+        let range = first.and_then(|first| Some((first, first.checked_add(rows - 1)?)));
+        let (first, last) = range.context("too few ids are left above the highest one")?;
+        notice(format_args!("the rows get the ids {first} to {last}"));
+        again += &format!(" with --first-id {first} in place of --append");
+        args.first_id = Some(first);
+    } else if !has_ids
+        && args.first_id.is_none()
+        && session.client.count(&session.name, None).await? > 0
+    {
         notice(format_args!(
             "the rows have no ids, so they replace any points from 0 to {}; \
-             --first-id numbers them from elsewhere",
+             --append or --first-id numbers them from elsewhere",
             rows - 1
         ));
     }
 
     let (interrupt, mut stored) = (Interrupt::watch()?, 0);
     let writing = store(&session, &input, space, &args, &mut stored);
-    interrupt.or(writing).await.with_context(|| {
-        format!("the first {stored} of {rows} rows are stored, and it is safe to run this again")
-    })?;
+    interrupt
+        .or(writing)
+        .await
+        .with_context(|| format!("the first {stored} of {rows} rows are stored, and {again}"))?;
     settle(&session, &interrupt).await;
     session.close().await;
     say(format_args!("Stored {} in {}.", counted(rows, "point"), args.target));
@@ -78,6 +95,25 @@ async fn check(input: &Input, space: Space, first_id: Option<u64>) -> Result<(u6
     }
     ensure!(rows > 0, "{}: there are no rows", input.name());
     Ok((rows, has_ids))
+}
+
+/// A scroll only goes upwards, so this halves the range of ids, in at most 65 calls.
+async fn highest_integer_id(session: &Session) -> Result<Option<u64>> {
+    let (mut highest, mut open) = (None, Some((0, u64::MAX)));
+    while let Some((low, high)) = open.filter(|(low, high)| low <= high) {
+        let middle = u64::midpoint(low, high);
+        let mut request = ScrollRequest::new(1, Fields::NONE);
+        request.from = Some(middle.into());
+        let page = session.client.scroll(&session.name, request).await?;
+        open = match page.points.first().map(|point| point.id) {
+            Some(PointId::Number(id)) => {
+                highest = Some(id);
+                id.checked_add(1).map(|above| (above, high))
+            }
+            _ => middle.checked_sub(1).map(|below| (low, below)),
+        };
+    }
+    Ok(highest)
 }
 
 async fn store(

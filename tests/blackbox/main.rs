@@ -9,6 +9,7 @@ mod fallback;
 mod formats;
 mod idle;
 mod kill;
+mod managing;
 mod portable;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 mod process;

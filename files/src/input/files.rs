@@ -67,6 +67,12 @@ impl Input {
         Ok(Self { files, options: options.clone(), purpose, element: None })
     }
 
+    /// Rows that are given as JSON text. Messages call them `name`.
+    pub fn of_json(name: &str, json: &str, purpose: Purpose) -> Result<Self> {
+        let files = vec![DataFile::copy_of(name.into(), json.as_bytes(), Format::JsonLines)?];
+        Ok(Self { files, options: ReadOptions::default(), purpose, element: None })
+    }
+
     /// Gives the element type for a file that does not store its own.
     pub fn with_element(self, element: Option<Element>) -> Self {
         Self { element, ..self }

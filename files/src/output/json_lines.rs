@@ -1,6 +1,5 @@
 //! JSON Lines: `{"id":7,"vector":[…],"payload":{…}}`.
 
-use std::fs::File;
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
@@ -9,49 +8,62 @@ use dvs_shared::{Element, Metric, Point, PointId, Space};
 use super::Writer;
 use crate::format::ExportMetadata;
 
-pub struct JsonLines {
-    out: BufWriter<File>,
-    space: Space,
-    /// Goes on the first line, unless a build would assume it anyway.
-    origin: Option<ExportMetadata>,
-    numerals: Option<Numerals>,
+pub struct JsonLines<W: Write> {
+    out: BufWriter<W>,
+    lines: PointLines,
 }
 
-impl JsonLines {
-    pub fn new(file: File, space: Space) -> Self {
+impl<W: Write> JsonLines<W> {
+    pub fn new(file: W, space: Space) -> Self {
         let origin = Some(ExportMetadata::new(space.element, space.metric));
         let origin =
             origin.filter(|origin| *origin != ExportMetadata::new(Element::F32, Metric::L2));
-        let numerals = Numerals::of(space.element);
-        Self { out: BufWriter::with_capacity(1 << 18, file), space, origin, numerals }
+        let lines = PointLines { origin, ..PointLines::new(space) };
+        Self { out: BufWriter::with_capacity(1 << 18, file), lines }
     }
 }
 
-impl Writer for JsonLines {
+impl<W: Write> Writer for JsonLines<W> {
     fn write(&mut self, points: Vec<Point>) -> Result<()> {
-        let out = &mut self.out;
-        for point in points {
-            out.write_all(br#"{"id":"#)?;
-            write_id(out, point.id)?;
-            out.write_all(br#","vector":"#)?;
-            match &mut self.numerals {
-                Some(numerals) => out.write_all(numerals.array(&point.vector))?,
-                None => serde_json::to_writer(&mut *out, &self.space.widen(&point.vector))?,
-            }
-            if let Some(payload) = &point.payload {
-                out.write_all(br#","payload":"#)?;
-                write_payload(out, payload)?;
-            }
-            if let Some(origin) = self.origin.take() {
-                write!(out, ",{:?}:{}", ExportMetadata::KEY, serde_json::to_string(&origin)?)?;
-            }
-            out.write_all(b"}\n")?;
-        }
-        Ok(())
+        Ok(points.iter().try_for_each(|point| self.lines.write(&mut self.out, point))?)
     }
 
     fn finish(mut self: Box<Self>) -> Result<()> {
         Ok(self.out.flush()?)
+    }
+}
+
+/// Writes each point as a line of JSON.
+pub struct PointLines {
+    space: Space,
+    /// Goes on the first line of an export, unless a build would assume it anyway.
+    origin: Option<ExportMetadata>,
+    numerals: Option<Numerals>,
+}
+
+impl PointLines {
+    /// For the points of a collection with this `space`.
+    pub fn new(space: Space) -> Self {
+        Self { space, origin: None, numerals: Numerals::of(space.element) }
+    }
+
+    /// Its errors stay those of `out`, so that a closed pipe can be told from a failure.
+    pub fn write(&mut self, out: &mut impl Write, point: &Point) -> io::Result<()> {
+        out.write_all(br#"{"id":"#)?;
+        write_id(out, point.id)?;
+        out.write_all(br#","vector":"#)?;
+        match &mut self.numerals {
+            Some(numerals) => out.write_all(numerals.array(&point.vector))?,
+            None => serde_json::to_writer(&mut *out, &self.space.widen(&point.vector))?,
+        }
+        if let Some(payload) = &point.payload {
+            out.write_all(br#","payload":"#)?;
+            write_payload(out, payload)?;
+        }
+        if let Some(origin) = self.origin.take() {
+            write!(out, ",{:?}:{}", ExportMetadata::KEY, serde_json::to_string(&origin)?)?;
+        }
+        out.write_all(b"}\n")
     }
 }
 

@@ -5,12 +5,13 @@ mod matrix;
 mod parquet;
 
 use std::fs::Permissions;
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use dvs_shared::{Point, Space};
-pub use json_lines::{write_id, write_payload};
+pub use json_lines::{PointLines, write_id, write_payload};
 use tempfile::NamedTempFile;
 
 use crate::format::Format;
@@ -42,13 +43,18 @@ trait Writer {
 /// A data file that is being written. Dropping it leaves whatever was at its path before.
 pub struct Output {
     writer: Box<dyn Writer>,
-    temporary: NamedTempFile,
-    path: PathBuf,
+    /// The file and the name that it is to get. Standard output has neither.
+    file: Option<(NamedTempFile, PathBuf)>,
 }
 
 impl Output {
-    /// Starts a file in the format that the extension of `path` tells.
+    /// Starts a file in the format that the extension of `path` tells. `-` stands for JSON Lines
+    /// on standard output.
     pub fn create(path: &Path, contents: Contents) -> Result<Self> {
+        if path == Path::new("-") {
+            let writer = Box::new(json_lines::JsonLines::new(io::stdout(), contents.space));
+            return Ok(Self { writer, file: None });
+        }
         ensure!(path.is_file() || !path.exists(), "it exists, and is not a file");
         let folder = path.parent().unwrap_or(Path::new(""));
         ensure!(folder.as_os_str().is_empty() || folder.is_dir(), "its folder does not exist");
@@ -65,7 +71,7 @@ impl Output {
             Ok(Format::JsonLines) => Box::new(json_lines::JsonLines::new(file, contents.space)),
             _ => bail!("an export is a file that ends in .parquet, .jsonl, .npy, .*bin or .*vecs"),
         };
-        Ok(Self { writer, temporary, path: path.into() })
+        Ok(Self { writer, file: Some((temporary, path.into())) })
     }
 
     /// Appends points.
@@ -76,8 +82,10 @@ impl Output {
     /// Syncs the file, and gives it its name.
     pub fn finish(self) -> Result<()> {
         self.writer.finish()?;
-        self.temporary.as_file().sync_all()?;
-        self.temporary.persist(self.path).map_err(|failed| failed.error)?;
+        if let Some((temporary, path)) = self.file {
+            temporary.as_file().sync_all()?;
+            temporary.persist(path).map_err(|failed| failed.error)?;
+        }
         Ok(())
     }
 }

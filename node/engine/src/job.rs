@@ -51,6 +51,10 @@ pub(crate) struct Phase<'a> {
 }
 
 impl Phase<'_> {
+    pub fn memory_bytes(&self) -> u64 {
+        self.job.memory_bytes
+    }
+
     /// The stretch of it that these of `total` items take.
     pub fn part(self, items: Range<usize>, total: usize) -> Self {
         Self {

@@ -136,8 +136,9 @@ fn covariances(sample: &Sample) -> Option<Vec<Vec<f32>>> {
     // The ridge keeps the iteration's vectors apart where the rows span few dimensions.
     let ridge = (0..dimension).map(|at| matrix[at][at]).sum::<f32>() * 1e-6;
     for row in 0..dimension {
-        (row + 1..dimension).for_each(|column| matrix[row][column] = matrix[column][row]);
-        matrix[row][row] += ridge;
+        let (own, later) = matrix[row..].split_first_mut()?;
+        own[row + 1..].iter_mut().zip(later).for_each(|(value, other)| *value = other[row]);
+        own[row] += ridge;
     }
     Some(matrix)
 }

@@ -40,6 +40,9 @@ const POINTS_A_PAGE: u64 = 16;
 /// Searches run together for about this many pages, which bounds their memory.
 const PAGES_AT_ONCE: u64 = 4096;
 
+/// With less memory than this, one curve is measured after the other.
+const ROOMY_BYTES: u64 = 512 << 20;
+
 /// The exact scan compares a point with this many samples at once.
 const GROUP: usize = 256;
 
@@ -91,7 +94,10 @@ pub(crate) fn measure_recall(
         Ok(curve)
     };
     let [few, many] = Measurement::HITS;
-    let (few, many): (Result<_>, Result<_>) = rayon::join(|| curve(few), || curve(many));
+    let (few, many): (Result<_>, Result<_>) = match phase.memory_bytes() >= ROOMY_BYTES {
+        true => rayon::join(|| curve(few), || curve(many)),
+        false => (curve(few), curve(many)),
+    };
     Ok(Measurement {
         curves: [few?, many?],
         points_merged: generation.points_merged_since_build(),

@@ -92,7 +92,7 @@ impl SearchThreads {
             let queue = queue.clone();
             let thread = std::thread::Builder::new()
                 .name("dvs-search".into())
-                .spawn(move || run(&queue, true));
+                .spawn(move || run(&queue, EXECUTORS, true));
             thread.map_err(|cause| {
                 Error::unavailable(format_args!("cannot start a search thread: {cause}"))
             })?;
@@ -118,15 +118,15 @@ pub(super) fn search_here(tasks: impl Iterator<Item = QueryTask>) {
     let (sender, queue) = crossbeam_channel::unbounded();
     tasks.for_each(|task| drop(sender.send(Task::Query(task))));
     drop(sender);
-    run(&queue, false);
+    run(&queue, queue.len().clamp(1, EXECUTORS), false);
 }
 
-fn run(queue: &Receiver<Task>, fills_cache: bool) {
+fn run(queue: &Receiver<Task>, executors: usize, fills_cache: bool) {
     // The ring's memory is taken at the first query, so a process that never searches has none.
     while let Ok(task) = queue.recv() {
         let Some(task) = task.into_query() else { continue };
         let mut executors: Vec<Executor> =
-            (0..EXECUTORS).map(|executor| Executor::new(executor * QUERY_PAGES)).collect();
+            (0..executors).map(|executor| Executor::new(executor * QUERY_PAGES)).collect();
         let mut ring = match Ring::new(executors.len() * QUERY_PAGES) {
             Ok(ring) => ring,
             Err(error) => {

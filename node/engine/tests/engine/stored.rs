@@ -6,7 +6,7 @@ use std::fs;
 use std::path::Path;
 
 use dvs_engine::{MaintenanceTask, Snapshot};
-use dvs_shared::{IndexOptions, Point};
+use dvs_shared::{IndexOptions, Point, Space};
 
 use crate::fixture::{FOLDER, Mirrored, SPACE, files_of, format, id, ids, index_tags, open, point};
 use crate::simulated_disk::SimulatedDisk;
@@ -63,16 +63,17 @@ fn written() -> Mirrored {
 /// Half of its vectors are tiny, and so have a frame. With `is_rotated`, all lie near a plane.
 fn framed(is_rotated: bool) -> Mirrored {
     let options = IndexOptions { code_bytes: Some(2), ..IndexOptions::default() };
-    let mut mirrored = Mirrored::with(SPACE, options, |settings| settings.segment_bytes = 1 << 20);
+    let space = Space { dimension: if is_rotated { 32 } else { 8 }, ..SPACE };
+    let mut mirrored = Mirrored::with(space, options, |settings| settings.segment_bytes = 1 << 20);
     let make = |number: u64| {
         let noise =
             |at: u64| ((number + 1) * (at * 2 + 37).pow(3) % 10_007) as f32 / 10_007.0 - 0.5;
         let scale = if number.is_multiple_of(2) { 30_000.0 } else { 100.0 };
         let value = |at: u64| match is_rotated {
             true => scale * (noise(0) + (at % 3) as f32 * noise(1) + 0.01 * noise(at)),
-            false => (scale * noise(at)).round(),
+            false => f32::from((scale * noise(at)).round() as i16),
         };
-        let values: Vec<_> = (0..SPACE.dimension as u64).map(value).collect();
+        let values: Vec<_> = (0..space.dimension as u64).map(value).collect();
         point(number, &values)
     };
     mirrored.load((0..if is_rotated { 2100 } else { 6000 }).map(make).collect());

@@ -54,6 +54,7 @@ pub(super) fn within(sums: &[u16; BATCH], limit: u16) -> u64 {
 }
 
 /// One register for each `$index` below [`GROUP`]. The compiler would not always unroll a loop.
+#[cfg(target_arch = "x86_64")]
 macro_rules! registers {
     ($index:ident => $value:expr) => {
         registers!($index => $value, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
@@ -62,6 +63,7 @@ macro_rules! registers {
         [$({ let $index: usize = $number; $value }),*]
     };
 }
+#[cfg(target_arch = "x86_64")]
 pub(super) use registers;
 
 /// Transposes the 16 × 16 bytes in each 128-bit lane of 16 registers: four perfect shuffles.

@@ -18,6 +18,7 @@ mod record;
 mod reply;
 mod routes;
 mod search;
+mod table;
 #[cfg(test)]
 mod tests;
 mod writes;

@@ -1,4 +1,4 @@
-//! The table of routes, and the steps that every request goes through.
+//! The steps that every request goes through, and the routes that are about the process.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use super::call::Call;
 use super::keys::Access::{self, Read, Write};
 use super::keys::Keys;
 use super::reply::{ApiError, ApiResult, json_response};
-use super::{Readiness, ReplicaSource, aliases, collections, query, reads, writes};
+use super::{Readiness, ReplicaSource, table};
 
 /// The version of Qdrant's API that is followed. Clients compare it with their own.
 const API_LEVEL: &str = "1.20.0";
@@ -47,43 +47,11 @@ pub(super) fn router(
         .route("/readyz", get(ready))
         .route("/metrics", get(scrape));
     let router = match &client {
-        Some(client) => api(Routes { router, client: client.clone() }),
+        Some(client) => table::add_to(Routes { router, client: client.clone() }).router,
         None => router,
     };
     let state = Arc::new(AppState { client, replicas, readiness, keys, admission });
     router.fallback(unknown).method_not_allowed_fallback(unknown).with_state(state)
-}
-
-#[rustfmt::skip]
-fn api(routes: Routes) -> Router<Arc<AppState>> {
-    routes
-        .add("GET /collections", Read, collections::list)
-        .add("GET /collections/{name}", Read, collections::describe)
-        .add("GET /collections/{name}/exists", Read, collections::exists)
-        .add("PUT /collections/{name}", Write, collections::create)
-        .add("PATCH /collections/{name}", Write, collections::update)
-        .add("DELETE /collections/{name}", Write, collections::delete)
-        .add("PUT /collections/{name}/index", Write, collections::create_index)
-        .add("DELETE /collections/{name}/index/{part}", Write, collections::delete_index)
-        // This is `POST /collections/aliases`, written so that a collection may have that name too.
-        .add("POST /collections/{name}", Write, aliases::change)
-        .add("GET /aliases", Read, aliases::list)
-        .add("GET /collections/{name}/aliases", Read, aliases::list_of_collection)
-        .add("PUT /collections/{name}/points", Write, writes::upsert)
-        .add("POST /collections/{name}/points/delete", Write, writes::delete)
-        .add("POST /collections/{name}/points/payload", Write, writes::set_payload)
-        .add("PUT /collections/{name}/points/payload", Write, writes::overwrite_payload)
-        .add("POST /collections/{name}/points/payload/delete", Write, writes::delete_payload_keys)
-        .add("POST /collections/{name}/points/payload/clear", Write, writes::clear_payload)
-        .add("POST /collections/{name}/points", Read, reads::retrieve)
-        .add("GET /collections/{name}/points/{part}", Read, reads::point)
-        .add("POST /collections/{name}/points/scroll", Read, reads::scroll)
-        .add("POST /collections/{name}/points/count", Read, reads::count)
-        .add("POST /collections/{name}/points/query", Read, query::query)
-        .add("POST /collections/{name}/points/query/batch", Read, query::query_batch)
-        .add("POST /collections/{name}/points/search", Read, query::search)
-        .add("POST /collections/{name}/points/search/batch", Read, query::search_batch)
-        .router
 }
 
 /// What a route tells of the [`Account`] of its requests.
@@ -93,13 +61,13 @@ struct RouteKind {
     changes_collection: bool,
 }
 
-struct Routes {
+pub(super) struct Routes {
     router: Router<Arc<AppState>>,
     client: Client,
 }
 
 impl Routes {
-    fn add<F>(self, route: &'static str, access: Access, run: fn(Call) -> F) -> Self
+    pub fn add<F>(self, route: &'static str, access: Access, run: fn(Call) -> F) -> Self
     where
         F: Future<Output = ApiResult> + Send + 'static,
     {

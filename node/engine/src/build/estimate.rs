@@ -10,6 +10,9 @@ use crate::segment::SegmentsWriter;
 
 const MIB: u64 = 1 << 20;
 
+/// Buffers of fixed size, and what the allocator keeps of one phase's memory during the next.
+const FIXED_BYTES: u64 = 26 * MIB;
+
 /// What one shard's index will need. Payloads come on top of the figures for disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -65,7 +68,7 @@ pub fn estimate(space: Space, options: IndexOptions, points: u64) -> Estimate {
         least_build_memory_bytes: phases
             .into_iter()
             .fold(0, u64::max)
-            .saturating_add(16 * MIB + 6 * model),
+            .saturating_add(FIXED_BYTES + 6 * model),
         build_disk_bytes: all(index + (vector + 24).max(6 * u64::from(degree)) as f64)
             .saturating_add(model),
         serving_ram_bytes: all(resident).saturating_add(decoders + model),

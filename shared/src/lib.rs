@@ -43,6 +43,7 @@ mod search;
 pub mod service;
 mod space;
 mod status;
+mod text;
 #[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod transport;
@@ -87,6 +88,7 @@ pub use status::{
     ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, OrphanStatus,
     RebuildState, RebuildStatus, ReplicaStatus, ShardStatus, Verified,
 };
+pub use text::{Bm25, TextOptions};
 #[cfg(feature = "rpc")]
 pub use transport::Security;
 pub use vector::{Datatype, Distance, VectorConfig};

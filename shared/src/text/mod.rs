@@ -1,0 +1,12 @@
+//! Text: how it is cut into tokens, for BM25 and for the text conditions of filters.
+
+mod analyzer;
+mod bm25;
+mod language;
+mod options;
+mod script;
+#[cfg(test)]
+mod tests;
+
+pub use bm25::Bm25;
+pub use options::TextOptions;

@@ -97,6 +97,7 @@ fn every_variant() {
     pin_spellings([Metric::L2, Metric::Cosine, Metric::Dot], ["l2", "cosine", "dot"]);
     pin_spellings([Codecs::Auto, Codecs::Paper], ["auto", "paper"]);
     pin_spellings([Keyword, Integer, Float, Bool], ["keyword", "integer", "float", "bool"]);
+    pin_spellings([Text, Uuid, Datetime, Geo], ["text", "uuid", "datetime", "geo"]);
     pin_spellings([Intent::Keep, Intent::Replace, Intent::Retire], ["stay", "replace", "retire"]);
     pin_spellings([Running, Done, Cancelled], ["running", "done", "cancelled"]);
     for (kind, word) in [

@@ -368,6 +368,10 @@ stored_enum!(StoredPayloadType for PayloadType {
     Integer = "integer",
     Float = "float",
     Bool = "bool",
+    Text = "text",
+    Uuid = "uuid",
+    Datetime = "datetime",
+    Geo = "geo",
 });
 
 stored_enum!(StoredErrorKind for ErrorKind {

@@ -60,7 +60,7 @@ pub use collection::{
 };
 pub use error::{Error, ErrorKind, Result};
 #[doc(hidden)]
-pub use filter::{Condition, FieldCondition, FieldTest, Interval, Scalar};
+pub use filter::{Area, Condition, FieldCondition, FieldTest, GeoPoint, Interval, Scalar, Slice};
 pub use filter::{Filter, MAX_FILTER_BYTES, MAX_FILTER_CONDITIONS, MAX_FILTER_DEPTH};
 pub use index::{Codecs, ComponentBytes, IndexOptions, MAX_DEGREE, Progress};
 #[doc(hidden)]
@@ -72,9 +72,11 @@ pub use partition::{
     Answer, Digest, PartitionInfo, Scroll, ScrollPage, Search, Selection, SnapshotFile, Upkeep,
 };
 pub use payload::{
-    MAX_PAYLOAD_INDEXES, PayloadEdit, PayloadIndex, PayloadKeys, PayloadParts, PayloadPath,
-    PayloadType, check_payload,
+    MAX_PAYLOAD_INDEXES, OrderBy, OrderValue, PayloadEdit, PayloadIndex, PayloadKeys, PayloadParts,
+    PayloadPath, PayloadType, check_payload,
 };
+#[doc(hidden)]
+pub use payload::{datetime_micros, facet_values};
 pub use point::{MAX_PAYLOAD_BYTES, Point, PointId, Record};
 pub use request::{
     Fields, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, Piece,
@@ -89,6 +91,8 @@ pub use status::{
     RebuildState, RebuildStatus, ReplicaStatus, ShardStatus, Verified,
 };
 pub use text::{Bm25, TextOptions};
+#[doc(hidden)]
+pub use text::{Term, TextMatch, TextQuery};
 #[cfg(feature = "rpc")]
 pub use transport::Security;
 pub use vector::{Datatype, Distance, VectorConfig};

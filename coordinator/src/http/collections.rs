@@ -17,11 +17,15 @@ const METRICS: [(&str, Metric); 3] =
 const ELEMENTS: [(&str, Element); 3] =
     [("float32", Element::F32), ("float16", Element::F16), ("uint8", Element::U8)];
 
-const PAYLOAD_TYPES: [(&str, PayloadType); 4] = [
+const PAYLOAD_TYPES: [(&str, PayloadType); 8] = [
     ("keyword", PayloadType::Keyword),
     ("integer", PayloadType::Integer),
     ("float", PayloadType::Float),
     ("bool", PayloadType::Bool),
+    ("text", PayloadType::Text),
+    ("uuid", PayloadType::Uuid),
+    ("datetime", PayloadType::Datetime),
+    ("geo", PayloadType::Geo),
 ];
 
 /// Settings of Qdrant's own storage and index, which change no answer.

@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 use std::slice;
 
 use serde_json::{Number, Value};
+use siphasher::sip::SipHasher24;
 
-use crate::{PayloadPath, PointId};
+use super::geo::{Area, GeoPoint};
+use crate::{PayloadPath, PointId, TextOptions, TextQuery, datetime_micros};
 
 /// A filter, or a part of one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -19,6 +21,8 @@ pub enum Condition {
     NoneOf(Vec<Condition>),
     /// The point's id is one of these, which are sorted.
     HasId(Vec<PointId>),
+    /// The point's id is in this slice.
+    Slice(Slice),
     /// A test of the payload.
     Field(FieldCondition),
 }
@@ -34,6 +38,7 @@ impl Condition {
             }
             Self::NoneOf(all) => !all.iter().any(holds),
             Self::HasId(ids) => id.is_some_and(|id| ids.binary_search(&id).is_ok()),
+            Self::Slice(slice) => id.is_some_and(|id| slice.contains(id)),
             Self::Field(field) => field.holds(payload),
         }
     }
@@ -44,9 +49,57 @@ impl Condition {
             Self::All(all) | Self::AtLeast(_, all) | Self::NoneOf(all) => {
                 all.iter().flat_map(Self::fields).collect()
             }
-            Self::HasId(_) => Vec::new(),
+            Self::HasId(_) | Self::Slice(_) => Vec::new(),
             Self::Field(field) => vec![field],
         }
+    }
+
+    /// Whether it must see the id of every point.
+    pub fn has_slice(&self) -> bool {
+        match self {
+            Self::All(all) | Self::AtLeast(_, all) | Self::NoneOf(all) => {
+                all.iter().any(Self::has_slice)
+            }
+            _ => matches!(self, Self::Slice(_)),
+        }
+    }
+
+    /// Gives each text condition the options of its field, or else the default ones.
+    pub(super) fn bind(&mut self, text: &[(PayloadPath, TextOptions)]) {
+        match self {
+            Self::All(all) | Self::AtLeast(_, all) | Self::NoneOf(all) => {
+                all.iter_mut().for_each(|inner| inner.bind(text));
+            }
+            Self::Field(FieldCondition { path, test: FieldTest::Text(query) }) => {
+                let own = text.iter().find(|(field, _)| field == path);
+                query.set_options(own.map(|(_, options)| options.clone()).unwrap_or_default());
+            }
+            Self::Field(FieldCondition { path, test: FieldTest::Nested(inner) }) => {
+                let inside = text
+                    .iter()
+                    .filter_map(|(it, options)| Some((it.inside(path)?, options.clone())));
+                inner.bind(&inside.collect::<Vec<_>>());
+            }
+            _ => {}
+        }
+    }
+}
+
+/// One of `total` disjoint shares of all ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Slice {
+    pub(super) index: u64,
+    pub(super) total: u64,
+}
+
+impl Slice {
+    /// Whether `id` is in it. The hash is Qdrant's.
+    pub fn contains(self, id: PointId) -> bool {
+        let hash = match id {
+            PointId::Number(number) => SipHasher24::new().hash(&number.to_le_bytes()),
+            PointId::Uuid(bytes) => SipHasher24::new().hash(&bytes),
+        };
+        hash % self.total == self.index
     }
 }
 
@@ -73,10 +126,20 @@ pub enum FieldTest {
     OneOf(BTreeSet<Scalar>),
     /// It is not null, and equals none of these.
     Except(BTreeSet<Scalar>),
-    /// It is a string with all these lower-case words, of which there is at least one.
-    Words(BTreeSet<String>),
+    /// It is a string that starts with this.
+    Prefix(String),
+    /// It is a string that has this in it.
+    Substring(String),
+    /// It is a string with the words of this query.
+    Text(TextQuery),
     /// It is a number in this interval.
     Within(Interval),
+    /// It is a datetime whose microseconds are in this interval.
+    During(Interval),
+    /// It is a point in this area.
+    Inside(Area),
+    /// Its [`FieldTest::count`] is in this interval.
+    Count(Interval),
     /// It is null.
     IsNull,
     /// It is neither null nor an empty array.
@@ -91,32 +154,37 @@ impl FieldTest {
         value.as_array().map_or(slice::from_ref(value), Vec::as_slice)
     }
 
+    /// The number of its elements. A null has none.
+    pub fn count(value: &Value) -> usize {
+        if value.is_null() { 0 } else { Self::elements(value).len() }
+    }
+
     /// Whether `value` passes.
     pub fn passes(&self, value: &Value) -> bool {
         let mut elements = Self::elements(value).iter();
+        let mut strings = elements.clone().filter_map(Value::as_str);
         let among = |set: &BTreeSet<_>, value| Scalar::of(value).is_some_and(|s| set.contains(&s));
         match self {
             Self::OneOf(set) => elements.any(|value| among(set, value)),
             Self::Except(set) => elements.any(|value| !value.is_null() && !among(set, value)),
-            Self::Words(wanted) => {
-                elements.filter_map(Value::as_str).any(|text| wanted.is_subset(&words(text)))
-            }
+            Self::Prefix(start) => strings.any(|text| text.starts_with(start)),
+            Self::Substring(part) => strings.any(|text| text.contains(part)),
+            Self::Text(query) => strings.any(|text| query.matches(text)),
             Self::Within(interval) => {
                 elements.filter_map(Value::as_number).any(|number| interval.place(number).is_eq())
             }
+            Self::During(interval) => {
+                strings.filter_map(datetime_micros).any(|it| interval.place(&it.into()).is_eq())
+            }
+            Self::Inside(area) => elements.filter_map(GeoPoint::of).any(|it| area.contains(it)),
+            Self::Count(interval) => interval.place(&Self::count(value).into()).is_eq(),
             Self::IsNull => elements.any(Value::is_null),
-            Self::IsPresent => !value.is_null() && elements.len() > 0,
+            Self::IsPresent => Self::count(value) > 0,
             Self::Nested(inner) => {
                 value.is_array() && elements.any(|one| one.is_object() && inner.holds(None, one))
             }
         }
     }
-}
-
-/// The runs of letters and digits in `text`, in lower case.
-pub(super) fn words(text: &str) -> BTreeSet<String> {
-    let runs = text.split(|letter: char| !letter.is_alphanumeric());
-    runs.filter(|run| !run.is_empty()).map(str::to_lowercase).collect()
 }
 
 /// A value that can be matched exactly.

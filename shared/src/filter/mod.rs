@@ -1,6 +1,7 @@
 //! Filters: conditions on a point's id and payload.
 
 mod condition;
+mod geo;
 mod parse;
 #[cfg(test)]
 mod tests;
@@ -10,16 +11,20 @@ use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 use std::sync::Arc;
 
-pub use condition::{Condition, FieldCondition, FieldTest, Interval, Scalar};
+pub use condition::{Condition, FieldCondition, FieldTest, Interval, Scalar, Slice};
+pub use geo::{Area, GeoPoint};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Error, PayloadKeys, PointId, Result};
+use crate::{Error, PayloadKeys, PayloadPath, PointId, Result, TextOptions, Version};
 
 /// The most levels of `must`, `should`, `must_not` and `nested` inside each other.
 pub const MAX_FILTER_DEPTH: usize = 16;
 
 /// The most conditions in one filter. A list of ids or of values is one condition.
-pub const MAX_FILTER_CONDITIONS: usize = 1024;
+///
+/// Only 1,024 of them may be of the kinds that cost time for each point. Clauses, `has_id`, and a
+/// `match` of one `value` on a key that an earlier one has named are not.
+pub const MAX_FILTER_CONDITIONS: usize = 16_384;
 
 /// The longest filter, as JSON.
 pub const MAX_FILTER_BYTES: usize = 1 << 20;
@@ -39,18 +44,31 @@ pub const MAX_FILTER_BYTES: usize = 1 << 20;
 #[derive(Clone)]
 pub struct Filter(Arc<Parsed>);
 
+#[derive(Clone)]
 struct Parsed {
     json: String,
     condition: Condition,
     keys: PayloadKeys,
+    version: Version,
+    has_text: bool,
+    /// The options that its text conditions were given. They do not travel.
+    bound: Vec<(PayloadPath, TextOptions)>,
 }
 
 impl Filter {
     /// Parses a filter. The error names the part that is wrong, unsupported or beyond a limit.
     pub fn from_json(json: &str) -> Result<Self> {
-        let condition = parse::filter(json).map_err(|error| error.at("filter"))?;
+        let (condition, parse::Usage { version, has_text }) =
+            parse::filter(json).map_err(|error| error.at("filter"))?;
         let keys = PayloadKeys::of(condition.fields().into_iter().map(|field| &field.path));
-        Ok(Self(Arc::new(Parsed { json: json.to_owned(), condition, keys })))
+        Ok(Self(Arc::new(Parsed {
+            json: json.to_owned(),
+            condition,
+            keys,
+            version,
+            has_text,
+            bound: Vec::new(),
+        })))
     }
 
     /// The text that it was parsed from.
@@ -67,6 +85,24 @@ impl Filter {
     #[doc(hidden)]
     pub fn condition(&self) -> &Condition {
         &self.0.condition
+    }
+
+    /// The oldest version that can parse it.
+    #[doc(hidden)]
+    pub fn version(&self) -> Version {
+        self.0.version
+    }
+
+    /// The same filter, whose text conditions follow the options of their fields. It equals no
+    /// filter that follows other options.
+    #[doc(hidden)]
+    pub fn bind(&self, text: &[(PayloadPath, TextOptions)]) -> Self {
+        if !self.0.has_text || self.0.bound == text {
+            return self.clone();
+        }
+        let mut parsed = Parsed { bound: text.to_vec(), ..Parsed::clone(&self.0) };
+        parsed.condition.bind(text);
+        Self(Arc::new(parsed))
     }
 }
 
@@ -86,7 +122,7 @@ impl fmt::Debug for Filter {
 
 impl PartialEq for Filter {
     fn eq(&self, other: &Self) -> bool {
-        self.as_json() == other.as_json()
+        self.as_json() == other.as_json() && self.0.bound == other.0.bound
     }
 }
 

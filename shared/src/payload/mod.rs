@@ -1,12 +1,16 @@
 //! A point's JSON payload: its checks, the paths into it, its edits and its indexes.
 
+mod datetime;
 mod edit;
+mod order;
 mod path;
 mod select;
 
 use std::fmt;
 
+pub use datetime::datetime_micros;
 pub use edit::PayloadEdit;
+pub use order::{OrderBy, OrderValue, facet_values};
 pub use path::{PayloadKeys, PayloadPath};
 pub use select::PayloadParts;
 use serde::{Deserialize, Serialize};
@@ -30,6 +34,14 @@ pub enum PayloadType {
     Float,
     /// `true` and `false`.
     Bool,
+    /// Strings, matched by their words.
+    Text,
+    /// Strings that are UUIDs, matched whole.
+    Uuid,
+    /// Strings that are dates, or dates and times.
+    Datetime,
+    /// Objects with a `lat` and a `lon`.
+    Geo,
 }
 
 impl fmt::Display for PayloadType {
@@ -39,12 +51,16 @@ impl fmt::Display for PayloadType {
             Self::Integer => "integer",
             Self::Float => "float",
             Self::Bool => "bool",
+            Self::Text => "text",
+            Self::Uuid => "uuid",
+            Self::Datetime => "datetime",
+            Self::Geo => "geo",
         })
     }
 }
 
-/// An index on one payload field. It makes filters faster, and never changes what they match:
-/// a value of another type than the declared one is still found.
+/// An index on one payload field. It makes filters faster, and a value of another type than the
+/// declared one is still found. Only the options of a text index change what a filter matches.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PayloadIndex {
     /// The field.

@@ -35,6 +35,16 @@ impl PayloadPath {
         &self.steps
     }
 
+    /// The rest of it, if it leads into the objects of `array`.
+    pub(crate) fn inside(&self, array: &Self) -> Option<Self> {
+        match self.steps.strip_prefix(&array.steps[..])? {
+            [Step::EveryElement, rest @ ..] if matches!(rest, [Step::Key(_), ..]) => {
+                Some(Self { steps: rest.to_vec() })
+            }
+            _ => None,
+        }
+    }
+
     /// Whether `test` holds for any value that the path reaches in `payload`.
     #[doc(hidden)]
     pub fn any<'a>(&self, payload: &'a Value, mut test: impl FnMut(&'a Value) -> bool) -> bool {

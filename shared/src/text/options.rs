@@ -40,6 +40,16 @@ impl TextOptions {
     pub fn as_json(&self) -> &str {
         &self.0.0
     }
+
+    /// Whether they cut text as the default does, however they are written.
+    #[doc(hidden)]
+    pub fn are_like_default(&self) -> bool {
+        self.analyzer() == Self::default().analyzer()
+    }
+
+    pub(super) fn analyzer(&self) -> &Analyzer {
+        &self.0.1
+    }
 }
 
 impl Default for TextOptions {

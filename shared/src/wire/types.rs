@@ -56,7 +56,13 @@ enums! {
     Element { 0 => F32, 1 => F16, 2 => U8, 3 => I8 }
     Metric { 0 => L2, 1 => Cosine, 2 => Dot }
     Codecs { 0 => Auto, 1 => Paper }
-    PayloadType { 0 => Keyword, 1 => Integer, 2 => Float, 3 => Bool }
+    PayloadType {
+        0 => Keyword, 1 => Integer, 2 => Float, 3 => Bool,
+        #[since(2)] 4 => Text,
+        #[since(2)] 5 => Uuid,
+        #[since(2)] 6 => Datetime,
+        #[since(2)] 7 => Geo,
+    }
     ConfigChange {
         0 => AddPayloadIndex(index: PayloadIndex),
         1 => DropPayloadIndex(field: PayloadPath),
@@ -235,6 +241,7 @@ enums! {
 /// parse, so newer syntax must go through [`Writer::require`].
 impl Wire for Filter {
     fn encode(&self, out: &mut Writer) -> Result<()> {
+        out.require(self.version(), "this filter")?;
         encode_list(self.as_json().as_bytes(), out)
     }
 

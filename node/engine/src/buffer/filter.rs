@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{FieldCondition, Filter, PayloadPath, PointId, Result};
+use dvs_shared::{FieldCondition, Filter, PointId, Result, Slice};
 use itertools::Itertools;
 use roaring::RoaringBitmap;
 
 use super::Buffer;
-use crate::filter::{self, PayloadMatcher, Points, can_answer};
+use crate::filter::{self, Found, IndexedField, PayloadMatcher, Points, is_exact};
 
 /// Filters whose matching rows are remembered.
 const REMEMBERED_FILTERS: usize = 32;
@@ -28,15 +28,15 @@ pub(super) struct Remembered {
 
 impl Buffer {
     /// Brings the indexes of these fields up to date.
-    pub fn index(&self, paths: &[&PayloadPath]) {
-        if !paths.iter().all(|path| self.has_index(path)) {
+    pub fn index(&self, fields: &[&IndexedField]) {
+        if !fields.iter().all(|field| self.has_index(field)) {
             let payload_of = |row| self.shared.rows.point(row).payload.as_deref();
-            self.shared.index.write().extend(paths, self.rows, payload_of);
+            self.shared.index.write().extend(fields, self.rows, payload_of);
         }
     }
 
-    fn has_index(&self, path: &PayloadPath) -> bool {
-        self.shared.index.read().rows(path).unwrap_or(0) >= self.rows
+    fn has_index(&self, field: &IndexedField) -> bool {
+        self.shared.index.read().rows(field).unwrap_or(0) >= self.rows
     }
 
     fn remembered(&self, filter: &Filter) -> Option<Remembered> {
@@ -47,7 +47,7 @@ impl Buffer {
     pub fn is_quick(&self, filter: &Filter) -> bool {
         let tested = self.remembered(filter).map_or(0, |known| known.tested);
         self.rows <= tested + FEW_ROWS
-            || filter.condition().fields().into_iter().all(|it| self.is_indexed(it))
+            || filter.condition().fields().into_iter().all(|it| self.is_answered(it))
     }
 
     /// The live rows that match. A filter that was used lately tests only the rows added since.
@@ -79,36 +79,46 @@ impl Buffer {
             let matching = points.filter(|(_, it)| filter.matches(it.id, it.payload.as_deref()));
             return Ok(matching.map(|(row, _)| row).collect());
         }
-        let fields =
-            filter.condition().fields().into_iter().filter(|field| can_answer(&field.test));
+        let needed = filter.condition().fields().into_iter().filter_map(IndexedField::answering);
         let (index, mut rows) = (self.shared.index.read(), RoaringBitmap::new());
-        let (mut paths, new): (Vec<_>, Vec<_>) =
-            fields.map(|field| &field.path).unique().partition(|path| index.rows(path).is_some());
-        paths.extend(new.into_iter().take(MAX_INDEXED_FIELDS.saturating_sub(index.fields())));
+        let (mut fields, new): (Vec<_>, Vec<_>) =
+            needed.unique().partition(|field| index.rows(field).is_some());
+        fields.extend(new.into_iter().take(MAX_INDEXED_FIELDS.saturating_sub(index.fields())));
         drop(index);
-        self.index(&paths);
+        self.index(&Vec::from_iter(&fields));
         rows.insert_range(first..self.rows);
         // Another thread may index more meanwhile, and an evaluation must see one state.
-        filter::matching(&IndexedRows { buffer: self, paths }, filter.condition(), rows)
+        filter::matching(&IndexedRows { buffer: self, fields }, filter.condition(), rows)
     }
 
-    fn is_indexed(&self, field: &FieldCondition) -> bool {
-        can_answer(&field.test) && self.has_index(&field.path)
+    /// Whether an index answers it without any payload.
+    fn is_answered(&self, field: &FieldCondition) -> bool {
+        is_exact(&field.test)
+            && IndexedField::answering(field).is_some_and(|it| self.has_index(&it))
     }
 }
 
 struct IndexedRows<'a> {
     buffer: &'a Buffer,
-    paths: Vec<&'a PayloadPath>,
+    fields: Vec<IndexedField>,
 }
 
 impl Points for IndexedRows<'_> {
     fn is_indexed(&self, field: &FieldCondition) -> bool {
-        can_answer(&field.test) && self.paths.contains(&&field.path)
+        IndexedField::answering(field).is_some_and(|needed| self.fields.contains(&needed))
     }
 
-    fn look_up(&self, field: &FieldCondition) -> Result<RoaringBitmap> {
-        Ok(self.buffer.shared.index.read().look_up(field))
+    fn look_up(&self, field: &FieldCondition) -> Result<Found> {
+        self.buffer.shared.index.read().look_up(field)
+    }
+
+    fn confirm(&self, field: &FieldCondition, candidates: RoaringBitmap) -> Result<RoaringBitmap> {
+        Ok(self.read_payloads(&[field], &candidates)?.swap_remove(0))
+    }
+
+    fn in_slice(&self, slice: Slice, candidates: &RoaringBitmap) -> Result<RoaringBitmap> {
+        let rows = &self.buffer.shared.rows;
+        Ok(candidates.iter().filter(|&row| slice.contains(rows.point(row).id)).collect())
     }
 
     /// The answer is remembered for all views, so it has the rows that were replaced too.

@@ -9,23 +9,28 @@
 //! rows       0, their count and their rises, as varints | 1, a roaring bitmap
 //! directory  the separators of 64 leaves, each after its size. These records follow the leaves
 //! separator  the first 64 bytes of a leaf's first key
-//! tables     leaves: varint | fields: varint | each field's path | each directory's first separator
+//! tables     leaves: varint | fields: varint | each field's path and text options, or none, after
+//!            their sizes | each directory's first separator
 //! ```
 
-use dvs_shared::{PayloadKeys, PayloadPath, Result};
+use dvs_shared::{PayloadKeys, Result, TextOptions};
 use roaring::RoaringBitmap;
 
-use super::keys::{self, KeyRange};
+use super::field::{IndexedField, Postings};
+use super::keys::KeyRange;
+use super::sorter::Sorter;
 use crate::codec::bytes::{Fields, Put};
-use crate::io::{Access, FileId, Folder, PAGE_BYTES, RecordFile, RecordWriter};
+use crate::io::{Access, FileId, Folder, PAGE_BYTES, RecordFile, RecordReader, RecordWriter};
 use crate::job::Phase;
 use crate::segment::Payloads;
 use crate::slot::bitmap_of;
-use crate::yielding::yield_point;
 
 const LEAF_BYTES: usize = PAGE_BYTES / 2;
 const DIRECTORY_LEAVES: usize = 64;
 const SEPARATOR_BYTES: usize = 64;
+
+/// The keys and rows that a build holds before it spills them to a scratch file.
+const SORT_BYTES: usize = 64 << 20;
 
 /// A key stores its rows as a bitmap if they are more than this, and more than one in so many. A
 /// sparse bitmap is slower to unite with others than a list.
@@ -35,7 +40,7 @@ const DENSE_ONE_IN: usize = 16;
 pub(crate) struct IndexFile {
     pub id: FileId,
     pub file: RecordFile,
-    pub(super) fields: Vec<PayloadPath>,
+    pub(super) fields: Vec<IndexedField>,
     leaves: u32,
     root: Vec<Box<[u8]>>,
     rows: u32,
@@ -47,8 +52,8 @@ impl IndexFile {
         let (file, tables) = RecordFile::open(folder, id, Access::Read)?;
         let read = |table: &mut Fields| {
             let leaves: u32 = table.varint().filter(|&leaves| leaves > 0)?;
-            let path = |table: &mut Fields| str::from_utf8(table.bytes()?).ok()?.parse().ok();
-            let fields = (0..table.varint::<u16>()?).map(|_| path(table)).collect::<Option<_>>()?;
+            let fields =
+                (0..table.varint::<u16>()?).map(|_| field(table)).collect::<Option<_>>()?;
             let directories = leaves.div_ceil(DIRECTORY_LEAVES as u32);
             (leaves.checked_add(directories)? == file.records()).then_some(())?;
             let root =
@@ -63,30 +68,39 @@ impl IndexFile {
         }
     }
 
-    /// Reads all of `payloads`, and writes their index. It holds the indexed values in memory.
+    /// Reads all of `payloads`, and writes their index.
     pub fn write(
         (folder, id): (&Folder, FileId),
         payloads: &Payloads,
-        fields: &[PayloadPath],
+        fields: &[IndexedField],
         phase: Phase,
     ) -> Result<()> {
-        let (wanted, mut postings) = (PayloadKeys::of(fields), Postings::default());
+        let wanted = PayloadKeys::of(fields.iter().map(|field| &field.path));
+        let (mut sorter, mut whole) = (Sorter::new(folder, SORT_BYTES), Vec::new());
         payloads.for_each(|row, payload| {
             if row.is_multiple_of(4096) {
                 phase.reached(row as usize, payloads.file.records() as usize)?;
             }
             let payload = wanted.parse(Some(payload));
-            for (path, field) in fields.iter().zip(0..=u16::MAX) {
-                keys::for_each_key(path, &payload, |key| postings.push(field, key, row));
+            for (field, number) in fields.iter().zip(0..=u16::MAX) {
+                field.for_each_key(&payload, |key| {
+                    whole.clear();
+                    whole.extend(number.to_be_bytes());
+                    whole.extend(key);
+                    sorter.push(&whole, row);
+                });
             }
-            Ok(())
+            sorter.spill_if_full()
         })?;
         let mut file = RecordWriter::create(folder, id, 0)?;
-        let separators = postings.write_leaves(&mut file)?;
+        let separators = write_leaves(sorter, &mut file)?;
         let mut tables = Vec::new();
         tables.put_varint(separators.len() as u64);
         tables.put_varint(fields.len() as u64);
-        fields.iter().for_each(|path| tables.put_bytes(path.to_string().as_bytes()));
+        for IndexedField { path, text } in fields {
+            tables.put_bytes(path.to_string().as_bytes());
+            tables.put_bytes(text.as_ref().map_or("", TextOptions::as_json).as_bytes());
+        }
         for separators in separators.chunks(DIRECTORY_LEAVES) {
             let mut directory = Vec::new();
             separators.iter().for_each(|separator| directory.put_bytes(separator));
@@ -104,42 +118,21 @@ impl IndexFile {
     pub fn verify(&self) -> Result<()> {
         self.file.verify()?;
         self.file.for_each(0..self.leaves, |number, leaf| {
-            let scanned = Rows::default().take_from(leaf, &(Vec::new()..vec![u8::MAX; 3]));
+            let mut rows = Rows::default();
+            let all = Vec::new()..vec![u8::MAX; 3];
+            let scanned = scan_leaf(leaf, &all, |_, encoded| rows.add(encoded));
             scanned.map(drop).ok_or_else(|| self.file.malformed(number))
         })
     }
 
-    /// The rows that have a key in `ranges`. `None` if the field is not indexed here.
-    pub(super) fn rows(
-        &self,
-        path: &PayloadPath,
-        ranges: &[KeyRange],
-    ) -> Option<Result<RoaringBitmap>> {
-        let field = (self.fields.iter().position(|known| known == path)? as u16).to_be_bytes();
-        let whole = |key: &[u8]| [&field, key].concat();
-        Some(self.read(ranges.iter().map(|range| whole(&range.start)..whole(&range.end))))
+    /// `None` if the field is not indexed here.
+    pub(super) fn reader(&self, field: &IndexedField) -> Option<FieldReader<'_>> {
+        let field = (self.fields.iter().position(|known| known == field)? as u16).to_be_bytes();
+        let (directories, leaves) = (self.file.cached_reader(), self.file.cached_reader());
+        Some(FieldReader { index: self, field, directories, leaves })
     }
 
-    fn read(&self, ranges: impl Iterator<Item = KeyRange>) -> Result<RoaringBitmap> {
-        let (mut directories, mut leaves, mut rows) =
-            (self.file.cached_reader(), self.file.cached_reader(), Rows::default());
-        for range in ranges {
-            // A separator that was cut short says nothing about a key that starts with it.
-            let start = separator(&range.start);
-            let is_before = |it: &[u8]| it < start || (it == start && it.len() < SEPARATOR_BYTES);
-            let directory = self.root.partition_point(|it| is_before(it)).saturating_sub(1);
-            let mut separators = Fields(directories.get(self.leaves + directory as u32)?);
-            let before =
-                std::iter::from_fn(|| separators.bytes()).take_while(|it| is_before(it)).count();
-            for leaf in
-                (directory * DIRECTORY_LEAVES + before.saturating_sub(1)) as u32..self.leaves
-            {
-                let has_ended = rows.take_from(leaves.get(leaf)?, &range);
-                if has_ended.ok_or_else(|| self.file.malformed(leaf))? {
-                    break;
-                }
-            }
-        }
+    fn checked(&self, rows: Rows) -> Result<RoaringBitmap> {
         if rows.listed.iter().copied().max().max(rows.united.max()) >= Some(self.rows) {
             return Err(self.file.handle().damaged("it is not the index of these payloads"));
         }
@@ -147,8 +140,119 @@ impl IndexFile {
     }
 }
 
+fn field(table: &mut Fields) -> Option<IndexedField> {
+    let path = str::from_utf8(table.bytes()?).ok()?.parse().ok()?;
+    let text = match str::from_utf8(table.bytes()?).ok()? {
+        "" => None,
+        json => Some(TextOptions::from_json(json).ok()?),
+    };
+    Some(IndexedField { path, text })
+}
+
+/// Reads the keys of one field, through the page cache.
+pub(super) struct FieldReader<'a> {
+    index: &'a IndexFile,
+    field: [u8; 2],
+    directories: RecordReader<'a>,
+    leaves: RecordReader<'a>,
+}
+
+impl FieldReader<'_> {
+    fn whole(&self, range: &KeyRange) -> KeyRange {
+        [&self.field, &range.start[..]].concat()..[&self.field, &range.end[..]].concat()
+    }
+
+    /// No earlier leaf has this key or a later one. If the key is shorter than a separator, no
+    /// later leaf has an earlier one.
+    fn leaf_of(&mut self, key: &[u8]) -> Result<u32> {
+        // A separator that was cut short says nothing about a key that starts with it.
+        let start = separator(key);
+        let is_before = |it: &[u8]| it < start || (it == start && it.len() < SEPARATOR_BYTES);
+        let directory = self.index.root.partition_point(|it| is_before(it)).saturating_sub(1);
+        let mut separators = Fields(self.directories.get(self.index.leaves + directory as u32)?);
+        let before =
+            std::iter::from_fn(|| separators.bytes()).take_while(|it| is_before(it)).count();
+        Ok((directory * DIRECTORY_LEAVES + before.saturating_sub(1)) as u32)
+    }
+
+    /// Calls `each` with the keys in `range` and their rows, in order, until it answers `false`.
+    /// The range's bounds are shorter than a separator.
+    pub fn walk(
+        &mut self,
+        range: &KeyRange,
+        descending: bool,
+        mut each: impl FnMut(&[u8], RoaringBitmap) -> bool,
+    ) -> Result<()> {
+        let (index, range) = (self.index, self.whole(range));
+        let mut leaves = self.leaf_of(&range.start)?..=self.leaf_of(&range.end)?;
+        while let Some(leaf) = if descending { leaves.next_back() } else { leaves.next() } {
+            let (mut entries, malformed) = (Vec::new(), || index.file.malformed(leaf));
+            let scanned = scan_leaf(self.leaves.get(leaf)?, &range, |key, encoded| {
+                entries.push((key.to_vec(), encoded));
+                Some(())
+            });
+            scanned.ok_or_else(malformed)?;
+            if descending {
+                entries.reverse();
+            }
+            for (key, encoded) in entries {
+                let mut rows = Rows::default();
+                rows.add(encoded).ok_or_else(malformed)?;
+                if !each(&key[self.field.len()..], index.checked(rows)?) {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Postings for FieldReader<'_> {
+    fn rows(
+        &mut self,
+        ranges: &[KeyRange],
+        accept: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<RoaringBitmap> {
+        let (mut rows, field_bytes) = (Rows::default(), self.field.len());
+        for range in ranges {
+            let range = self.whole(range);
+            for leaf in self.leaf_of(&range.start)?..self.index.leaves {
+                let has_ended = scan_leaf(self.leaves.get(leaf)?, &range, |key, encoded| {
+                    if accept(&key[field_bytes..]) { rows.add(encoded) } else { Some(()) }
+                });
+                if has_ended.ok_or_else(|| self.index.file.malformed(leaf))? {
+                    break;
+                }
+            }
+        }
+        self.index.checked(rows)
+    }
+}
+
 fn separator(key: &[u8]) -> &[u8] {
     &key[..key.len().min(SEPARATOR_BYTES)]
+}
+
+/// Calls `each` with a leaf's keys in `range` and their encoded rows, and tells whether it has a
+/// later key. `None` if it is malformed.
+fn scan_leaf<'a>(
+    leaf: &'a [u8],
+    range: &KeyRange,
+    mut each: impl FnMut(&[u8], &'a [u8]) -> Option<()>,
+) -> Option<bool> {
+    let (mut fields, mut key) = (Fields(leaf), Vec::new());
+    while !fields.0.is_empty() {
+        key.truncate(fields.varint()?);
+        key.extend(fields.bytes()?);
+        if key >= range.end {
+            return Some(true);
+        }
+        let encoded = fields.bytes()?;
+        if key >= range.start {
+            each(&key, encoded)?;
+        }
+    }
+    Some(false)
 }
 
 /// The rows that a lookup has found so far.
@@ -159,73 +263,37 @@ struct Rows {
 }
 
 impl Rows {
-    /// Takes the rows of a leaf's keys in `range`, and tells whether it has a later key.
-    fn take_from(&mut self, leaf: &[u8], range: &KeyRange) -> Option<bool> {
-        let (mut fields, mut key) = (Fields(leaf), Vec::new());
-        while !fields.0.is_empty() {
-            key.truncate(fields.varint()?);
-            key.extend(fields.bytes()?);
-            if key >= range.end {
-                return Some(true);
-            }
-            match fields.bytes()?.split_first()? {
-                _ if key < range.start => {}
-                (0, rises) => Fields(rises).rises(|row| self.listed.push(row))?,
-                (1, bitmap) => self.united |= RoaringBitmap::deserialize_from(bitmap).ok()?,
-                _ => return None,
-            }
+    fn add(&mut self, encoded: &[u8]) -> Option<()> {
+        match encoded.split_first()? {
+            (0, rises) => Fields(rises).rises(|row| self.listed.push(row))?,
+            (1, bitmap) => self.united |= RoaringBitmap::deserialize_from(bitmap).ok()?,
+            _ => return None,
         }
-        Some(false)
+        Some(())
     }
 }
 
-/// Keys and rows in the order in which they came.
-#[derive(Default)]
-struct Postings {
-    keys: Vec<u8>,
-    /// Where a key starts in `keys`, its size, and its row.
-    entries: Vec<(usize, u32, u32)>,
-}
-
-impl Postings {
-    fn push(&mut self, field: u16, key: &[u8], row: u32) {
-        self.entries.push((self.keys.len(), key.len() as u32 + 2, row));
-        self.keys.extend(field.to_be_bytes().iter().chain(key));
-    }
-
-    /// Writes at least one leaf, and gives the separator of each.
-    fn write_leaves(self, file: &mut RecordWriter) -> Result<Vec<Vec<u8>>> {
-        let Self { keys, mut entries } = self;
-        let key_of = |&(start, size, _): &(usize, u32, u32)| &keys[start..][..size as usize];
-        let mut compared = 0u8;
-        entries.sort_unstable_by(|a, b| {
-            compared = compared.wrapping_add(1);
-            if compared == 0 {
-                yield_point();
-            }
-            key_of(a).cmp(key_of(b)).then(a.2.cmp(&b.2))
-        });
-        let (mut separators, mut leaf, mut before) = (vec![Vec::new()], Vec::new(), &[][..]);
-        for entries in entries.chunk_by(|a, b| key_of(a) == key_of(b)) {
-            let (key, rows) =
-                (key_of(&entries[0]), encode(entries.iter().map(|entry| entry.2).collect()));
-            if !leaf.is_empty() && leaf.len() + key.len() + rows.len() > LEAF_BYTES {
-                file.push(&std::mem::take(&mut leaf))?;
-                separators.push(separator(key).to_vec());
-                before = &[];
-            }
-            let shared = key.iter().zip(before).take_while(|(a, b)| a == b).count();
-            leaf.put_varint(shared as u64);
-            leaf.put_bytes(&key[shared..]);
-            leaf.put_bytes(&rows);
-            before = key;
+/// Writes at least one leaf, and gives the separator of each.
+fn write_leaves(sorter: Sorter, file: &mut RecordWriter) -> Result<Vec<Vec<u8>>> {
+    let (mut separators, mut leaf, mut before) = (vec![Vec::new()], Vec::new(), Vec::new());
+    sorter.finish(|key, rows| {
+        let rows = encode(rows);
+        if !leaf.is_empty() && leaf.len() + key.len() + rows.len() > LEAF_BYTES {
+            file.push(&std::mem::take(&mut leaf))?;
+            separators.push(separator(key).to_vec());
+            before.clear();
         }
-        file.push(&leaf).map(|()| separators)
-    }
+        let shared = key.iter().zip(&before).take_while(|(a, b)| a == b).count();
+        leaf.put_varint(shared as u64);
+        leaf.put_bytes(&key[shared..]);
+        leaf.put_bytes(&rows);
+        key.clone_into(&mut before);
+        Ok(())
+    })?;
+    file.push(&leaf).map(|()| separators)
 }
 
-fn encode(mut sorted: Vec<u32>) -> Vec<u8> {
-    sorted.dedup();
+fn encode(sorted: Vec<u32>) -> Vec<u8> {
     let span = (sorted[sorted.len() - 1] - sorted[0]) as usize;
     let is_dense = sorted.len() > MAX_LISTED_ROWS.max(span / DENSE_ONE_IN);
     let mut bytes = vec![u8::from(is_dense)];

@@ -5,17 +5,22 @@
 
 mod cache;
 mod evaluate;
+mod field;
 mod index_file;
 mod keys;
 mod row_index;
+mod sorter;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::sync::{Arc, Weak};
 
-use arc_swap::ArcSwapOption;
-use dvs_shared::{FieldCondition, Filter, PayloadPath, Result};
+use arc_swap::{ArcSwap, ArcSwapOption};
+use dvs_shared::{
+    FieldCondition, Filter, PayloadIndex, PayloadPath, PayloadType, Result, TextOptions,
+};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
@@ -26,13 +31,16 @@ use crate::io::{FileId, Folder};
 use crate::slot::{Slot, SlotRange, SlotSet};
 
 pub(crate) use evaluate::{PayloadMatcher, Points, matching};
+pub(crate) use field::{Found, IndexedField, is_exact};
 pub(crate) use index_file::IndexFile;
-pub(crate) use keys::can_answer;
 pub(crate) use row_index::RowIndex;
 pub(crate) use stored::{Indexes, build_index};
 
 /// The most RAM for the answers to whole filters. Scans of payloads get as much again.
 const CACHE_BYTES: usize = 16 << 20;
+
+/// A parsed filter takes about so many times the bytes of its text.
+const PARSED_PER_BYTE: usize = 8;
 
 /// With indexes, a new filter of this size over this many slots takes some milliseconds at most.
 const MAX_QUICK_FILTER_BYTES: usize = 4096;
@@ -45,9 +53,10 @@ type Answer = (Weak<Generation>, Arc<SlotSet>);
 pub(crate) struct Filters {
     folder: Folder,
     /// Sorted. `None` until the partition's owner has named them.
-    fields: ArcSwapOption<Vec<PayloadPath>>,
-    /// By the filter's text.
-    answers: Mutex<Cache<Box<str>, Answer>>,
+    fields: ArcSwapOption<Vec<IndexedField>>,
+    /// The options of the text indexes that do not have the default ones.
+    text: ArcSwap<Vec<(PayloadPath, TextOptions)>>,
+    answers: Mutex<Cache<Filter, Answer>>,
     scans: Mutex<Cache<(FileId, FieldCondition), Arc<RoaringBitmap>>>,
     /// Held while payloads are read, so that queries that arrive together read them once.
     reading: Mutex<()>,
@@ -56,26 +65,47 @@ pub(crate) struct Filters {
 impl Filters {
     pub fn new(folder: &Folder) -> Self {
         let (answers, scans) = (Cache::new(CACHE_BYTES).into(), Cache::new(CACHE_BYTES).into());
-        let (fields, reading) = Default::default();
-        Self { folder: folder.clone(), fields, answers, scans, reading }
+        let (fields, text, reading) = Default::default();
+        Self { folder: folder.clone(), fields, text, answers, scans, reading }
     }
 
-    /// Names the fields to index, and tells whether they replace others. It changes no answer.
-    pub fn set_fields(&self, mut fields: Vec<PayloadPath>) -> bool {
-        fields.sort_by_cached_key(PayloadPath::to_string);
+    /// Names the fields to index, and tells whether they replace others. `text` has the options of
+    /// the text indexes among them, and one that it leaves out has the default ones.
+    pub fn set_fields(
+        &self,
+        indexes: Vec<PayloadIndex>,
+        text: Vec<(PayloadPath, TextOptions)>,
+    ) -> bool {
+        let (mut fields, mut bound) = (Vec::new(), Vec::new());
+        for PayloadIndex { field: path, kind } in indexes.into_iter().take(u16::MAX.into()) {
+            let is_text = kind == PayloadType::Text;
+            let own = text.iter().find(|(field, _)| is_text && *field == path);
+            let own = own.filter(|(_, options)| !options.are_like_default());
+            bound.extend(own.cloned());
+            let text = is_text.then(|| own.map(|(_, it)| it.clone()).unwrap_or_default());
+            fields.push(IndexedField { path, text });
+        }
+        fields.sort_by_cached_key(|field| (field.path.to_string(), field.text.is_some()));
         fields.dedup();
-        fields.truncate(u16::MAX.into());
+        self.text.store(Arc::new(bound));
         self.fields.swap(Some(Arc::new(fields.clone()))).is_some_and(|earlier| *earlier != fields)
     }
 
-    pub fn fields(&self) -> Option<Arc<Vec<PayloadPath>>> {
+    /// The filter whose text conditions follow the options of the text indexes. One read must use
+    /// one bound filter for the generation, the buffer and the edits.
+    #[cfg_attr(not(test), expect(dead_code, reason = "no index has text options yet"))]
+    pub fn bind(&self, filter: &Filter) -> Filter {
+        filter.bind(&self.text.load())
+    }
+
+    pub fn fields(&self) -> Option<Arc<Vec<IndexedField>>> {
         self.fields.load_full()
     }
 
     /// The answer of [`Filters::matching`] if it is known already. It never waits for the disk.
     fn cached(&self, generation: &Arc<Generation>, filter: &Filter) -> Option<Arc<SlotSet>> {
         let mut answers = self.answers.lock();
-        let (of, slots) = answers.get(filter.as_json())?;
+        let (of, slots) = answers.get(filter)?;
         (of.as_ptr() == Arc::as_ptr(generation)).then(|| Arc::clone(slots))
     }
 
@@ -84,13 +114,14 @@ impl Filters {
         let declared = self.fields().unwrap_or_default();
         let is_indexed = |field: &FieldCondition| {
             let mut files = generation.payloads.files();
-            can_answer(&field.test)
-                && declared.contains(&field.path)
-                && files.all(|payloads| payloads.indexes.of(&field.path).is_some())
+            let needed = IndexedField::answering(field).filter(|it| declared.contains(it));
+            is_exact(&field.test)
+                && needed.is_some_and(|it| files.all(|file| file.indexes.of(&it).is_some()))
         };
         self.cached(generation, filter).is_some()
             || (generation.slots() <= MAX_QUICK_SLOTS
                 && filter.as_json().len() <= MAX_QUICK_FILTER_BYTES
+                && !filter.condition().has_slice()
                 && filter.condition().fields().into_iter().all(is_indexed))
     }
 
@@ -104,8 +135,8 @@ impl Filters {
         let found = matching(&points, filter.condition(), generation.live().into_numbers())?;
         let slots = Arc::new(SlotSet::of_numbers(found));
         let answer = (Arc::downgrade(generation), Arc::clone(&slots));
-        let size_bytes = filter.as_json().len() + slots.size_bytes();
-        self.answers.lock().insert(filter.as_json().into(), answer, size_bytes);
+        let size_bytes = PARSED_PER_BYTE * filter.as_json().len() + slots.size_bytes();
+        self.answers.lock().insert(filter.clone(), answer, size_bytes);
         Ok(slots)
     }
 

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
-use dvs_shared::{FieldCondition, PayloadPath, PointId, Result};
+use dvs_shared::{FieldCondition, PayloadKeys, PointId, Result, Slice};
 use roaring::RoaringBitmap;
 
+use super::Filters;
 use super::evaluate::{PayloadMatcher, Points};
-use super::index_file::IndexFile;
-use super::{Filters, keys};
+use super::field::{self, Found, IndexedField};
+use super::index_file::{FieldReader, IndexFile};
 use crate::generation::Generation;
 use crate::io::{FileKind, Output};
 use crate::job::JobContext;
@@ -16,7 +17,7 @@ use crate::segment::Payloads;
 use crate::slot::{Slot, SlotSet};
 
 /// Reading one payload by itself costs about as much as this many in a scan.
-const SCANNED_PER_READ: u64 = 64;
+pub(super) const SCANNED_PER_READ: u64 = 64;
 
 /// The indexes of one file of payloads. They follow from it, so losing one loses nothing.
 #[derive(Default)]
@@ -38,7 +39,7 @@ impl Indexes {
     }
 
     /// Whether the stored index is for just these fields.
-    pub fn are_stored_for(&self, fields: &[PayloadPath]) -> bool {
+    pub fn are_stored_for(&self, fields: &[IndexedField]) -> bool {
         self.stored.load().as_ref().map_or(&[][..], |index| &index.fields) == fields
     }
 
@@ -46,8 +47,8 @@ impl Indexes {
         self.all().map(|index| index.ram_bytes()).sum()
     }
 
-    pub(super) fn of(&self, path: &PayloadPath) -> Option<Arc<IndexFile>> {
-        self.all().find(|index| index.fields.contains(path))
+    pub(super) fn of(&self, field: &IndexedField) -> Option<Arc<IndexFile>> {
+        self.all().find(|index| index.fields.contains(field))
     }
 
     fn all(&self) -> impl Iterator<Item = Arc<IndexFile>> {
@@ -59,7 +60,7 @@ impl Indexes {
 pub(crate) fn build_index(
     output: &mut Output,
     payloads: &Payloads,
-    fields: &[PayloadPath],
+    fields: &[IndexedField],
     job: &JobContext,
 ) -> Result<Option<IndexFile>> {
     if fields.is_empty() {
@@ -74,31 +75,50 @@ pub(super) struct StoredPoints<'a> {
     pub filters: &'a Filters,
     pub generation: &'a Generation,
     /// The fields that are declared as indexed.
-    pub fields: &'a [PayloadPath],
+    pub fields: &'a [IndexedField],
 }
 
 impl Points for StoredPoints<'_> {
     fn is_indexed(&self, field: &FieldCondition) -> bool {
-        keys::can_answer(&field.test) && self.fields.contains(&field.path)
+        IndexedField::answering(field).is_some_and(|needed| self.fields.contains(&needed))
     }
 
-    fn look_up(&self, field: &FieldCondition) -> Result<RoaringBitmap> {
-        let (store, ranges) = (&self.generation.payloads, keys::ranges(&field.test));
-        let mut slots = SlotSet::new();
+    fn look_up(&self, field: &FieldCondition) -> Result<Found> {
+        let (store, needed) = (&self.generation.payloads, IndexedField::answering(field));
+        let (mut passing, mut unsure) = (SlotSet::new(), SlotSet::new());
         for source in store.sources() {
-            let payloads = &source.payloads;
-            let index =
-                payloads.indexes.of(&field.path).or_else(|| self.build(payloads, &field.path));
-            let rows = match index.and_then(|index| index.rows(&field.path, &ranges)) {
-                Some(Ok(rows)) => Arc::new(rows),
-                Some(Err(error)) => {
-                    tracing::warn!(%error, "a payload index cannot be read, and will be built again");
-                    payloads.indexes.set_stored(None);
-                    self.scan(payloads, &[field])?.swap_remove(0)
+            let look_up = |index: &mut FieldReader| field::look_up(index, &field.test);
+            match needed.as_ref().and_then(|it| self.with_index(&source.payloads, it, look_up)) {
+                Some(rows) => {
+                    passing |= store.slots_of(source, &rows.passing);
+                    unsure |= store.slots_of(source, &rows.unsure);
                 }
-                None => self.scan(payloads, &[field])?.swap_remove(0),
-            };
-            slots |= store.slots_of(source, &rows);
+                None => {
+                    passing |= store.slots_of(source, &self.scan(&source.payloads, &[field])?[0])
+                }
+            }
+        }
+        Ok(Found { passing: passing.into_numbers(), unsure: unsure.into_numbers() })
+    }
+
+    fn confirm(&self, field: &FieldCondition, candidates: RoaringBitmap) -> Result<RoaringBitmap> {
+        let (keys, mut passing) = (PayloadKeys::of([&field.path]), SlotSet::new());
+        self.for_each_payload(&SlotSet::of_numbers(candidates), |slot, payload| {
+            if field.holds(&keys.parse(payload)) {
+                passing.insert(slot);
+            }
+            Ok(())
+        })?;
+        Ok(passing.into_numbers())
+    }
+
+    fn in_slice(&self, slice: Slice, _: &RoaringBitmap) -> Result<RoaringBitmap> {
+        let mut slots = SlotSet::new();
+        for next in self.generation.ids_from(None) {
+            let (id, slot) = next?;
+            if slice.contains(id) {
+                slots.insert(slot);
+            }
         }
         Ok(slots.into_numbers())
     }
@@ -116,7 +136,6 @@ impl Points for StoredPoints<'_> {
             (&self.generation.payloads, SlotSet::of_numbers(candidates.clone()));
         let (mut found, mut matcher) =
             (vec![SlotSet::new(); fields.len()], PayloadMatcher::new(fields));
-        let mut cursor = store.cursor();
         for source in store.sources() {
             let (own, payloads) = (store.among(source, &candidates), &source.payloads);
             let scanned = match own.len() * SCANNED_PER_READ < payloads.file.records().into() {
@@ -126,8 +145,9 @@ impl Points for StoredPoints<'_> {
             match scanned {
                 Some(scanned) => (found.iter_mut().zip(scanned))
                     .for_each(|(found, rows)| *found |= store.slots_of(source, &rows)),
-                None => own.iter().try_for_each(|slot @ Slot(number)| {
-                    cursor.get(slot).map(|payload| matcher.test(number, payload.as_deref()))
+                None => self.for_each_payload(&own, |Slot(number), payload| {
+                    matcher.test(number, payload);
+                    Ok(())
                 })?,
             }
         }
@@ -140,11 +160,36 @@ impl Points for StoredPoints<'_> {
 }
 
 impl StoredPoints<'_> {
+    pub fn for_each_payload(
+        &self,
+        slots: &SlotSet,
+        mut each: impl FnMut(Slot, Option<&[u8]>) -> Result<()>,
+    ) -> Result<()> {
+        let mut cursor = self.generation.payloads.cursor();
+        slots.iter().try_for_each(|slot| each(slot, cursor.get(slot)?.as_deref()))
+    }
+
+    /// What `read` finds in the index of `field`. `None` if the payloads have to be read instead.
+    pub fn with_index<T>(
+        &self,
+        payloads: &Payloads,
+        field: &IndexedField,
+        read: impl FnOnce(&mut FieldReader) -> Result<T>,
+    ) -> Option<T> {
+        self.fields.contains(field).then_some(())?;
+        let index = payloads.indexes.of(field).or_else(|| self.build(payloads, field))?;
+        let found = read(&mut index.reader(field)?).inspect_err(|error| {
+            tracing::warn!(%error, "a payload index cannot be read, and will be built again");
+            payloads.indexes.set_stored(None);
+        });
+        found.ok()
+    }
+
     /// Makes a temporary index, which costs about as much as one scan. That serves a partition
     /// that may store none, and one whose upkeep has not come to it yet.
-    fn build(&self, payloads: &Payloads, path: &PayloadPath) -> Option<Arc<IndexFile>> {
+    fn build(&self, payloads: &Payloads, field: &IndexedField) -> Option<Arc<IndexFile>> {
         let _reading = self.filters.reading.lock();
-        payloads.indexes.of(path).or_else(|| {
+        payloads.indexes.of(field).or_else(|| {
             let folder = &self.filters.folder;
             // The output is not kept, so the file loses its name.
             let built = build_index(

@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{PayloadIndex, PayloadPath, Result};
+use dvs_shared::{PayloadIndex, Result};
 
 use super::{MaintenanceTask, Partition};
-use crate::filter::{IndexFile, build_index};
+use crate::filter::{IndexFile, IndexedField, build_index};
 use crate::generation::Generation;
 use crate::io::{FileId, Folder, Output};
 use crate::segment::Payloads;
@@ -28,7 +28,7 @@ impl Partition {
     /// The payload fields to index for filters. The indexes are stored, but the choice is not:
     /// make it after each opening. [`Partition::maintain`] builds those that are missing.
     pub fn set_payload_indexes(&self, indexes: Vec<PayloadIndex>) {
-        if self.0.filters.set_fields(indexes.into_iter().map(|index| index.field).collect()) {
+        if self.0.filters.set_fields(indexes, Vec::new()) {
             // It fails only if the partition is closed, or cannot be written.
             let _ = self.note_write();
         }
@@ -36,7 +36,7 @@ impl Partition {
     }
 
     /// A file whose stored index is not the wanted one, and the fields that it should have.
-    pub(super) fn next_to_index(&self) -> Option<(Arc<Payloads>, Arc<Vec<PayloadPath>>)> {
+    pub(super) fn next_to_index(&self) -> Option<(Arc<Payloads>, Arc<Vec<IndexedField>>)> {
         let (published, fields) = (self.0.published.load(), self.0.filters.fields()?);
         let mut files = published.committed.generation.as_ref()?.payloads.files();
         let payloads = files.find(|payloads| !payloads.indexes.are_stored_for(&fields))?;

@@ -100,3 +100,56 @@ def test_a_delete_by_filter_is_not_replayed_on_later_points(folder: Path, merged
         assert [found.id for found in client.scroll("c")[0]] == [5, 6, 7, 8, 9, 100]
         matching = client.query_points("c", QUERIES[0].tolist(), query_filter=below("rank", 5))
         assert [found.id for found in matching.points] == [100]
+
+
+@pytest.mark.parametrize("merged", [False, True])
+@pytest.mark.parametrize("indexed", [False, True])
+def test_text_is_found_without_spaces_and_across_normal_forms(
+    server: Server, client: QdrantClient, indexed: bool, merged: bool
+) -> None:
+    name = f"scripts-{indexed}-{merged}"
+    texts = {
+        "北京": "我住在北京市",
+        "Python": "用Python写代码",
+        "東京駅": "東京駅で会う",
+        "ง่าย": "ภาษาไทยง่ายมาก",
+        "caf\u00e9": "cafe\u0301 noir",
+    }
+    client.create_collection(name, EUCLID)
+    if indexed:
+        client.create_payload_index(name, "t", models.PayloadSchemaType.TEXT)
+    payloads = [{"t": text} for text in texts.values()] * 20
+    client.upsert(
+        name, models.Batch(ids=list(range(100)), vectors=VECTORS[:100].tolist(), payloads=payloads)
+    )
+    if merged:
+        dvs("compact", server.target(name))
+    for first, word in enumerate(texts):
+        only = models.Filter(must=models.FieldCondition(key="t", match=models.MatchText(text=word)))
+        found, _ = client.scroll(name, only, limit=100)
+        assert [point.id for point in found] == list(range(first, 100, len(texts)))
+
+
+def test_hundreds_of_files_are_deleted_by_their_path_segments(client: QdrantClient) -> None:
+    def segments(file: int) -> dict[str, str]:
+        names = ["src", "app", f"part{file % 7}", "lib", f"folder{file % 30}", f"file{file}.ts"]
+        return {str(at): name for at, name in enumerate(names)}
+
+    def is_file(file: int) -> models.Filter:
+        return models.Filter(
+            must=[
+                models.FieldCondition(key=f"path.{at}", match=models.MatchValue(value=name))
+                for at, name in segments(file).items()
+            ]
+        )
+
+    client.create_collection("files", EUCLID)
+    for at in range(5):
+        client.create_payload_index("files", f"path.{at}", models.PayloadSchemaType.KEYWORD)
+    payloads = [{"path": segments(file)} for file in range(1000)]
+    client.upsert(
+        "files",
+        models.Batch(ids=list(range(1000)), vectors=VECTORS[:1000].tolist(), payloads=payloads),
+    )
+    client.delete("files", models.Filter(should=[is_file(file) for file in range(800)]))
+    assert [point.id for point in client.scroll("files", limit=1000)[0]] == list(range(800, 1000))

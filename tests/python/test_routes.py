@@ -205,7 +205,7 @@ REFUSALS: list[tuple[str, Any, int, str]] = [
     ("PUT -new", {"vectors": {**PLANE_JSON, "multivector_config": {}}}, 400, "multivector_config"),
     ("PUT -new", {"vectors": {**PLANE_JSON, "size": 0}}, 422, "size"),
     ("PUT -new", {"vectors": PLANE_JSON, "sharding_method": "custom"}, 400, "sharding_method"),
-    ("PUT /index", {"field_name": "a", "field_schema": "geo"}, 400, "geo"),
+    ("PUT /index", {"field_name": "a", "field_schema": "shape"}, 400, "shape"),
     ("PUT /points", one_point(vector=[1, 2, 3]), 400, "row 1: vector: the vector has dimension 3"),
     ("PUT /points", one_point(vector=[1, None]), 400, "row 1: vector: column 1"),
     ("PUT /points", one_point(vector=[1, 1e39]), 400, "row 1: vector: column 1"),

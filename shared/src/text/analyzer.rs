@@ -33,6 +33,8 @@ pub(super) struct Analyzer {
     pub ascii_folding: bool,
     pub stop_words: HashSet<String>,
     pub stemmer: Option<Algorithm>,
+    /// Without kana, a text does not show whether it is Japanese or Chinese.
+    pub is_japanese: bool,
 }
 
 /// What a text is for. It matters to the prefix tokenizer alone.
@@ -63,7 +65,7 @@ impl Analyzer {
             }
             Tokenizer::Whitespace => text.split_whitespace().for_each(each),
             // A dictionary of Japanese would outweigh the rest of the program.
-            Tokenizer::Multilingual if text.contains(is_kana) => {
+            Tokenizer::Multilingual if self.is_japanese || text.contains(is_kana) => {
                 stretches(text).for_each(|stretch| match stretch {
                     Stretch::Spaced(text) => segment(text, &mut each),
                     Stretch::Unspaced(one) if pairs(one).next().is_none() => each(one),

@@ -166,6 +166,7 @@ impl Keys {
             ascii_folding,
             stop_words,
             stemmer,
+            is_japanese: language.is_some_and(|language| language.name == "japanese"),
         })
     }
 

@@ -22,8 +22,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{
-    Codecs, CollectionConfig, Element, Epoch, Error, ErrorKind, IndexOptions, Metric, PayloadIndex,
-    PayloadPath, PayloadType, RebuildState, Result, Space, Version,
+    Codecs, CollectionConfig, Datatype, Distance, Element, Epoch, Error, ErrorKind, IndexOptions,
+    Metric, NamedVector, PayloadIndex, PayloadPath, PayloadType, RebuildState, Result, Space,
+    SparseConfig, TextOptions, VectorConfig, VectorKind, Version,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -339,7 +340,59 @@ stored_struct!(StoredConfig for CollectionConfig from (CollectionConfig::new(spa
     min_in_sync: u32,
     vector_name: Option<String>,
     payload_indexes: Vec<PayloadIndex>,
+} added {
+    V2 listed_vectors: Option<Vec<NamedVector>>,
+    V2 text_options: Vec<(PayloadPath, TextOptions)>,
+    V2 hints: Option<String>,
+});
+
+stored_struct!(StoredVector for NamedVector from (NamedVector::new("", kind.clone())) {
+    name: String,
+    kind: VectorKind,
 } added {});
+
+stored_struct!(StoredDense for VectorConfig from (VectorConfig::new(dimension, datatype, distance)) {
+    dimension: usize,
+    datatype: Datatype,
+    distance: Distance,
+    degree: Option<u32>,
+    code_bytes: Option<u32>,
+    codecs: Codecs,
+} added {});
+
+stored_struct!(StoredSparse for SparseConfig from (SparseConfig::default()) {
+    idf: bool,
+    text_field: Option<PayloadPath>,
+} added {});
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum StoredVectorKind {
+    Dense(StoredDense),
+    Sparse(StoredSparse),
+    Multi(StoredDense),
+}
+
+impl Persist for VectorKind {
+    type Stored = StoredVectorKind;
+
+    fn to_stored(&self, format: Version) -> Result<StoredVectorKind> {
+        match self {
+            Self::Dense(config) => config.to_stored(format).map(StoredVectorKind::Dense),
+            Self::Sparse(config) => config.to_stored(format).map(StoredVectorKind::Sparse),
+            Self::Multi(config) => config.to_stored(format).map(StoredVectorKind::Multi),
+            other => Err(no_stored_form(other, format)),
+        }
+    }
+
+    fn from_stored(stored: StoredVectorKind) -> Result<Self> {
+        match stored {
+            StoredVectorKind::Dense(config) => Persist::from_stored(config).map(Self::Dense),
+            StoredVectorKind::Sparse(config) => Persist::from_stored(config).map(Self::Sparse),
+            StoredVectorKind::Multi(config) => Persist::from_stored(config).map(Self::Multi),
+        }
+    }
+}
 
 stored_struct!(StoredSpace for Space {
     dimension: usize,
@@ -362,6 +415,14 @@ stored_enum!(StoredIntent for Intent { Keep = "stay", Replace = "replace", Retir
 stored_enum!(StoredElement for Element { F32 = "f32", F16 = "f16", U8 = "u8", I8 = "i8", });
 stored_enum!(StoredMetric for Metric { L2 = "l2", Cosine = "cosine", Dot = "dot", });
 stored_enum!(StoredCodecs for Codecs { Auto = "auto", Paper = "paper", });
+stored_enum!(StoredDatatype for Datatype { F32 = "f32", F16 = "f16", U8 = "u8", I8 = "i8", });
+
+stored_enum!(StoredDistance for Distance {
+    L2 = "l2",
+    Cosine = "cosine",
+    Dot = "dot",
+    Manhattan = "manhattan",
+});
 
 stored_enum!(StoredPayloadType for PayloadType {
     Keyword = "keyword",
@@ -391,6 +452,9 @@ stored_as! {
     ReplicaId => u64, |id| id.0, |id| Ok(Self(id));
     Epoch => u64, |epoch| epoch.0, |epoch| Ok(Self(epoch));
     PayloadPath => String, ToString::to_string, |path| path.parse();
+    (PayloadPath, TextOptions) => (String, String),
+        |(field, options)| (field.to_string(), options.as_json().into()),
+        |(field, options)| Ok((field.parse()?, TextOptions::from_json(&options)?));
 }
 
 #[derive(Serialize, Deserialize)]

@@ -3,9 +3,13 @@
 use std::collections::BTreeMap;
 
 use dvs_cluster::{ClusterMap, Liveness, Planner};
-use dvs_shared::{AliasChange, CollectionConfig, ConfigChange, Error, Result, check_name};
+use dvs_shared::{
+    AliasChange, CollectionConfig, ConfigChange, Error, PayloadIndex, PayloadType, Result,
+    TextOptions, VectorKind, check_name,
+};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use serde_json::{Map, Value};
 
 use crate::reports::Reports;
 use crate::routing::{Route, Router};
@@ -42,8 +46,9 @@ pub(crate) async fn configure(route: Route<'_>, change: ConfigChange) -> Result<
         let old = route.collection_in(map)?;
         let mut new = old.clone();
         apply(&mut new.config, &change)?;
+        map.require(new.config.version(), "an index of this type")?;
+        map.check_fits(&new)?;
         if new.config.replicas > old.config.replicas {
-            map.check_fits(&new)?;
             let mut random = StdRng::from_os_rng();
             Planner::new(map, &Liveness::default(), &mut random).check_room(&new.config)?;
         }
@@ -60,13 +65,38 @@ pub(crate) async fn configure(route: Route<'_>, change: ConfigChange) -> Result<
 fn apply(config: &mut CollectionConfig, change: &ConfigChange) -> Result<()> {
     match change {
         ConfigChange::AddPayloadIndex(index) => {
+            config.text_options.retain(|(field, _)| *field != index.field);
             match config.payload_indexes.iter_mut().find(|old| old.field == index.field) {
                 Some(old) => *old = index.clone(),
                 None => config.payload_indexes.push(index.clone()),
             }
         }
+        ConfigChange::AddTextIndex(field, options) => {
+            let index = PayloadIndex { field: field.clone(), kind: PayloadType::Text };
+            apply(config, &ConfigChange::AddPayloadIndex(index))?;
+            if *options != TextOptions::default() {
+                config.text_options.push((field.clone(), options.clone()));
+            }
+        }
         ConfigChange::DropPayloadIndex(field) => {
+            config.text_options.retain(|it| it.0 != *field);
             config.payload_indexes.retain(|it| it.field != *field)
+        }
+        ConfigChange::SetIdf(name, idf) => {
+            let named = config.listed_vectors.iter_mut().flatten().find(|it| it.name == *name);
+            let Some(VectorKind::Sparse(sparse)) = named.map(|vector| &mut vector.kind) else {
+                return Err(Error::invalid(format_args!(
+                    "there is no sparse vector named {name:?}"
+                )));
+            };
+            sparse.idf = *idf;
+        }
+        ConfigChange::PatchHints(patch) => {
+            let parse = |text| serde_json::from_str::<Map<_, _>>(text).map_err(Error::invalid);
+            let mut hints = parse(config.hints.as_deref().unwrap_or("{}"))?;
+            hints.extend(parse(patch)?);
+            hints.retain(|_, value| !value.is_null());
+            config.hints = (!hints.is_empty()).then(|| Value::Object(hints).to_string());
         }
         ConfigChange::Replication { replicas, min_in_sync } => {
             config.replicas = replicas.unwrap_or(config.replicas);

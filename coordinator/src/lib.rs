@@ -8,6 +8,7 @@ pub mod http;
 mod load;
 mod maintenance;
 mod problems;
+mod query;
 mod read;
 mod rebuild;
 mod recovery;

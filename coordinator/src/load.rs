@@ -5,7 +5,7 @@ use std::time::Duration;
 use dvs_cluster::{ClusterMap, CollectionRecord, Planner};
 use dvs_shared::service::{LoadBatch, LoadId, Refusal, Reply, ShardBatch};
 use dvs_shared::transport::flatten;
-use dvs_shared::{CollectionConfig, Error, ErrorKind, Progress, Result, Source, check_name};
+use dvs_shared::{CollectionConfig, Error, ErrorKind, Point, Progress, Result, Source, check_name};
 use futures::future::{join_all, try_join_all};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use crate::reports::Reports;
 use crate::routing::{Route, Router};
-use crate::write::check_points;
+use crate::write::{pack_points, pack_records};
 
 /// The most collections in one cluster.
 const MAX_COLLECTIONS: usize = 4096;
@@ -35,6 +35,7 @@ pub(crate) async fn begin(
     let mut random = StdRng::from_os_rng();
     let reserved = router.catalog.update(|map, changes| {
         check_free(map, &name)?;
+        map.require(config.version(), "a collection with these vectors or indexes")?;
         let record = Planner::new(map, &liveness, &mut random).place(config.clone())?;
         map.check_fits(&record)?;
         changes.rely_on_aliases(map);
@@ -97,16 +98,16 @@ pub(crate) async fn push(
     route.peers = &router.bulk_peers;
     // Only the client knows whether a part may be sent twice, so one try gets all the time here.
     (route.retry_timeout, route.absence_timeout) = (Duration::ZERO, route.retry_timeout);
+    let split = |points| {
+        let parts = route.split(points, |point: &Point| point.id).into_iter();
+        parts.map(|(shard, points)| (shard, Some(ShardBatch::Points(points)))).collect()
+    };
     let parts: Vec<_> = match batch {
         LoadBatch::KeepAlive => route.shards().map(|shard| (shard, None)).collect(),
-        LoadBatch::Points(points) => {
-            check_points(&route.config().space, points.iter())?;
-            let parts = route.split(points, |point| point.id).into_iter();
-            parts.map(|(shard, points)| (shard, Some(ShardBatch::Points(points)))).collect()
-        }
+        LoadBatch::Points(points) => split(pack_points(&route, points)?),
+        LoadBatch::Records(records) => split(pack_records(&route, records)?),
         LoadBatch::Shard(shard, batch) => {
-            check_shard_batch(route.config(), shard, &batch)?;
-            vec![(shard as usize, Some(batch))]
+            vec![(shard as usize, Some(checked_shard_batch(&route, shard, batch)?))]
         }
     };
     let route = &route;
@@ -146,15 +147,16 @@ async fn settle<T>(
     outcomes.into_iter().map(|outcome| outcome?).collect()
 }
 
-fn check_shard_batch(config: &CollectionConfig, shard: u32, batch: &ShardBatch) -> Result<()> {
-    let shards = config.shards;
+fn checked_shard_batch(route: &Route<'_>, shard: u32, batch: ShardBatch) -> Result<ShardBatch> {
+    let shards = route.config().shards;
     match batch {
         _ if shard >= shards => {
             Err(Error::invalid(format_args!("there is no shard {shard} among {shards}")))
         }
-        ShardBatch::Piece(_) => Ok(()),
+        ShardBatch::Piece(_) => Ok(batch),
         ShardBatch::Graph(rows) if shards == 1 => {
-            check_points(&config.space, rows.iter().map(|it| &it.0))
+            let (points, edges): (_, Vec<_>) = rows.into_iter().unzip();
+            Ok(ShardBatch::Graph(pack_points(route, points)?.into_iter().zip(edges).collect()))
         }
         _ => Err(Error::invalid("an existing graph can be kept only in a collection of one shard")),
     }

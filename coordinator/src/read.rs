@@ -12,6 +12,17 @@ use futures::future::try_join_all;
 use crate::routing::Route;
 use crate::write::check_count;
 
+/// Refuses to read vectors into a [`Point`] that cannot hold them.
+pub(crate) fn check_plain(route: &Route<'_>, fields: Fields) -> Result<()> {
+    if fields.vector && route.config().listed_vectors.is_some() {
+        return Err(Error::invalid(format_args!(
+            "the vectors of {:?} do not fit a Point: use `get_records`, `scroll_records` or `query`",
+            route.name
+        )));
+    }
+    Ok(())
+}
+
 pub(crate) async fn get(route: Route<'_>, ids: Vec<PointId>, fields: Fields) -> Result<Vec<Point>> {
     check_count(ids.len())?;
     let parts = route.split(ids.clone(), |id| *id);

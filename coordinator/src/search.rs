@@ -5,14 +5,18 @@ use std::time::Duration;
 use dvs_shared::transport::flatten;
 use dvs_shared::{
     Answer, Error, ErrorKind, Fields, Hit, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES,
-    Point, Result, Search, SearchRequest, SearchResponse, Version,
+    Point, PointId, Result, Search, SearchRequest, SearchResponse, Version,
 };
 use futures::future::{join_all, try_join_all};
 
+use crate::read::check_plain;
 use crate::routing::{Route, stable_hash};
 
 /// How long a search that allows partial results waits for a shard that refuses.
 const PARTIAL_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Reading this many points loads a replica about as much as one query does.
+const IDS_PER_QUERY: usize = 10;
 
 /// Each shard that answered, with its answer to each query.
 type ShardAnswers = Vec<(usize, Vec<Answer>)>;
@@ -39,7 +43,12 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
     // Of several shards, most hits do not make the top K. Their points are not worth reading.
     if fields != Fields::NONE && route.shards().len() > 1 {
         let mut response = gather(&route, &search, allow_partial).await?;
-        if let Some(points) = fetch(&route, &response.hits, fields).await {
+        let mut ids: Vec<_> = response.hits.iter().flatten().map(|hit| hit.id).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        let wanted = ids.len();
+        if let Some(points) = fetch(&route, ids, fields).await.ok().filter(|it| it.len() == wanted)
+        {
             response.points = points;
             return Ok(response);
         }
@@ -66,12 +75,16 @@ fn check(route: &Route<'_>, request: &SearchRequest) -> Result<()> {
             "{queries} queries with k = {k} ask for more than the limit of {most} hits in one batch"
         )));
     }
+    check_plain(route, request.fields)?;
+    let (config, column) = (route.config(), usize::from(request.params.column));
+    let space = match &config.listed_vectors {
+        None if column == 0 => Some(config.space),
+        _ => config.schema().dense().nth(column).map(|(_, vector)| vector.space()),
+    };
+    let space =
+        space.ok_or_else(|| Error::invalid("the collection has no dense vector: use `query`"))?;
     request.queries.iter().enumerate().try_for_each(|(row, query)| {
-        route
-            .config()
-            .space
-            .check_query(query)
-            .map_err(|error| error.at(format_args!("query {row}")))
+        space.check_query(query).map_err(|error| error.at(format_args!("query {row}")))
     })
 }
 
@@ -177,20 +190,23 @@ fn merge(answers: &ShardAnswers, query: usize, k: usize) -> Vec<Hit> {
     hits
 }
 
-/// The points of all the hits in id order, if they are all still there.
-async fn fetch(route: &Route<'_>, hits: &[Vec<Hit>], fields: Fields) -> Option<Vec<Point>> {
-    let mut ids: Vec<_> = hits.iter().flatten().map(|hit| hit.id).collect();
+/// Those of the points that are still there, in id order, as searches see them.
+pub(crate) async fn fetch(
+    route: &Route<'_>,
+    mut ids: Vec<PointId>,
+    fields: Fields,
+) -> Result<Vec<Point>> {
     ids.sort_unstable();
     ids.dedup();
-    let (wanted, parts) = (ids.len(), route.split(ids, |id| *id));
+    let parts = route.split(ids, |id| *id);
     let reads = parts.iter().map(|(shard, ids)| {
-        route.on_any(*shard, hits.len(), move |to| async move {
+        route.on_any(*shard, ids.len().div_ceil(IDS_PER_QUERY), move |to| async move {
             flatten(to.node.fetch(to.context, to.replica, ids.clone(), fields).await)
         })
     });
-    let mut points: Vec<_> = try_join_all(reads).await.ok()?.into_iter().flatten().collect();
+    let mut points: Vec<_> = try_join_all(reads).await?.into_iter().flatten().collect();
     points.sort_unstable_by_key(|point| point.id);
-    (points.len() == wanted).then_some(points)
+    Ok(points)
 }
 
 #[cfg(test)]

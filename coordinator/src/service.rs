@@ -5,16 +5,18 @@ use std::sync::Arc;
 
 use dvs_shared::service::{CoordinatorService, FileInfo, LoadBatch, LoadId, Salvage, SnapshotId};
 use dvs_shared::{
-    AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
-    Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
-    ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified, Write, metrics,
+    AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
+    Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId,
+    Progress, QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, Result, Scalar,
+    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source, VectorEdit,
+    Verified, Version, Write, metrics,
 };
 use tarpc::context::Context;
 
 use crate::routing::Router;
 use crate::{
-    collections, drain, load, maintenance, read, rebuild, recovery, salvage, search, snapshot,
-    status, write,
+    collections, drain, load, maintenance, query, read, rebuild, recovery, salvage, search,
+    snapshot, status, write,
 };
 
 #[derive(Clone)]
@@ -76,7 +78,9 @@ impl CoordinatorService for Service {
     }
 
     async fn upsert(self, cx: Context, name: String, points: Vec<Point>) -> Result<()> {
-        write::write(self.0.route(&cx, &name).await?, Write::Upsert(points)).await
+        let route = self.0.route(&cx, &name).await?;
+        let points = write::pack_points(&route, points)?;
+        write::write(route, Write::Upsert(points)).await
     }
 
     async fn delete(self, cx: Context, name: String, selection: Selection) -> Result<()> {
@@ -111,11 +115,15 @@ impl CoordinatorService for Service {
         ids: Vec<PointId>,
         fields: Fields,
     ) -> Result<Vec<Point>> {
-        read::get(self.0.route(&cx, &name).await?, ids, fields).await
+        let route = self.0.route(&cx, &name).await?;
+        read::check_plain(&route, fields)?;
+        read::get(route, ids, fields).await
     }
 
     async fn scroll(self, cx: Context, name: String, scroll: ScrollRequest) -> Result<ScrollPage> {
-        read::scroll(self.0.route(&cx, &name).await?, scroll).await
+        let route = self.0.route(&cx, &name).await?;
+        read::check_plain(&route, scroll.fields)?;
+        read::scroll(route, scroll).await
     }
 
     async fn count(self, cx: Context, name: String, filter: Option<Filter>) -> Result<u64> {
@@ -215,5 +223,96 @@ impl CoordinatorService for Service {
         limit: u32,
     ) -> Result<Salvage> {
         salvage::salvage(self.0.route(&cx, &name).await?, shard, from, limit).await
+    }
+
+    async fn upsert_records(self, cx: Context, name: String, records: Vec<Record>) -> Result<()> {
+        let route = self.0.route(&cx, &name).await?;
+        let points = write::pack_records(&route, records)?;
+        write::write(route, Write::Upsert(points)).await
+    }
+
+    async fn update_vectors(self, cx: Context, name: String, records: Vec<Record>) -> Result<()> {
+        let route = self.0.route(&cx, &name).await?;
+        self.0.catalog.map().require(Version::V2, "an update of vectors")?;
+        if let Some(record) = records.iter().find(|record| record.payload().is_some()) {
+            let id = record.id();
+            return Err(Error::invalid(format_args!(
+                "the update of the vectors of id {id} has a payload"
+            )));
+        }
+        let edit = VectorEdit::Set(write::pack_records(&route, records)?);
+        write::write(route, Write::EditVectors(Selection::Ids(Vec::new()), edit)).await
+    }
+
+    async fn delete_vectors(
+        self,
+        cx: Context,
+        name: String,
+        selection: Selection,
+        vectors: Vec<String>,
+    ) -> Result<()> {
+        let route = self.0.route(&cx, &name).await?;
+        self.0.catalog.map().require(Version::V2, "a delete of vectors")?;
+        let schema = route.config().schema();
+        let positions = vectors.iter().map(|name| schema.position(name)).collect::<Result<_>>()?;
+        write::write(route, Write::EditVectors(selection, VectorEdit::Delete(positions))).await
+    }
+
+    async fn get_records(
+        self,
+        cx: Context,
+        name: String,
+        ids: Vec<PointId>,
+        fields: Fields,
+    ) -> Result<Vec<Record>> {
+        let route = self.0.route(&cx, &name).await?;
+        let schema = route.config().schema();
+        read::get(route, ids, fields).await?.into_iter().map(|point| schema.unpack(point)).collect()
+    }
+
+    async fn scroll_records(
+        self,
+        cx: Context,
+        name: String,
+        scroll: ScrollRequest,
+    ) -> Result<RecordPage> {
+        let (route, mut page) = (self.0.route(&cx, &name).await?, RecordPage::default());
+        let schema = route.config().schema();
+        let ScrollPage { points, next } = read::scroll(route, scroll).await?;
+        page.records =
+            points.into_iter().map(|point| schema.unpack(point)).collect::<Result<_>>()?;
+        page.next = next;
+        Ok(page)
+    }
+
+    async fn query(
+        self,
+        cx: Context,
+        name: String,
+        queries: Vec<QueryRequest>,
+    ) -> Result<QueryResponse> {
+        let response = query::query(self.0.route(&cx, &name).await?, queries).await?;
+        metrics::observe_queries("coordinator", response.hits.len(), &response.cost);
+        Ok(response)
+    }
+
+    async fn query_groups(
+        self,
+        cx: Context,
+        name: String,
+        groups: GroupsRequest,
+    ) -> Result<Vec<Group>> {
+        query::groups(self.0.route(&cx, &name).await?, groups).await
+    }
+
+    async fn facet(
+        self,
+        cx: Context,
+        name: String,
+        field: PayloadPath,
+        filter: Option<Filter>,
+        limit: u32,
+    ) -> Result<Vec<(Scalar, u64)>> {
+        query::facet(self.0.route(&cx, &name).await?, field, filter, limit).await
     }
 }

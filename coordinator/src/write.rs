@@ -4,20 +4,20 @@ use std::time::Instant;
 
 use dvs_shared::transport::flatten;
 use dvs_shared::{
-    Error, ErrorKind, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, RequestId, Result, Selection,
-    Space, Write, check_payload,
+    Error, ErrorKind, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, PointId, Record, RequestId, Result,
+    Schema, Selection, VectorEdit, Version, Write,
 };
 use futures::future::join_all;
 use parking_lot::Mutex;
 
 use crate::routing::Route;
 
+/// Its points have been through [`pack_points`] or [`pack_records`].
 #[tracing::instrument(level = "debug", skip_all, fields(collection = route.name))]
 pub(crate) async fn write(mut route: Route<'_>, write: Write) -> Result<()> {
     route.peers = &route.router.write_peers;
     let parts: Vec<_> = match write {
         Write::Upsert(points) => {
-            check_points(&route.config().space, points.iter())?;
             let parts = route.split(points, |point| point.id).into_iter();
             parts.map(|(shard, points)| (shard, Write::Upsert(points))).collect()
         }
@@ -25,6 +25,16 @@ pub(crate) async fn write(mut route: Route<'_>, write: Write) -> Result<()> {
         Write::EditPayloads(selection, edit) => {
             edit.check()?;
             split(&route, selection, |part| Write::EditPayloads(part, edit.clone()))?
+        }
+        Write::EditVectors(_, VectorEdit::Set(points)) => {
+            let parts = route.split(points, |point| point.id).into_iter().map(|(shard, points)| {
+                let ids = Selection::Ids(points.iter().map(|point| point.id).collect());
+                (shard, Write::EditVectors(ids, VectorEdit::Set(points)))
+            });
+            parts.collect()
+        }
+        Write::EditVectors(selection, edit) => {
+            split(&route, selection, |part| Write::EditVectors(part, edit.clone()))?
         }
     };
     // Every retry carries the same id, so a shard applies the write once however late one arrives.
@@ -41,8 +51,10 @@ async fn write_part(
     request: RequestId,
     write: &Write,
 ) -> Result<()> {
-    let may_be_long =
-        matches!(write, Write::Delete(Selection::Filter(_)) | Write::EditPayloads(..));
+    let may_be_long = matches!(
+        write,
+        Write::Delete(Selection::Filter(_)) | Write::EditPayloads(..) | Write::EditVectors(..)
+    );
     let attempt_began = Mutex::new(None);
     loop {
         let outcome =
@@ -90,21 +102,40 @@ pub(crate) fn check_count(points: usize) -> Result<()> {
     )))
 }
 
-/// Refuses a batch that is too large or has one bad row, before any shard sees a part of it.
-pub(crate) fn check_points<'a>(
-    space: &Space,
-    points: impl ExactSizeIterator<Item = &'a Point>,
-) -> Result<()> {
-    check_count(points.len())?;
-    let mut size_bytes = 0;
-    for (row, point) in points.enumerate() {
-        size_bytes += point.size_bytes();
-        (space.check_vector(&point.vector))
-            .and_then(|()| point.payload.as_deref().map_or(Ok(()), check_payload))
-            .map_err(|error| error.at(format_args!("row {row} (id {})", point.id)))?;
+/// Points that a user gave, as the collection stores them.
+pub(crate) fn pack_points(route: &Route<'_>, points: Vec<Point>) -> Result<Vec<Point>> {
+    pack(route, points, |point| point.id, Schema::pack_point)
+}
+
+pub(crate) fn pack_records(route: &Route<'_>, records: Vec<Record>) -> Result<Vec<Point>> {
+    if records.iter().any(|record| record.vectors().next().is_none()) {
+        route.router.catalog.map().require(Version::V2, "a point without a vector")?;
     }
+    pack(route, records, Record::id, Schema::pack)
+}
+
+/// Refuses a batch that is too large or has one bad row, before any shard sees a part of it.
+fn pack<T>(
+    route: &Route<'_>,
+    rows: Vec<T>,
+    id: impl Fn(&T) -> PointId,
+    pack: impl Fn(&Schema, T) -> Result<Point>,
+) -> Result<Vec<Point>> {
+    check_count(rows.len())?;
+    let (schema, mut size_bytes) = (route.config().schema(), 0);
+    let mut checked = |row: T| {
+        let mut point = pack(&schema, row)?;
+        schema.check_point(&point)?;
+        size_bytes += point.size_bytes();
+        schema.add_text_vectors(&mut point).map(|()| point)
+    };
+    let points = rows.into_iter().enumerate().map(|(at, row)| {
+        let id = id(&row);
+        checked(row).map_err(|error| error.at(format_args!("row {at} (id {id})")))
+    });
+    let points = points.collect::<Result<_>>()?;
     if size_bytes <= MAX_BATCH_BYTES {
-        return Ok(());
+        return Ok(points);
     }
     Err(Error::invalid(format_args!(
         "the batch has {size_bytes} bytes of vectors and payloads, and the limit is {MAX_BATCH_BYTES}"

@@ -9,8 +9,8 @@ use dvs_shared::service::{
 };
 use dvs_shared::{
     Answer, Digest, Epoch, Error, Fields, Filter, LogState, Piece, Point, PointId, Position,
-    Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, Source, Write,
-    metrics,
+    Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, ShardAnswer,
+    ShardQuery, Source, Write, metrics,
 };
 use tarpc::context::Context;
 
@@ -237,5 +237,12 @@ impl NodeService for Service {
         limit: u32,
     ) -> Reply<Salvage> {
         self.0.replica(id)?.salvage_page(from, limit).await
+    }
+
+    async fn query(self, _: Context, id: ReplicaId, query: ShardQuery) -> Reply<ShardAnswer> {
+        let replica = self.0.replica(id)?;
+        let answer = replica.triage(replica.readable()?.searches.answer(query).await)?;
+        metrics::observe_queries("node", 1, &answer.cost);
+        Ok(answer)
     }
 }

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Error, IndexOptions, MAX_PAYLOAD_INDEXES, PayloadIndex, PayloadPath, PointId, Result, Space,
-    VectorConfig,
+    Error, IndexOptions, MAX_PAYLOAD_INDEXES, NamedVector, PayloadIndex, PayloadPath, PayloadType,
+    PointId, Result, Schema, Space, TextOptions, VectorConfig, VectorKind, Version,
 };
 
 /// The most shards of one collection.
@@ -16,13 +16,16 @@ pub const MAX_REPLICAS: u32 = 7;
 /// The longest name of a collection, an alias or a vector, in bytes.
 pub const MAX_NAME_BYTES: usize = 255;
 
+/// The most bytes of a collection's hints, and again of its text indexes' options.
+const MAX_JSON_BYTES: usize = 64 << 10;
+
 /// A collection's settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CollectionConfig {
-    /// The shape of its vectors.
+    /// The shape of its first dense vector. [`CollectionConfig::vectors`] has them all.
     pub space: Space,
-    /// How its indexes are built.
+    /// How that vector's indexes are built.
     pub index: IndexOptions,
     /// The parts that it is split into, from 1 to [`MAX_SHARDS`].
     pub shards: u32,
@@ -30,10 +33,21 @@ pub struct CollectionConfig {
     pub replicas: u32,
     /// The fewest copies that must hold a write before it is acknowledged.
     pub min_in_sync: u32,
-    /// The name under which HTTP clients know the vector, if they gave it one.
+    /// That vector's name, if it has one.
     pub vector_name: Option<String>,
     /// The payload fields that are indexed.
     pub payload_indexes: Vec<PayloadIndex>,
+    /// All its vectors, unless `space`, `index` and `vector_name` say it all.
+    #[doc(hidden)]
+    #[serde(default, rename = "vectors", skip_serializing_if = "Option::is_none")]
+    pub listed_vectors: Option<Vec<NamedVector>>,
+    /// How the indexed fields of text are split into words, where that is not the default.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub text_options: Vec<(PayloadPath, TextOptions)>,
+    /// A JSON object of what a front has been told and shows again. It changes no answer.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hints: Option<String>,
 }
 
 impl CollectionConfig {
@@ -47,24 +61,67 @@ impl CollectionConfig {
             min_in_sync: 1,
             vector_name: None,
             payload_indexes: Vec::new(),
+            listed_vectors: None,
+            text_options: Vec::new(),
+            hints: None,
         }
     }
 
     /// One shard and one copy of a collection with this vector.
     pub fn of(vector: VectorConfig) -> Self {
-        let (space, index) = vector.into_parts();
-        Self { index, ..Self::new(space) }
+        Self::of_vectors(vec![NamedVector::new("", VectorKind::Dense(vector))])
     }
 
-    /// The settings of its dense vector, if it has one. Every collection of this release does.
+    /// One shard and one copy of a collection whose points may have any of these vectors.
+    pub fn of_vectors(vectors: Vec<NamedVector>) -> Self {
+        let schema = Schema::new(vectors);
+        let mut config = Self::new(Space::PLACEHOLDER);
+        if let Some((position, first)) = schema.dense().next() {
+            let name = &schema.vectors()[usize::from(position)].name;
+            (config.space, config.index) = (first.space(), first.options());
+            config.vector_name = Some(name.clone()).filter(|name| !name.is_empty());
+        }
+        config.listed_vectors = schema.plain().is_none().then(|| schema.vectors().to_vec());
+        config
+    }
+
+    /// The settings of its first dense vector, if it has one.
     pub fn vector(&self) -> Option<VectorConfig> {
-        Some(VectorConfig::from_parts(self.space, self.index))
+        self.schema().dense().next().map(|(_, config)| config.clone())
+    }
+
+    /// All the vectors that its points may have.
+    pub fn vectors(&self) -> Vec<NamedVector> {
+        self.listed_vectors.clone().unwrap_or_else(|| {
+            let kind = VectorKind::Dense(VectorConfig::from_parts(self.space, self.index));
+            vec![NamedVector::new(self.vector_name.clone().unwrap_or_default(), kind)]
+        })
+    }
+
+    #[doc(hidden)]
+    pub fn schema(&self) -> Schema {
+        Schema::new(self.vectors())
+    }
+
+    /// The oldest version of a cluster that can hold it.
+    #[doc(hidden)]
+    pub fn version(&self) -> Version {
+        use PayloadType::{Bool, Float, Integer, Keyword};
+        let mut kinds = self.payload_indexes.iter().map(|index| index.kind);
+        let is_old = kinds.all(|kind| matches!(kind, Keyword | Integer | Float | Bool));
+        if is_old && self.listed_vectors.is_none() { Version::V1 } else { Version::V2 }
     }
 
     /// Refuses settings that are outside their limits.
     #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
-        self.index.check(&self.space)?;
+        self.schema().check()?;
+        let listed = Self::of_vectors(self.vectors());
+        if (self.space, self.index, &self.listed_vectors)
+            != (listed.space, listed.index, &listed.listed_vectors)
+        {
+            return Err(Error::invalid("`space` and `index` must be the first dense vector's"));
+        }
         let within = |what: &str, value: usize, least: usize, most: usize| {
             if (least..=most).contains(&value) {
                 return Ok(());
@@ -78,8 +135,10 @@ impl CollectionConfig {
         within("the number of replicas", replicas, 1, MAX_REPLICAS as usize)?;
         within("the minimum of in-sync replicas", self.min_in_sync as usize, 1, replicas)?;
         within("the number of payload indexes", indexes, 0, MAX_PAYLOAD_INDEXES)?;
-        let name_bytes = self.vector_name.as_ref().map_or(0, String::len);
-        within("the length of the vector's name", name_bytes, 0, MAX_NAME_BYTES)
+        let options_bytes = self.text_options.iter().map(|it| it.1.as_json().len()).sum();
+        within("the size of the text indexes' options", options_bytes, 0, MAX_JSON_BYTES)?;
+        let hints_bytes = self.hints.as_ref().map_or(0, String::len);
+        within("the size of the hints and the metadata", hints_bytes, 0, MAX_JSON_BYTES)
     }
 
     /// The shard that owns `id`. Stored collections depend on this function: it never changes.
@@ -136,6 +195,13 @@ pub enum ConfigChange {
         /// See [`CollectionConfig::min_in_sync`].
         min_in_sync: Option<u32>,
     },
+    /// Indexes a field of text, whose conditions then split it into words by these options.
+    AddTextIndex(PayloadPath, TextOptions),
+    /// Sets [`SparseConfig::idf`](crate::SparseConfig::idf) for the vector of this name.
+    SetIdf(String, bool),
+    /// Sets the keys of this JSON object in [`CollectionConfig::hints`]. A null removes one.
+    #[doc(hidden)]
+    PatchHints(String),
 }
 
 /// One step of an atomic change to the aliases.

@@ -34,14 +34,20 @@ mod log;
 #[doc(hidden)]
 pub mod metrics;
 mod partition;
+mod parts;
 mod payload;
 mod point;
+mod query;
+mod record;
 mod request;
+mod schema;
 mod search;
 #[cfg(feature = "rpc")]
 #[doc(hidden)]
 pub mod service;
+mod shard_query;
 mod space;
+mod sparse;
 mod status;
 mod text;
 #[cfg(feature = "rpc")]
@@ -60,32 +66,47 @@ pub use collection::{
 };
 pub use error::{Error, ErrorKind, Result};
 #[doc(hidden)]
-pub use filter::{Area, Condition, FieldCondition, FieldTest, GeoPoint, Interval, Scalar, Slice};
-pub use filter::{Filter, MAX_FILTER_BYTES, MAX_FILTER_CONDITIONS, MAX_FILTER_DEPTH};
+pub use filter::{Area, Condition, FieldCondition, FieldTest, GeoPoint, Interval, Slice};
+pub use filter::{Filter, MAX_FILTER_BYTES, MAX_FILTER_CONDITIONS, MAX_FILTER_DEPTH, Scalar};
 pub use index::{Codecs, ComponentBytes, IndexOptions, MAX_DEGREE, Progress};
 #[doc(hidden)]
 pub use log::{Change, Entry, LogState, RequestId};
 pub use log::{Epoch, Position, Seq};
-#[doc(hidden)]
-pub use partition::Write;
 pub use partition::{
     Answer, Digest, PartitionInfo, Scroll, ScrollPage, Search, Selection, SnapshotFile, Upkeep,
 };
+#[doc(hidden)]
+pub use partition::{VectorEdit, Write};
+#[doc(hidden)]
+pub use parts::{Part, Parts};
 pub use payload::{
     MAX_PAYLOAD_INDEXES, OrderBy, OrderValue, PayloadEdit, PayloadIndex, PayloadKeys, PayloadParts,
     PayloadPath, PayloadType, check_payload,
 };
 #[doc(hidden)]
 pub use payload::{datetime_micros, facet_values};
-pub use point::{MAX_PAYLOAD_BYTES, Point, PointId, Record};
+pub use point::{MAX_PAYLOAD_BYTES, Point, PointId};
+pub use query::{
+    Example, Group, GroupsRequest, Lookup, MAX_EXAMPLE_ROWS, MAX_EXAMPLES, MAX_QUERY_DEPTH,
+    MAX_QUERY_HITS, MAX_QUERY_NODES, Query, QueryRequest, QueryResponse, Ranking, ScoredRecord,
+    Target,
+};
+pub use record::{Record, RecordPage, Vector};
 pub use request::{
     Fields, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES, Piece,
     ScrollRequest, SearchRequest, SearchResponse, Source,
 };
 #[doc(hidden)]
+pub use schema::Schema;
+pub use schema::{MAX_POINT_VECTOR_BYTES, MAX_VECTORS};
+#[doc(hidden)]
 pub use search::LOW_RECALL;
 pub use search::{Hit, MAX_K, MAX_LIST, RECALL_RANGE, Rerank, SearchCost, SearchParams};
+pub use shard_query::MAX_FACET_VALUES;
+#[doc(hidden)]
+pub use shard_query::{Leaf, ShardAnswer, ShardQuery, first_in_order};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
+pub use sparse::{MAX_SPARSE_VALUES, SparseVector};
 pub use status::{
     ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, OrphanStatus,
     RebuildState, RebuildStatus, ReplicaStatus, ShardStatus, Verified,
@@ -95,6 +116,6 @@ pub use text::{Bm25, TextOptions};
 pub use text::{Term, TextMatch, TextQuery};
 #[cfg(feature = "rpc")]
 pub use transport::Security;
-pub use vector::{Datatype, Distance, VectorConfig};
+pub use vector::{Datatype, Distance, NamedVector, SparseConfig, VectorConfig, VectorKind};
 #[doc(hidden)]
 pub use version::{RELEASE, Version};

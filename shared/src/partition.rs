@@ -28,6 +28,17 @@ pub enum Write {
     Delete(Selection),
     /// Changes payloads. An id that is absent is an error, and nothing is changed.
     EditPayloads(Selection, PayloadEdit),
+    /// Changes vectors, and treats ids in the same way.
+    EditVectors(Selection, VectorEdit),
+}
+
+/// A change to some vectors of points. Their others stay.
+#[derive(Clone, Debug)]
+pub enum VectorEdit {
+    /// Each selected point takes the vectors that it has here. Of equal ids the last wins.
+    Set(Vec<Point>),
+    /// Removes the vectors at these positions.
+    Delete(Vec<u8>),
 }
 
 /// Queries that are searched in the same way.

@@ -1,4 +1,4 @@
-//! A point and its id, and the record that succeeds the point.
+//! A point and its id.
 
 use std::fmt;
 use std::str::FromStr;
@@ -80,72 +80,5 @@ impl Point {
     /// What the point counts towards [`MAX_BATCH_BYTES`](crate::MAX_BATCH_BYTES).
     pub fn size_bytes(&self) -> usize {
         self.vector.len() + self.payload.as_ref().map_or(0, Vec::len)
-    }
-}
-
-/// What a collection stores under one id. It succeeds [`Point`], which cannot gain a field.
-///
-/// ```
-/// use dvs_shared::{Element, Point, Record};
-///
-/// let record = Record::new(7.into()).with_vector(Element::U8.narrow(&[1.0, 2.0])?);
-/// assert_eq!(record.vector(), Some(&[1, 2][..]));
-/// assert_eq!(Record::from(Point::try_from(record.clone())?), record);
-/// # Ok::<(), dvs_shared::Error>(())
-/// ```
-#[derive(Clone, Debug, PartialEq)]
-pub struct Record {
-    id: PointId,
-    /// Empty if there is none, since no dimension is 0.
-    vector: Vec<u8>,
-    payload: Option<Vec<u8>>,
-}
-
-impl Record {
-    /// A record with no vector and no payload.
-    pub fn new(id: PointId) -> Self {
-        Self { id, vector: Vec::new(), payload: None }
-    }
-
-    /// The same record with this vector: values of the collection's datatype, little-endian.
-    #[must_use]
-    pub fn with_vector(self, vector: Vec<u8>) -> Self {
-        Self { vector, ..self }
-    }
-
-    /// The same record with this payload: a JSON object, as UTF-8.
-    #[must_use]
-    pub fn with_payload(self, payload: Vec<u8>) -> Self {
-        Self { payload: Some(payload), ..self }
-    }
-
-    /// Unique in its collection: storing it again replaces the record.
-    pub fn id(&self) -> PointId {
-        self.id
-    }
-
-    /// The vector, unless it has none or was read without it.
-    pub fn vector(&self) -> Option<&[u8]> {
-        (!self.vector.is_empty()).then_some(&self.vector)
-    }
-
-    /// The payload, unless it has none or was read without it.
-    pub fn payload(&self) -> Option<&[u8]> {
-        self.payload.as_deref()
-    }
-}
-
-impl From<Point> for Record {
-    fn from(Point { id, vector, payload }: Point) -> Self {
-        Self { id, vector, payload }
-    }
-}
-
-/// An absent vector becomes an empty one, as in a point that was read without it.
-impl TryFrom<Record> for Point {
-    type Error = Error;
-
-    fn try_from(Record { id, vector, payload }: Record) -> Result<Self> {
-        Ok(Self { id, vector, payload })
     }
 }

@@ -64,13 +64,17 @@ pub struct SearchParams {
     pub shards: u32,
     #[serde(default)]
     pub(crate) recall: Option<Recall>,
+    /// Which of the dense vectors is searched, counted among those alone.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub column: u8,
 }
 
 impl SearchParams {
     /// The default search for `k` hits.
     pub fn top(k: u32) -> Self {
         let rerank = Rerank::default();
-        Self { k, list: None, exact: false, rerank, scan: true, shards: 1, recall: None }
+        Self { k, list: None, exact: false, rerank, scan: true, shards: 1, recall: None, column: 0 }
     }
 
     /// The same search, with another [`list`](Self::list) size.

@@ -153,6 +153,10 @@ pub struct Space {
 }
 
 impl Space {
+    /// Stands in where a space is needed and there is no dense vector.
+    #[doc(hidden)]
+    pub const PLACEHOLDER: Self = Self { dimension: 1, element: Element::U8, metric: Metric::L2 };
+
     /// Refuses a dimension outside the limits.
     #[doc(hidden)]
     pub fn check(&self) -> Result<()> {

@@ -1,8 +1,12 @@
-//! The settings of a dense vector, in types that can grow.
+//! The settings of a vector, in types that can grow.
+
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Codecs, Element, Error, IndexOptions, Metric, Result, Space};
+use crate::{
+    Codecs, Element, Error, IndexOptions, MAX_NAME_BYTES, Metric, PayloadPath, Result, Space,
+};
 
 /// How nearness is measured. It succeeds [`Metric`], which cannot gain a variant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -15,12 +19,15 @@ pub enum Distance {
     Cosine,
     /// See [`Metric::Dot`].
     Dot,
+    /// The sum of the differences' magnitudes. The index finds candidates by [`Distance::L2`].
+    Manhattan,
 }
 
 impl Distance {
+    /// That by which its index is built.
     fn metric(self) -> Metric {
         match self {
-            Self::L2 => Metric::L2,
+            Self::L2 | Self::Manhattan => Metric::L2,
             Self::Cosine => Metric::Cosine,
             Self::Dot => Metric::Dot,
         }
@@ -41,7 +48,12 @@ impl TryFrom<Distance> for Metric {
     type Error = Error;
 
     fn try_from(distance: Distance) -> Result<Self> {
-        Ok(distance.metric())
+        match distance {
+            Distance::Manhattan => {
+                Err(Error::invalid("a Metric cannot be Manhattan: use a Distance"))
+            }
+            _ => Ok(distance.metric()),
+        }
     }
 }
 
@@ -116,21 +128,98 @@ impl VectorConfig {
         Self { dimension, datatype, distance, degree, code_bytes, codecs }
     }
 
-    pub(crate) fn from_parts(space: Space, index: IndexOptions) -> Self {
+    #[doc(hidden)]
+    pub fn from_parts(space: Space, index: IndexOptions) -> Self {
         let IndexOptions { degree, code_bytes, codecs } = index;
         Self { degree, code_bytes, codecs, ..space.into() }
     }
 
-    pub(crate) fn into_parts(self) -> (Space, IndexOptions) {
-        let Self { dimension, datatype, distance, degree, code_bytes, codecs } = self;
-        let space = Space { dimension, element: datatype.element(), metric: distance.metric() };
-        (space, IndexOptions { degree, code_bytes, codecs })
+    /// That of its index.
+    #[doc(hidden)]
+    pub fn space(&self) -> Space {
+        let (element, metric) = (self.datatype.element(), self.distance.metric());
+        Space { dimension: self.dimension, element, metric }
+    }
+
+    /// Unless a space cannot express it.
+    pub(crate) fn as_space(&self) -> Option<Space> {
+        Metric::try_from(self.distance).ok().map(|_| self.space())
+    }
+
+    #[doc(hidden)]
+    pub fn options(&self) -> IndexOptions {
+        IndexOptions { degree: self.degree, code_bytes: self.code_bytes, codecs: self.codecs }
     }
 }
 
 impl From<Space> for VectorConfig {
     fn from(space: Space) -> Self {
         Self::new(space.dimension, space.element.into(), space.metric.into())
+    }
+}
+
+/// The settings of a sparse vector.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SparseConfig {
+    /// Each value of a query is multiplied by its index's inverse document frequency, as BM25 needs.
+    pub idf: bool,
+    /// A point that comes without the vector gets [`Bm25`](crate::Bm25)'s of the text here in its
+    /// payload. So does one whose text is edited.
+    pub text_field: Option<PayloadPath>,
+}
+
+/// What a [`NamedVector`] is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum VectorKind {
+    /// It has a compressed index of its own.
+    Dense(VectorConfig),
+    /// It has postings, and is searched exactly.
+    Sparse(SparseConfig),
+    /// Any number of dense rows, compared by MaxSim: the sum of each query row's best similarity.
+    /// It has no index, and is meant for scoring the hits of a prefetch.
+    Multi(VectorConfig),
+}
+
+impl fmt::Display for VectorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Dense(_) => "dense",
+            Self::Sparse(_) => "sparse",
+            Self::Multi(_) => "a multivector",
+        })
+    }
+}
+
+/// One of the vectors that a collection's points may have.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NamedVector {
+    /// It may be empty.
+    pub name: String,
+    /// What it is.
+    pub kind: VectorKind,
+}
+
+impl NamedVector {
+    /// A vector of this name and kind.
+    pub fn new(name: impl Into<String>, kind: VectorKind) -> Self {
+        Self { name: name.into(), kind }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.name.len() > MAX_NAME_BYTES {
+            return Err(Error::invalid(format_args!(
+                "the length of the vector's name is {}; it must be from 0 to {MAX_NAME_BYTES}",
+                self.name.len()
+            )));
+        }
+        match &self.kind {
+            VectorKind::Dense(it) | VectorKind::Multi(it) => it.options().check(&it.space()),
+            VectorKind::Sparse(_) => Ok(()),
+        }
     }
 }
 

@@ -1,61 +1,47 @@
-//! The routes that make, describe, change and remove collections and their payload indexes.
+//! The routes that make, describe, change and remove collections.
+
+use std::time::Duration;
 
 use axum::http::StatusCode;
 use dvs_shared::{
-    CollectionConfig, CollectionInfo, ConfigChange, Element, ErrorKind, LOW_RECALL, MAX_DIMENSION,
-    MAX_REPLICAS, MAX_SHARDS, Metric, PayloadIndex, PayloadPath, PayloadType, Space,
+    Client, CollectionConfig, CollectionInfo, ConfigChange, Datatype, Distance, ErrorKind, Filter,
+    LOW_RECALL, MAX_DIMENSION, MAX_REPLICAS, MAX_SHARDS, NamedVector, SparseConfig, VectorConfig,
+    VectorKind,
 };
+use futures::future::join_all;
 use serde_json::{Map, Value, json};
 
 use super::call::Call;
+use super::hints::{self, Hints};
 use super::json::{Json, Object};
 use super::reply::{ApiError, ApiResult, Reply};
 
-const METRICS: [(&str, Metric); 3] =
-    [("Euclid", Metric::L2), ("Cosine", Metric::Cosine), ("Dot", Metric::Dot)];
-
-const ELEMENTS: [(&str, Element); 3] =
-    [("float32", Element::F32), ("float16", Element::F16), ("uint8", Element::U8)];
-
-const PAYLOAD_TYPES: [(&str, PayloadType); 8] = [
-    ("keyword", PayloadType::Keyword),
-    ("integer", PayloadType::Integer),
-    ("float", PayloadType::Float),
-    ("bool", PayloadType::Bool),
-    ("text", PayloadType::Text),
-    ("uuid", PayloadType::Uuid),
-    ("datetime", PayloadType::Datetime),
-    ("geo", PayloadType::Geo),
+const DISTANCES: [(&str, Distance); 4] = [
+    ("Euclid", Distance::L2),
+    ("Cosine", Distance::Cosine),
+    ("Dot", Distance::Dot),
+    ("Manhattan", Distance::Manhattan),
 ];
 
-/// Settings of Qdrant's own storage and index, which change no answer.
+const DATATYPES: [(&str, Datatype); 3] =
+    [("float32", Datatype::F32), ("float16", Datatype::F16), ("uint8", Datatype::U8)];
+
+/// The hints of a collection, of its `params`, and of a vector.
 const HINTS: &[&str] = &[
     "hnsw_config",
-    "id_tracker",
-    "memory",
-    "on_disk",
-    "on_disk_payload",
     "optimizers_config",
-    "payload",
     "quantization_config",
-    "read_fan_out_delay_ms",
-    "read_fan_out_factor",
+    "strict_mode_config",
     "wal_config",
 ];
+const PARAMS_HINTS: &[&str] =
+    &["id_tracker", "on_disk_payload", "payload", "read_fan_out_delay_ms", "read_fan_out_factor"];
+const VECTOR_HINTS: &[&str] = &["hnsw_config", "memory", "on_disk", "quantization_config"];
 
-const INDEX_HINTS: &[&str] =
-    &["enable_hnsw", "is_principal", "is_tenant", "lookup", "memory", "on_disk", "prefix", "range"];
+const PARAMS: [&str; 2] = ["config", "params"];
 
-fn one_of<T: Copy>(choices: &[(&str, T)], name: Json<'_>) -> ApiResult<T> {
-    let name = name.string()?;
-    choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1).ok_or_else(|| {
-        let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
-        ApiError::bad_request(format_args!(
-            "{name:?} is not supported; use one of {}",
-            names.join(", ")
-        ))
-    })
-}
+/// How long a description waits for the number of points that have an indexed field.
+const COUNT_TIME: Duration = Duration::from_secs(2);
 
 fn name_of<T: PartialEq>(choices: &[(&'static str, T)], value: T) -> Option<&'static str> {
     choices.iter().find(|choice| choice.1 == value).map(|choice| choice.0)
@@ -87,34 +73,62 @@ pub(super) async fn create(mut call: Call) -> ApiResult {
 }
 
 fn new_config(body: &mut Object<'_>) -> ApiResult<CollectionConfig> {
-    ignore_hints(body)?;
+    let mut hints = Hints::default();
+    take_hints(body, &mut hints)?;
     body.ignore_if("sharding_method", r#""auto""#);
-    let shards = body.optional("shard_number", |number| number.within(1..=MAX_SHARDS))?;
+    let mut vectors = Vec::new();
+    for_each_vector(body, "vectors", &mut hints, |name, keys| {
+        vectors.push(NamedVector::new(name, dense(keys)?));
+        Ok(())
+    })?;
+    for_each_vector(body, "sparse_vectors", &mut hints, |name, keys| {
+        let mut config = SparseConfig::default();
+        config.idf = idf(keys)?.unwrap_or(false);
+        vectors.push(NamedVector::new(name, VectorKind::Sparse(config)));
+        Ok(())
+    })?;
+    let mut config = CollectionConfig::of_vectors(vectors);
+    config.shards = body.optional("shard_number", |it| it.within(1..=MAX_SHARDS))?.unwrap_or(1);
     let (replicas, min_in_sync) = replication(body)?;
-    let vector = body.optional("vectors", |vectors| vectors.object(vector_config));
-    // A collection of sparse vectors alone is refused for them, not for its lack of a dense one.
-    body.refuse_rest()?;
-    let (vector_name, space) =
-        vector?.ok_or_else(|| ApiError::bad_request("\"vectors\" is missing"))?;
-    let mut config = CollectionConfig::new(space);
-    config.vector_name = vector_name;
-    config.shards = shards.unwrap_or(1);
-    config.replicas = replicas.unwrap_or(1);
-    config.min_in_sync = min_in_sync.unwrap_or(1);
+    (config.replicas, config.min_in_sync) = (replicas.unwrap_or(1), min_in_sync.unwrap_or(1));
+    config.hints = hints.changes(&config);
     Ok(config)
 }
 
-fn ignore_hints(body: &mut Object<'_>) -> ApiResult<()> {
-    body.ignore(HINTS);
-    body.ignore_if_empty(&["sparse_vectors", "metadata"]);
-    let unless_enabled = |keys: &mut Object<'_>| {
-        if keys.optional("enabled", Json::bool)? == Some(true) {
-            return Err(ApiError::bad_request("strict mode is not supported"));
-        }
-        keys.ignore_rest();
-        Ok(())
+fn take_hints(body: &mut Object<'_>, hints: &mut Hints) -> ApiResult<()> {
+    body.ignore_if_empty(&["metadata"]);
+    hints.take(body, &["config"], HINTS)?;
+    hints.take(body, &PARAMS, PARAMS_HINTS)?;
+    body.ignore(VECTOR_HINTS);
+    match hints.is_true("/config/strict_mode_config/enabled") {
+        true => Err(ApiError::bad_request("strict_mode_config: strict mode is not supported")),
+        false => Ok(()),
+    }
+}
+
+/// Takes the hints of each vector under `key`, and gives `each` its name and its other settings.
+fn for_each_vector(
+    body: &mut Object<'_>,
+    key: &str,
+    hints: &mut Hints,
+    mut each: impl FnMut(&str, &mut Object<'_>) -> ApiResult<()>,
+) -> ApiResult<()> {
+    let mut one = |name: &str, keys: &mut Object<'_>| {
+        let place = [PARAMS[0], PARAMS[1], key, name];
+        hints.take(keys, &place, if key == "vectors" { VECTOR_HINTS } else { &["index"] })?;
+        keys.ignore(HINTS);
+        keys.ignore(PARAMS_HINTS);
+        each(name, keys)
     };
-    body.optional("strict_mode_config", |mode| mode.object(unless_enabled)).map(drop)
+    let read = |all: &mut Object<'_>| {
+        // Settings always hold a number or a string, and a map of names never does.
+        if key == "vectors" && !all.holds_only_objects() {
+            return one("", all);
+        }
+        let names: Vec<_> = all.keys().map(str::to_owned).collect();
+        names.iter().try_for_each(|name| all.required(name, |it| it.object(|keys| one(name, keys))))
+    };
+    body.optional(key, |all| all.object(read)).map(drop)
 }
 
 fn replication(body: &mut Object<'_>) -> ApiResult<(Option<u32>, Option<u32>)> {
@@ -123,47 +137,51 @@ fn replication(body: &mut Object<'_>) -> ApiResult<(Option<u32>, Option<u32>)> {
     Ok((replicas, body.optional("write_consistency_factor", copies)?))
 }
 
-fn vector_config(vectors: &mut Object<'_>) -> ApiResult<(Option<String>, Space)> {
-    // Settings always hold a number or a string, and a map of names never does.
-    if !vectors.holds_only_objects() {
-        return Ok((None, space(vectors)?));
-    }
-    let names: Vec<_> = vectors.keys().map(str::to_owned).collect();
-    match <[String; 1]>::try_from(names) {
-        Ok([name]) => vectors.required(&name, |one| one.object(space)).map(|s| (Some(name), s)),
-        Err(names) if names.is_empty() => {
-            Err(ApiError::bad_request("a collection needs one dense vector"))
-        }
-        Err(_) => Err(ApiError::bad_request("several vectors a point are not supported")),
-    }
+fn dense(keys: &mut Object<'_>) -> ApiResult<VectorKind> {
+    let dimension = keys.required("size", |size| size.within(1..=MAX_DIMENSION as u32))? as usize;
+    let distance = keys.required("distance", |name| name.one_of(&DISTANCES))?;
+    let datatype = keys.optional("datatype", |name| name.one_of(&DATATYPES))?;
+    let config = VectorConfig::new(dimension, datatype.unwrap_or(Datatype::F32), distance);
+    let comparator =
+        |keys: &mut Object<'_>| keys.required("comparator", |it| it.one_of(&[("max_sim", ())]));
+    Ok(match keys.optional("multivector_config", |multi| multi.object(comparator))? {
+        Some(()) => VectorKind::Multi(config),
+        None => VectorKind::Dense(config),
+    })
 }
 
-fn space(keys: &mut Object<'_>) -> ApiResult<Space> {
-    keys.ignore(HINTS);
-    let dimension = keys.required("size", |size| size.within(1..=MAX_DIMENSION as u32))? as usize;
-    let metric = keys.required("distance", |name| one_of(&METRICS, name))?;
-    let element = keys.optional("datatype", |name| one_of(&ELEMENTS, name))?;
-    Ok(Space { dimension, element: element.unwrap_or(Element::F32), metric })
+fn idf(keys: &mut Object<'_>) -> ApiResult<Option<bool>> {
+    keys.optional("modifier", |name| name.one_of(&[("none", false), ("idf", true)]))
 }
 
 pub(super) async fn update(mut call: Call) -> ApiResult {
-    let read = |body: &mut Object<'_>| {
-        ignore_hints(body)?;
-        // All that can be changed of a vector is hints.
-        body.ignore(&["vectors"]);
-        body.optional("params", |params| {
-            params.object(|params| {
-                params.ignore(HINTS);
-                replication(params)
-            })
-        })
-    };
-    match call.read(read).await?.unwrap_or_default() {
-        (None, None) => drop(call.client.describe(&call.name).await?),
-        (replicas, min_in_sync) => {
-            let change = ConfigChange::Replication { replicas, min_in_sync };
-            call.client.configure(&call.name, change).await?;
+    let read = |body: &mut Object<'_>, config: &CollectionConfig| {
+        let (mut hints, mut changes, schema) = (Hints::default(), Vec::new(), config.schema());
+        take_hints(body, &mut hints)?;
+        // All that can be changed of a dense vector is hints.
+        for_each_vector(body, "vectors", &mut hints, |_, keys| {
+            keys.ignore_rest();
+            Ok(())
+        })?;
+        for_each_vector(body, "sparse_vectors", &mut hints, |name, keys| {
+            schema.position(name)?;
+            changes.extend(idf(keys)?.map(|idf| ConfigChange::SetIdf(name.into(), idf)));
+            Ok(())
+        })?;
+        let params =
+            |keys: &mut Object<'_>| take_hints(keys, &mut hints).and_then(|()| replication(keys));
+        if let Some(copies @ (replicas, min_in_sync)) =
+            body.optional("params", |it| it.object(params))?
+            && copies != (None, None)
+        {
+            changes.insert(0, ConfigChange::Replication { replicas, min_in_sync });
         }
+        changes.extend(hints.changes(config).map(ConfigChange::PatchHints));
+        Ok(changes)
+    };
+    let (collection, changes) = call.read_for_collection(read).await?;
+    for change in changes {
+        call.client.configure(&collection.name, change).await?;
     }
     Reply::of(true)
 }
@@ -181,9 +199,6 @@ pub(super) async fn describe(call: Call) -> ApiResult {
         None => "green",
     };
     let buffered: u64 = info.shards.iter().map(|shard| shard.buffered_points).sum();
-    let schema = info.config.payload_indexes.iter().map(|index| {
-        (index.field.to_string(), json!({"data_type": index.kind, "points": info.points()}))
-    });
     let mut described = json!({
         "status": status,
         "optimizer_status": failure.map_or(json!("ok"), |error| json!({"error": error})),
@@ -191,7 +206,7 @@ pub(super) async fn describe(call: Call) -> ApiResult {
         "indexed_vectors_count": info.points().saturating_sub(buffered),
         "segments_count": info.shards.len(),
         "config": config(&info),
-        "payload_schema": schema.collect::<Map<_, _>>(),
+        "payload_schema": payload_schema(&call.client, &info).await,
         "recall": info.recall.map(|recall| (f64::from(recall) * 1e4).round() / 1e4),
     });
     // The status stays green, since clients wait for that before they search.
@@ -199,22 +214,52 @@ pub(super) async fn describe(call: Call) -> ApiResult {
         let message = format!("the measured recall@10 is {recall:.3}, which is below {LOW_RECALL}");
         described["warnings"] = json!([{"message": message}]);
     }
+    hints::show(&info.config, &mut described);
+    let vectors = &mut described["config"]["params"]["vectors"];
+    if let Some(only) =
+        vectors.as_object_mut().filter(|all| all.len() == 1).and_then(|it| it.remove(""))
+    {
+        *vectors = only;
+    }
     Reply::of(described)
 }
 
+async fn payload_schema(client: &Client, info: &CollectionInfo) -> Map<String, Value> {
+    let client = &client.with_timeout(COUNT_TIME);
+    let fields = info.config.payload_indexes.iter().map(|index| async move {
+        let field = index.field.to_string();
+        let present = json!({"must_not": {"is_empty": {"key": field}}}).to_string();
+        let count = async { client.count(&info.name, Some(Filter::from_json(&present)?)).await };
+        (field, json!({"data_type": index.kind, "points": count.await.unwrap_or(0)}))
+    });
+    join_all(fields).await.into_iter().collect()
+}
+
 fn config(CollectionInfo { config, .. }: &CollectionInfo) -> Value {
-    let Space { dimension, element, metric } = config.space;
-    let mut vectors = json!({"size": dimension, "distance": name_of(&METRICS, metric)});
-    // Qdrant has no name for i8, and leaves its default out.
-    if let Some(name) = name_of(&ELEMENTS, element).filter(|_| element != Element::F32) {
-        vectors["datatype"] = json!(name);
-    }
-    if let Some(name) = &config.vector_name {
-        vectors = json!({name: vectors});
+    let (mut vectors, mut sparse) = (Map::new(), Map::new());
+    for NamedVector { name, kind, .. } in config.vectors() {
+        let (VectorKind::Dense(dense) | VectorKind::Multi(dense)) = &kind else {
+            let idf = matches!(kind, VectorKind::Sparse(config) if config.idf);
+            sparse.insert(name, if idf { json!({"modifier": "idf"}) } else { json!({}) });
+            continue;
+        };
+        let mut shown =
+            json!({"size": dense.dimension, "distance": name_of(&DISTANCES, dense.distance)});
+        // Qdrant has no name for i8, and leaves its default out.
+        if let Some(name) =
+            name_of(&DATATYPES, dense.datatype).filter(|_| dense.datatype != Datatype::F32)
+        {
+            shown["datatype"] = json!(name);
+        }
+        if matches!(kind, VectorKind::Multi(_)) {
+            shown["multivector_config"] = json!({"comparator": "max_sim"});
+        }
+        vectors.insert(name, shown);
     }
     json!({
         "params": {
             "vectors": vectors,
+            "sparse_vectors": Some(sparse).filter(|all| !all.is_empty()),
             "shard_number": config.shards,
             "replication_factor": config.replicas,
             "write_consistency_factor": config.min_in_sync,
@@ -230,30 +275,4 @@ fn config(CollectionInfo { config, .. }: &CollectionInfo) -> Value {
         },
         "wal_config": {"wal_capacity_mb": 32, "wal_segments_ahead": 0},
     })
-}
-
-pub(super) async fn create_index(mut call: Call) -> ApiResult {
-    let read = |body: &mut Object<'_>| {
-        let field = body.required("field_name", Json::path)?;
-        Ok(PayloadIndex { field, kind: body.required("field_schema", payload_type)? })
-    };
-    let index = call.read(read).await?;
-    call.client.configure(&call.name, ConfigChange::AddPayloadIndex(index)).await?;
-    Reply::completed()
-}
-
-fn payload_type(schema: Json<'_>) -> ApiResult<PayloadType> {
-    if !schema.is_object() {
-        return one_of(&PAYLOAD_TYPES, schema);
-    }
-    schema.object(|keys| {
-        keys.ignore(INDEX_HINTS);
-        keys.required("type", |name| one_of(&PAYLOAD_TYPES, name))
-    })
-}
-
-pub(super) async fn delete_index(call: Call) -> ApiResult {
-    let field: PayloadPath = call.part.parse()?;
-    call.client.configure(&call.name, ConfigChange::DropPayloadIndex(field)).await?;
-    Reply::completed()
 }

@@ -74,6 +74,24 @@ impl<'a> Json<'a> {
         Ok(PointId::from_json(&self.scalar("an unsigned integer or a UUID")?)?)
     }
 
+    pub fn value(self) -> ApiResult<serde_json::Value> {
+        self.scalar("a value of at most 127 levels")
+    }
+
+    /// The choice that a string names.
+    pub fn one_of<T: Clone>(self, choices: &[(&str, T)]) -> ApiResult<T> {
+        let name = self.string()?;
+        choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1.clone()).ok_or_else(
+            || {
+                let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+                ApiError::bad_request(format_args!(
+                    "{name:?} is not supported; use one of {}",
+                    names.join(", ")
+                ))
+            },
+        )
+    }
+
     pub fn path(self) -> ApiResult<PayloadPath> {
         Ok(self.string()?.parse()?)
     }
@@ -89,12 +107,14 @@ impl<'a> Json<'a> {
     /// A list of numbers, each rounded once, from its digits to the nearest `f32`.
     pub fn floats(self) -> ApiResult<Vec<f32>> {
         if self.is_object() {
-            return Err(ApiError::bad_request("sparse vectors and inference are not supported"));
+            return Err(ApiError::bad_request(
+                "the vector is dense, and inference is only for sparse ones: give a list of numbers",
+            ));
         }
         let inside = self.0.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
         let inside = inside.ok_or_else(|| self.not("a list of numbers"))?.trim_ascii();
         if inside.starts_with('[') {
-            return Err(ApiError::bad_request("multivectors are not supported"));
+            return Err(ApiError::bad_request("expected a list of numbers, found a multivector"));
         }
         let mut values = Vec::with_capacity((inside.len() / 8).min(MAX_DIMENSION));
         for (column, text) in inside.split_terminator(',').enumerate() {
@@ -124,6 +144,15 @@ impl<'a> Json<'a> {
         let rows = elements.map_err(too_long)?.into_iter().enumerate();
         rows.map(|(row, one)| read(one).map_err(|error| error.at(format_args!("row {row}"))))
             .collect()
+    }
+
+    /// As [`Json::list`], but one element may stand alone.
+    pub fn one_or_list<T>(
+        self,
+        most: usize,
+        mut read: impl FnMut(Self) -> ApiResult<T>,
+    ) -> ApiResult<Vec<T>> {
+        if self.is_list() { self.list(most, read) } else { Ok(vec![read(self)?]) }
     }
 
     /// An object, every key of which `read` must take or ignore.
@@ -187,6 +216,14 @@ impl<'a> Object<'a> {
     /// Accepts keys whose values cannot change an answer.
     pub fn ignore(&mut self, keys: &[&str]) {
         self.0.retain(|(key, _)| !keys.contains(&&**key));
+    }
+
+    /// The keys that are left, as the text of an object.
+    pub fn take_rest(&mut self) -> String {
+        let entry = |(key, value): (Cow<str>, Json)| {
+            format!("{}:{}", serde_json::Value::from(key), value.0)
+        };
+        format!("{{{}}}", self.0.drain(..).map(entry).collect::<Vec<_>>().join(","))
     }
 
     pub fn ignore_rest(&mut self) {

@@ -8,19 +8,21 @@ mod aliases;
 mod call;
 mod collections;
 mod connections;
+mod groups;
+mod hints;
+mod indexes;
 mod json;
 mod keys;
-mod mmr;
-mod paging;
 mod query;
 mod reads;
 mod record;
 mod reply;
 mod routes;
-mod search;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tree;
+mod vectors;
 mod writes;
 
 use std::net::SocketAddr;

@@ -1,69 +1,91 @@
 //! The routes that read points by id, in id order, or count them.
 
 use axum::http::StatusCode;
-use dvs_shared::{MAX_BATCH_POINTS, Point, PointId, ScrollRequest};
+use dvs_shared::{
+    MAX_BATCH_POINTS, MAX_K, PointId, Query, QueryRequest, Ranking, Record, ScrollRequest,
+};
 use serde::Serialize;
 use serde_json::json;
 
 use super::call::{BLOCKING_BYTES, Call, compute};
 use super::json::{Json, Object};
-use super::record::{Id, Record, View};
+use super::query::{check_whole, limit};
+use super::record::{Id, Shown, View};
 use super::reply::{ApiError, ApiResult, Reply};
+use super::tree::order_by;
 
 pub(super) fn no_such_point(id: PointId) -> ApiError {
     ApiError::new(StatusCode::NOT_FOUND, format_args!("No point with id {id} found"))
 }
 
 /// Whether writing these points as JSON is heavy work.
-pub(super) fn is_heavy<'a>(points: impl IntoIterator<Item = &'a Point>) -> bool {
-    points.into_iter().map(|point| point.size_bytes() + size_of::<Point>()).sum::<usize>()
+pub(super) fn is_heavy<'a>(points: impl IntoIterator<Item = &'a Record>) -> bool {
+    points.into_iter().map(|point| point.size_bytes() + size_of::<Record>()).sum::<usize>()
         > BLOCKING_BYTES
 }
 
 pub(super) async fn point(call: Call) -> ApiResult {
     let id: PointId = call.part.parse()?;
     let collection = call.client.describe(&call.name).await?;
-    let points = call.client.get(&collection.name, vec![id], View::WHOLE.fields).await?;
-    let point = points.first().ok_or_else(|| no_such_point(id))?;
-    Reply::of(View::WHOLE.record(&collection.config, point))
+    let view = View::whole(collection.config.schema());
+    let records = call.client.get_records(&collection.name, vec![id], view.fields).await?;
+    Reply::of(view.record(records.first().ok_or_else(|| no_such_point(id))?))
 }
 
 pub(super) async fn retrieve(mut call: Call) -> ApiResult {
     let (collection, (ids, view)) = call
         .read_for_collection(|body, config| {
             let ids = body.required("ids", |ids| ids.list(MAX_BATCH_POINTS, Json::id))?;
-            Ok((ids, View::read(body, config, true)?))
+            Ok((ids, View::read(body, &config.schema(), true)?))
         })
         .await?;
-    let points = call.client.get(&collection.name, ids, view.fields).await?;
-    compute(is_heavy(&points), move || {
-        let records = points.iter().map(|point| view.record(&collection.config, point));
-        Reply::of(records.collect::<Vec<_>>())
+    let records = call.client.get_records(&collection.name, ids, view.fields).await?;
+    compute(is_heavy(&records), move || {
+        Reply::of(records.iter().map(|record| view.record(record)).collect::<Vec<_>>())
     })
     .await
 }
 
-pub(super) async fn scroll(mut call: Call) -> ApiResult {
-    #[derive(Serialize)]
-    struct Page<'a> {
-        points: Vec<Record<'a>>,
-        next_page_offset: Option<Id>,
-    }
+#[derive(Serialize)]
+struct Page<'a> {
+    points: Vec<Shown<'a>>,
+    next_page_offset: Option<Id>,
+}
 
-    let (collection, (request, view)) = call
+pub(super) async fn scroll(mut call: Call) -> ApiResult {
+    let (collection, (request, order, view)) = call
         .read_for_collection(|body, config| {
-            let view = View::read(body, config, true)?;
-            let limit = body.optional("limit", |n| n.within(1..=MAX_BATCH_POINTS as u32))?;
-            let mut request = ScrollRequest::new(limit.unwrap_or(10) as usize, view.fields);
+            let view = View::read(body, &config.schema(), true)?;
+            let mut request =
+                ScrollRequest::new(MAX_BATCH_POINTS.min(limit(body)? as usize), view.fields);
             request.from = body.optional("offset", Json::id)?;
             request.filter = body.optional("filter", Json::filter)?;
-            Ok((request, view))
+            Ok((request, body.optional("order_by", order_by)?, view))
         })
         .await?;
-    let page = call.client.scroll(&collection.name, request).await?;
-    compute(is_heavy(&page.points), move || {
-        let records = page.points.iter().map(|point| view.record(&collection.config, point));
-        Reply::of(Page { points: records.collect(), next_page_offset: page.next.map(Id) })
+    let Some(order) = order else {
+        let page = call.client.scroll_records(&collection.name, request).await?;
+        return compute(is_heavy(&page.records), move || {
+            let points = page.records.iter().map(|record| view.record(record)).collect();
+            Reply::of(Page { points, next_page_offset: page.next.map(Id) })
+        })
+        .await;
+    };
+    if request.from.is_some() {
+        return Err(ApiError::bad_request(
+            "\"order_by\" takes no \"offset\": use its \"start_from\"",
+        ));
+    }
+    let k = MAX_K.min(request.limit as u32);
+    let mut query = QueryRequest::new(Query::new(Ranking::Order(order), k));
+    (query.query.filter, query.fields) = (request.filter, view.fields);
+    let hits = call.client.query(&collection.name, vec![query]).await?.hits.concat();
+    check_whole(request.limit > k as usize && hits.len() == k as usize)?;
+    compute(is_heavy(hits.iter().map(|hit| &hit.record)), move || {
+        Reply::of(Page {
+            points: hits.iter().map(|hit| view.ordered(hit)).collect(),
+            next_page_offset: None,
+        })
     })
     .await
 }

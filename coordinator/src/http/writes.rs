@@ -1,81 +1,69 @@
-//! The routes that store and delete points, and change their payloads.
+//! The routes that store and delete points, and change their payloads and vectors.
 
 use std::collections::HashSet;
 
 use dvs_shared::{
-    CollectionConfig, ErrorKind, Fields, MAX_BATCH_POINTS, PayloadEdit, Point, Selection,
-    check_payload,
+    Client, ErrorKind, Fields, MAX_BATCH_POINTS, PayloadEdit, PointId, Record, Result, Schema,
+    Selection, check_payload,
 };
 
 use super::call::Call;
 use super::json::{Json, Object};
 use super::reads::no_such_point;
-use super::record::{MAX_LISTED_KEYS, check_vector_name};
+use super::record::{MAX_LISTED_KEYS, vector_names};
 use super::reply::{ApiError, ApiResult, Reply};
+use super::vectors::{by_name, stored, with_vectors};
 
 pub(super) async fn upsert(mut call: Call) -> ApiResult {
-    let (collection, points) = call
+    let (collection, records) = call
         .read_for_collection(|body, config| {
+            let schema = &config.schema();
             body.ignore_if("update_mode", r#""upsert""#);
-            match body.optional("batch", |batch| batch.object(|keys| columns(keys, config)))? {
-                Some(points) => Ok(points),
+            match body.optional("batch", |batch| batch.object(|keys| columns(keys, schema)))? {
+                Some(records) => Ok(records),
                 None => body.required("points", |rows| {
-                    rows.list(MAX_BATCH_POINTS, |one| one.object(|keys| row(keys, config)))
+                    rows.list(MAX_BATCH_POINTS, |one| one.object(|keys| row(keys, schema)))
                 }),
             }
         })
         .await?;
-    call.client.upsert(&collection.name, points).await?;
+    call.client.upsert_records(&collection.name, records).await?;
     Reply::completed()
 }
 
-fn row(keys: &mut Object<'_>, config: &CollectionConfig) -> ApiResult<Point> {
-    let id = keys.required("id", Json::id)?;
-    let vector =
-        keys.required("vector", |one| named(one, config, |values| stored(values, config)))?;
-    Ok(Point { id, vector, payload: keys.optional("payload", payload)?.flatten() })
+fn vectors_of_row(keys: &mut Object<'_>, schema: &Schema) -> ApiResult<Record> {
+    let record = Record::new(keys.required("id", Json::id)?);
+    keys.required("vector", |given| with_vectors(record, given, schema))
 }
 
-fn columns(keys: &mut Object<'_>, config: &CollectionConfig) -> ApiResult<Vec<Point>> {
+fn row(keys: &mut Object<'_>, schema: &Schema) -> ApiResult<Record> {
+    let record = vectors_of_row(keys, schema)?;
+    Ok(keys.optional("payload", payload)?.flatten().into_iter().fold(record, Record::with_payload))
+}
+
+fn columns(keys: &mut Object<'_>, schema: &Schema) -> ApiResult<Vec<Record>> {
     let ids = keys.required("ids", |ids| ids.list(MAX_BATCH_POINTS, Json::id))?;
-    let vectors = keys.required("vectors", |all| {
-        named(all, config, |all| all.list(MAX_BATCH_POINTS, |values| stored(values, config)))
+    let mut records: Vec<_> = ids.into_iter().map(Record::new).collect();
+    let named = keys.required("vectors", |all| {
+        by_name(all, schema, |all, kind| all.list(MAX_BATCH_POINTS, |one| stored(one, kind)))
     })?;
     let payloads = keys.optional("payloads", |all| all.list(MAX_BATCH_POINTS, payload))?;
-    let payloads = payloads.unwrap_or_else(|| vec![None; ids.len()]);
-    if vectors.len() != ids.len() || payloads.len() != ids.len() {
-        let counts = (ids.len(), vectors.len(), payloads.len());
+    let payloads = payloads.unwrap_or_else(|| vec![None; records.len()]);
+    let mut counts = named.iter().map(|(_, vectors)| vectors.len()).chain([payloads.len()]);
+    if let Some(count) = counts.find(|count| *count != records.len()) {
         return Err(ApiError::bad_request(format_args!(
-            "the numbers of ids, vectors and payloads differ: {counts:?}"
+            "the numbers of ids, vectors and payloads differ: {} and {count}",
+            records.len()
         )));
     }
-    let rows = ids.into_iter().zip(vectors).zip(payloads);
-    Ok(rows.map(|((id, vector), payload)| Point { id, vector, payload }).collect())
-}
-
-/// Reads what stands alone for the unnamed vector, or in an object under the vector's name.
-fn named<'a, T>(
-    value: Json<'a>,
-    config: &CollectionConfig,
-    read: impl FnOnce(Json<'a>) -> ApiResult<T>,
-) -> ApiResult<T> {
-    if !value.is_object() {
-        check_vector_name(config, "")?;
-        return read(value);
+    for (name, vectors) in named {
+        let rows = records.into_iter().zip(vectors);
+        records = rows.map(|(record, vector)| record.with_named_vector(&name, vector)).collect();
     }
-    value.object(|names| {
-        names.keys().try_for_each(|name| check_vector_name(config, name))?;
-        let name =
-            names.keys().next().ok_or_else(|| ApiError::bad_request("a point needs a vector"))?;
-        let name = name.to_owned();
-        names.required(&name, read)
-    })
-}
-
-fn stored(values: Json<'_>, config: &CollectionConfig) -> ApiResult<Vec<u8>> {
-    let values = values.floats()?;
-    config.space.check_query(&values)?;
-    Ok(config.space.element.narrow(&values)?)
+    let rows = records.into_iter().zip(payloads);
+    Ok(rows
+        .map(|(record, payload)| payload.into_iter().fold(record, Record::with_payload))
+        .collect())
 }
 
 /// An empty payload is stored as none, so that a collection without payloads pays nothing.
@@ -132,20 +120,66 @@ pub(super) async fn clear_payload(call: Call) -> ApiResult {
     edit(call, |_| Ok(PayloadEdit::Clear)).await
 }
 
-/// As in Qdrant, an id that no point has is a 404, after all the other points have been changed.
 async fn edit(mut call: Call, read: fn(&mut Object<'_>) -> ApiResult<PayloadEdit>) -> ApiResult {
     let (collection, (selection, edit)) =
         call.read_for_collection(move |body, _| Ok((selection(body)?, read(body)?))).await?;
     let (client, name) = (&call.client, &collection.name);
-    let edited = client.edit_payloads(name, selection.clone(), edit.clone()).await;
-    match (edited, selection) {
+    change_present(client, name, selection, |some| client.edit_payloads(name, some, edit.clone()))
+        .await
+}
+
+pub(super) async fn update_vectors(mut call: Call) -> ApiResult {
+    let (collection, records) = call
+        .read_for_collection(|body, config| {
+            let schema = &config.schema();
+            body.required("points", |rows| {
+                rows.list(MAX_BATCH_POINTS, |one| one.object(|keys| vectors_of_row(keys, schema)))
+            })
+        })
+        .await?;
+    let (client, name) = (&call.client, &collection.name);
+    let update = |selection| {
+        let ids: HashSet<PointId> = match selection {
+            Selection::Ids(ids) => ids.into_iter().collect(),
+            Selection::Filter(_) => HashSet::new(),
+        };
+        client.update_vectors(
+            name,
+            records.iter().filter(|it| ids.contains(&it.id())).cloned().collect(),
+        )
+    };
+    change_present(client, name, Selection::Ids(records.iter().map(Record::id).collect()), update)
+        .await
+}
+
+pub(super) async fn delete_vectors(mut call: Call) -> ApiResult {
+    let (collection, (selection, names)) = call
+        .read_for_collection(|body, config| {
+            let names = |list: Json<'_>| vector_names(list, &config.schema());
+            let older = body.optional("vectors", names)?;
+            Ok((selection(body)?, older.map_or_else(|| body.required("vector", names), Ok)?))
+        })
+        .await?;
+    let (client, name) = (&call.client, &collection.name);
+    change_present(client, name, selection, |some| client.delete_vectors(name, some, names.clone()))
+        .await
+}
+
+/// As in Qdrant, an id that no point has is a 404, after all the other points have been changed.
+async fn change_present<F: Future<Output = Result<()>>>(
+    client: &Client,
+    name: &str,
+    selection: Selection,
+    change: impl Fn(Selection) -> F,
+) -> ApiResult {
+    match (change(selection.clone()).await, selection) {
         (Err(error), Selection::Ids(ids)) if error.kind() == ErrorKind::NotFound => {
             let present = client.get(name, ids.clone(), Fields::NONE).await?;
             let present: HashSet<_> = present.into_iter().map(|point| point.id).collect();
             let missing = ids.into_iter().find(|id| !present.contains(id));
-            client.edit_payloads(name, Selection::Ids(Vec::from_iter(present)), edit).await?;
+            change(Selection::Ids(Vec::from_iter(present))).await?;
             missing.map_or_else(Reply::completed, |id| Err(no_such_point(id)))
         }
-        (edited, _) => edited.map_err(ApiError::from).and_then(|()| Reply::completed()),
+        (changed, _) => changed.map_err(ApiError::from).and_then(|()| Reply::completed()),
     }
 }

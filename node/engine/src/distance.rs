@@ -101,6 +101,13 @@ pub(crate) fn squared_l2(a: &[f32], b: &[f32]) -> f32 {
     )
 }
 
+pub(crate) fn manhattan(a: &[f32], b: &[f32]) -> f32 {
+    Isa::best().run(
+        #[inline(always)]
+        || simd::manhattan(a, b),
+    )
+}
+
 pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
     Isa::best().run(
         #[inline(always)]

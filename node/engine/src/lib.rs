@@ -25,10 +25,12 @@ mod partition;
 mod point;
 mod pool;
 mod quantize;
+mod score;
 mod search;
 mod segment;
 mod simd;
 mod slot;
+mod sparse;
 #[cfg(test)]
 mod stored_bytes;
 mod top_k;

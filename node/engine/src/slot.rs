@@ -117,6 +117,18 @@ impl SlotSet {
         }
     }
 
+    /// Adds the slots of `rows`, in a time that goes with the number of their stretches.
+    pub fn add_rows(&mut self, first: Slot, rows: &RoaringBitmap) {
+        let mut rows = rows.iter();
+        while let Some(stretch) = rows.next_range() {
+            self.0.insert_range(first.0 + stretch.start()..=first.0 + stretch.end());
+        }
+    }
+
+    pub fn numbers(&self) -> &RoaringBitmap {
+        &self.0
+    }
+
     pub fn of_numbers(numbers: RoaringBitmap) -> Self {
         Self(numbers)
     }

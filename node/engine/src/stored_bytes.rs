@@ -40,8 +40,10 @@ impl Rewrite {
             let [released, folder] =
                 [&path, directory.path()].map(|path| Folder::open(Arc::new(Disk), path).unwrap());
             let manifest = Manifest::load(&released).unwrap();
-            let files = manifest.generation.as_ref().unwrap();
-            let generation = Generation::open(&released, manifest.space, files.clone()).unwrap();
+            let files = manifest.columns[0].generation.as_ref().unwrap();
+            let generation =
+                Generation::open(&released, manifest.schema.plain().unwrap(), files.clone())
+                    .unwrap();
             check(&Self { released, manifest, generation, folder });
         }
     }

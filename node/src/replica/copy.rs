@@ -54,8 +54,7 @@ impl Replica {
         if self.place(&record).1.in_sync || self.folder.exists() {
             return Ok(());
         }
-        let space = record.config.space;
-        let mut copy = PartialCopy::open(&self.context.files, &self.folder, space).await;
+        let mut copy = PartialCopy::open(&self.context.files, &self.folder, &record.config).await;
         let (mut failed, mut failing_since) = (Vec::new(), None);
         let mut outcome = Err(Refusal::misdirected("no replica can be copied"));
         while let Some(source) = self.choose_source(copy.source(), &failed) {

@@ -108,13 +108,13 @@ impl Replica {
     }
 
     async fn serve(&self, shard: &Arc<Shard>) {
-        let (mut shutdown, mut indexes) = (self.shutdown.subscribe(), None);
+        let (mut shutdown, mut followed) = (self.shutdown.subscribe(), None);
         while shutdown.borrow_and_update().is_none() {
             let record = self.record();
-            if indexes.as_ref() != Some(&record.config.payload_indexes) {
-                let indexes = indexes.insert(record.config.payload_indexes.clone()).clone();
+            if followed.as_ref() != Some(&record.config) {
+                let config = followed.insert(record.config.clone()).clone();
                 let set = shard.change(move |partition| {
-                    partition.set_payload_indexes(indexes);
+                    partition.follow(&config);
                     Ok(())
                 });
                 if let Err(error) = set.await {

@@ -118,13 +118,12 @@ impl BulkLoad {
         self.close().await;
         let folder = self.folder.clone();
         blocking::run(move || remove_replica(&folder)).await?;
-        let (NodeContext { engine, files, .. }, space) = (&*self.context, config.space);
+        let NodeContext { engine, files, .. } = &*self.context;
         *stage = match source {
-            Source::Snapshots => Stage::Files(Receiver::new(files, &self.folder, space).await?),
+            Source::Snapshots => Stage::Files(Receiver::new(files, &self.folder, config).await?),
             Source::Points { memory_bytes } => {
-                let (folder, options, settings) =
-                    (self.folder.clone(), config.index, engine.clone());
-                let create = move || Partition::create(folder, space, options, settings);
+                let (folder, own, settings) = (self.folder.clone(), config.clone(), engine.clone());
+                let create = move || Partition::create_for(folder, &own, settings);
                 let partition = blocking::run(create).await?;
                 partition.set_payload_indexes(config.payload_indexes.clone());
                 *self.partition.lock() = Some(partition.clone());
@@ -178,7 +177,7 @@ impl BulkLoad {
         let Stage::Points { mut loader, .. } = std::mem::take(stage) else {
             return Err(self.not_under_way());
         };
-        let push = move || Ok((loader.push_linked(&points, &edges), loader));
+        let push = move || Ok((loader.push_stored(&points, &edges), loader));
         let (outcome, loader) = blocking::run(push).await?;
         *stage = Stage::Points { loader, is_empty: false };
         outcome

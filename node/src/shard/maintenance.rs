@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use dvs_cluster::{Catalog, upkeep_bytes};
-use dvs_engine::{MaintenanceTask, Partition, estimate};
+use dvs_engine::{MaintenanceTask, Partition};
 use dvs_shared::{Error, ErrorKind, PartitionInfo, Result, Seq, Version};
 use parking_lot::Mutex;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
@@ -303,9 +303,8 @@ impl Maintenance {
             }
         };
         let (partition, info) = (&self.partition, self.partition.info());
-        let needs = estimate(partition.space(), partition.options(), info.points);
         // A build holds the payloads twice: spooled, and sorted into slot order.
-        let bytes = needs.build_disk_bytes.saturating_add(2 * info.bytes.payloads);
+        let bytes = partition.build_disk_bytes().saturating_add(2 * info.bytes.payloads);
         self.upkeep.disk.check_room_to_build(bytes)?;
         Ok(permit)
     }

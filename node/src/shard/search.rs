@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dvs_engine::{MAX_QUERIES, Partition};
-use dvs_shared::{Answer, Error, Result, Search};
+use dvs_shared::{Answer, Error, Result, Search, ShardAnswer, ShardQuery};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tracing::{Instrument, Span};
@@ -29,12 +29,15 @@ pub(crate) struct Searches {
     pub(super) actor: Address<Admitted>,
     partition: Partition,
     queries: Arc<Semaphore>,
+    /// The threads for scans.
+    threads: Arc<Semaphore>,
 }
 
 impl Searches {
     pub(super) fn new(partition: Partition) -> Arc<Self> {
         let queries = Arc::new(Semaphore::new(MAX_ADMITTED_QUERIES));
-        Arc::new(Self { actor: Address::default(), partition, queries })
+        let threads = Arc::new(Semaphore::new(MAX_BLOCKING_SEARCHES));
+        Arc::new(Self { actor: Address::default(), partition, queries, threads })
     }
 
     pub(super) fn actor(self: &Arc<Self>, span: Span) -> Child {
@@ -48,15 +51,30 @@ impl Searches {
     /// The nearest points to each query. It sees uncommitted writes too.
     pub async fn search(&self, search: Search) -> Result<Vec<Answer>> {
         let queries = search.queries.len().clamp(1, MAX_QUERIES);
-        let permit = self.queries.clone().try_acquire_many_owned(queries as u32).map_err(|_| {
-            Error::overloaded(format_args!(
-                "the shard is overloaded: it admits {MAX_ADMITTED_QUERIES} queries at once"
-            ))
-        })?;
+        let permit = self.admit(queries)?;
         let span = tracing::debug_span!("search", queries, k = search.params.k);
         let (reply, answers) = oneshot::channel();
         self.actor.send(Admitted { search, reply, permit, span }).await?;
         answers.await.map_err(|_| unanswered())?
+    }
+
+    /// Any other leaf of a query. It reads with blocking calls, so it takes a thread.
+    pub async fn answer(&self, query: ShardQuery) -> Result<ShardAnswer> {
+        let (permit, partition) = (self.admit(1)?, self.partition.clone());
+        let thread = self.threads.clone().acquire_owned().await;
+        let answer = move || {
+            let _permits = (permit, thread);
+            partition.answer(query)
+        };
+        blocking::run(answer).instrument(tracing::debug_span!("query")).await
+    }
+
+    fn admit(&self, queries: usize) -> Result<OwnedSemaphorePermit> {
+        self.queries.clone().try_acquire_many_owned(queries as u32).map_err(|_| {
+            Error::overloaded(format_args!(
+                "the shard is overloaded: it admits {MAX_ADMITTED_QUERIES} queries at once"
+            ))
+        })
     }
 }
 
@@ -65,8 +83,7 @@ struct SearchActor(Arc<Searches>);
 
 impl Actor for SearchActor {
     type Msg = Admitted;
-    /// The threads for scans.
-    type State = Arc<Semaphore>;
+    type State = ();
     type Arguments = ();
 
     async fn pre_start(
@@ -75,14 +92,14 @@ impl Actor for SearchActor {
         (): (),
     ) -> Result<Self::State, ActorProcessingErr> {
         self.0.actor.bind(myself);
-        Ok(Arc::new(Semaphore::new(MAX_BLOCKING_SEARCHES)))
+        Ok(())
     }
 
     async fn handle(
         &self,
         _: ActorRef<Admitted>,
         admitted: Admitted,
-        threads: &mut Self::State,
+        (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         let partition = &self.0.partition;
         if admitted.reply.is_closed() {
@@ -92,7 +109,7 @@ impl Actor for SearchActor {
             let Admitted { search, reply, permit, span } = admitted;
             partition.submit(search, move |answers| drop((permit, span, reply.send(answers))));
         } else {
-            tokio::spawn(scan_on_thread(partition.clone(), admitted, threads.clone()));
+            tokio::spawn(scan_on_thread(partition.clone(), admitted, self.0.threads.clone()));
         }
         Ok(())
     }

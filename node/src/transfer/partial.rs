@@ -13,7 +13,7 @@ use dvs_cluster::snapshot::{Extent, is_immutable};
 use dvs_cluster::{parse_format, write_durably};
 use dvs_engine::Settings;
 use dvs_shared::service::{FileInfo, ReplicaId};
-use dvs_shared::{Error, ErrorKind, Piece, Result, Space};
+use dvs_shared::{CollectionConfig, Error, ErrorKind, Piece, Result};
 use serde::{Deserialize, Serialize};
 
 use super::receive::{Receiver, partial_folder, remove_folder};
@@ -54,11 +54,11 @@ pub(crate) struct PartialCopy {
 
 impl PartialCopy {
     /// Takes up what an earlier try left on its way to `destination`.
-    pub async fn open(files: &FileRing, destination: &Path, space: Space) -> Self {
+    pub async fn open(files: &FileRing, destination: &Path, config: &CollectionConfig) -> Self {
         let folder = partial_folder(destination);
         let text = tokio::fs::read(folder.join(JOURNAL)).await.unwrap_or_default();
         Self {
-            receiver: Receiver::resume(files, destination, space),
+            receiver: Receiver::resume(files, destination, config),
             destination: destination.into(),
             folder,
             journal: parse_format(JOURNAL, FORMAT, &text).unwrap_or_default(),
@@ -210,11 +210,9 @@ fn cut_back(folder: &Path, journal: &mut Journal) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use dvs_shared::{Element, Metric};
+    use dvs_shared::Space;
 
     use super::*;
-
-    const SPACE: Space = Space { dimension: 1, element: Element::U8, metric: Metric::L2 };
 
     #[tokio::test]
     async fn only_the_synced_part_of_the_same_immutable_file_is_kept() {
@@ -223,7 +221,9 @@ mod tests {
         let file =
             |name: &str, fingerprint| FileInfo { name: name.into(), size_bytes: 9, fingerprint };
         let mut files = [file("1.graph", 1), file("2.ids", 2), file("3.log", 3)];
-        let mut copy = PartialCopy::open(&ring, &destination, SPACE).await;
+        let mut copy =
+            PartialCopy::open(&ring, &destination, &CollectionConfig::new(Space::PLACEHOLDER))
+                .await;
         copy.prepare(ReplicaId(1), &files).await.unwrap();
         for file in &files {
             copy.write(Piece::new(file.name.clone(), 0, b"good".into())).await.unwrap();
@@ -234,7 +234,9 @@ mod tests {
 
         files[1].fingerprint = 7;
         let offsets = async |source| {
-            let mut copy = PartialCopy::open(&ring, &destination, SPACE).await;
+            let mut copy =
+                PartialCopy::open(&ring, &destination, &CollectionConfig::new(Space::PLACEHOLDER))
+                    .await;
             let missing = copy.prepare(ReplicaId(source), &files).await.unwrap();
             missing.iter().map(|extent| extent.offset).collect::<Vec<_>>()
         };

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use dvs_engine::{Partition, Settings};
-use dvs_shared::{Error, Piece, Result, Space};
+use dvs_shared::{CollectionConfig, Error, Piece, Result};
 
 use super::ring::FileRing;
 use crate::blocking;
@@ -13,24 +13,24 @@ use crate::blocking;
 pub(crate) struct Receiver {
     files: FileRing,
     folder: PathBuf,
-    space: Space,
+    config: CollectionConfig,
 }
 
 impl Receiver {
     /// Discards what an earlier try left.
-    pub async fn new(files: &FileRing, folder: &Path, space: Space) -> Result<Self> {
+    pub async fn new(files: &FileRing, folder: &Path, config: &CollectionConfig) -> Result<Self> {
         let partial = partial_folder(folder);
         blocking::run(move || {
             remove_folder(&partial)?;
             fs::create_dir(&partial).map_err(|cause| Error::io(&partial, cause))
         })
         .await?;
-        Ok(Self::resume(files, folder, space))
+        Ok(Self::resume(files, folder, config))
     }
 
     /// Goes on with the files that are there.
-    pub(super) fn resume(files: &FileRing, folder: &Path, space: Space) -> Self {
-        Self { files: files.clone(), folder: folder.into(), space }
+    pub(super) fn resume(files: &FileRing, folder: &Path, config: &CollectionConfig) -> Self {
+        Self { files: files.clone(), folder: folder.into(), config: config.clone() }
     }
 
     pub async fn write(&mut self, piece: Piece) -> Result<()> {
@@ -57,11 +57,12 @@ impl Receiver {
     }
 
     pub(super) async fn check(&self, engine: &Settings) -> Result<()> {
-        let (partial, settings, space) = (partial_folder(&self.folder), engine.clone(), self.space);
+        let (partial, settings, config) =
+            (partial_folder(&self.folder), engine.clone(), self.config.clone());
         blocking::run(move || {
             sync_files(&partial).map_err(|cause| Error::io(&partial, cause))?;
             let partition = Partition::open(&partial, settings)?;
-            let checked = match partition.space() == space {
+            let checked = match partition.suits(&config) {
                 true => partition.check_format().and_then(|()| partition.verify()),
                 false => Err(Error::invalid("the snapshot has other vectors than the collection")),
             };

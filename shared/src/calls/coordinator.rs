@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::{CollectionId, FileInfo, ReplicaId, Salvage, ShardBatch};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
-    Filter, PayloadEdit, Piece, Point, PointId, Progress, RebuildStatus, Result, ScrollPage,
+    Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId, Progress,
+    QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, Result, Scalar, ScrollPage,
     ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified,
 };
 
@@ -64,6 +65,21 @@ pub trait CoordinatorService {
         from: Option<PointId>,
         limit: u32,
     ) -> Result<Salvage>;
+
+    async fn upsert_records(name: String, records: Vec<Record>) -> Result<()>;
+    async fn update_vectors(name: String, records: Vec<Record>) -> Result<()>;
+    async fn delete_vectors(name: String, selection: Selection, vectors: Vec<String>)
+    -> Result<()>;
+    async fn get_records(name: String, ids: Vec<PointId>, fields: Fields) -> Result<Vec<Record>>;
+    async fn scroll_records(name: String, scroll: ScrollRequest) -> Result<RecordPage>;
+    async fn query(name: String, queries: Vec<QueryRequest>) -> Result<QueryResponse>;
+    async fn query_groups(name: String, groups: GroupsRequest) -> Result<Vec<Group>>;
+    async fn facet(
+        name: String,
+        field: PayloadPath,
+        filter: Option<Filter>,
+        limit: u32,
+    ) -> Result<Vec<(Scalar, u64)>>;
 }
 
 /// Names a bulk load. Its state is on the nodes, so any coordinator can carry it on.
@@ -82,6 +98,8 @@ pub enum LoadBatch {
     Shard(u32, ShardBatch),
     /// Tells every shard that the client is still there.
     KeepAlive,
+    /// As `Points`.
+    Records(Vec<Record>),
 }
 
 /// Names a snapshot that a node keeps open.

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::ReplicaId;
 use crate::{
     Answer, Digest, Entry, Epoch, Error, Fields, Filter, LogState, OrphanStatus, PartitionInfo,
-    Piece, Point, PointId, Position, Progress, RequestId, Scroll, ScrollPage, Search, Seq, Source,
-    Write,
+    Piece, Point, PointId, Position, Progress, RequestId, Scroll, ScrollPage, Search, Seq,
+    ShardAnswer, ShardQuery, Source, Write,
 };
 
 #[tarpc::service(derive = [])]
@@ -66,6 +66,8 @@ pub trait NodeService {
     async fn salvage_ids(replica: ReplicaId, committed: Seq, ids: Vec<PointId>) -> Reply<Salvage>;
     /// The next committed points in id order, as far as it can read them.
     async fn salvage_page(replica: ReplicaId, from: Option<PointId>, limit: u32) -> Reply<Salvage>;
+    /// Any in-sync replica answers it, as it does a search.
+    async fn query(replica: ReplicaId, query: ShardQuery) -> Reply<ShardAnswer>;
 }
 
 pub type Reply<T> = Result<T, Refusal>;

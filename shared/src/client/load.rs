@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use super::Client;
 use crate::service::{LoadBatch, LoadId, ShardBatch};
 use crate::transport::{MAX_CALL_TIME, flatten, within};
-use crate::{Error, ErrorKind, Piece, Point, Progress, Result, Version};
+use crate::{Error, ErrorKind, Piece, Point, Progress, Record, Result, Version};
 
 /// Nodes give a load up when they have heard nothing of it for several of these.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -68,6 +68,11 @@ impl Load {
     /// Adds a batch of points. Of equal ids the last wins. It waits while the shards are behind.
     pub async fn push(&mut self, points: Vec<Point>) -> Result<()> {
         self.send(LoadBatch::Points(points)).await
+    }
+
+    /// As [`Load::push`], for records.
+    pub async fn push_records(&mut self, records: Vec<Record>) -> Result<()> {
+        self.send(LoadBatch::Records(records)).await
     }
 
     /// Adds points of an existing graph, which is kept: each comes with its neighbours, as

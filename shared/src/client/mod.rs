@@ -14,8 +14,9 @@ use crate::service::{CoordinatorLink, CoordinatorServiceClient};
 use crate::transport::{Link, MAX_CALL_TIME, Role, flatten, within};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
-    Fields, Filter, PayloadEdit, Point, PointId, Progress, RebuildState, RebuildStatus, Record,
-    Result, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection, Source,
+    Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Point, PointId, Progress,
+    QueryRequest, QueryResponse, RebuildState, RebuildStatus, Record, RecordPage, Result, Scalar,
+    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection, Source,
     Verified,
 };
 
@@ -107,14 +108,31 @@ impl Client {
     }
 
     /// Stores points, in place of any with the same ids; of equal ids the last wins. They are
-    /// durable and searchable when this returns. One bad row refuses the whole batch.
+    /// durable and searchable when this returns. One bad row refuses the whole batch. Each
+    /// point's vector is the collection's first dense one.
     pub async fn upsert(&self, name: &str, points: Vec<Point>) -> Result<()> {
         flatten(self.writes.upsert(self.call(), name.into(), points).await)
     }
 
-    /// As [`Client::upsert`], for records.
+    /// As [`Client::upsert`], for records, which may have any of the collection's vectors.
     pub async fn upsert_records(&self, name: &str, records: Vec<Record>) -> Result<()> {
-        self.upsert(name, records.into_iter().map(Point::try_from).collect::<Result<_>>()?).await
+        flatten(self.writes.upsert_records(self.call(), name.into(), records).await)
+    }
+
+    /// Gives points the vectors of these records, and leaves their other vectors and their
+    /// payloads. Ids count as in [`Client::edit_payloads`].
+    pub async fn update_vectors(&self, name: &str, records: Vec<Record>) -> Result<()> {
+        flatten(self.writes.update_vectors(self.call(), name.into(), records).await)
+    }
+
+    /// Removes the vectors of these names from points. Ids count as in [`Client::edit_payloads`].
+    pub async fn delete_vectors(
+        &self,
+        name: &str,
+        selection: Selection,
+        vectors: Vec<String>,
+    ) -> Result<()> {
+        flatten(self.writes.delete_vectors(self.call(), name.into(), selection, vectors).await)
     }
 
     /// Deletes points, durably.
@@ -133,9 +151,31 @@ impl Client {
         flatten(self.writes.edit_payloads(self.call(), name.into(), selection, edit).await)
     }
 
-    /// The nearest points to each query.
+    /// The nearest points to each query, by the first dense vector.
     pub async fn search(&self, name: &str, search: SearchRequest) -> Result<SearchResponse> {
         flatten(self.service.search(self.call(), name.into(), search).await)
+    }
+
+    /// Runs up to [`MAX_BATCH_QUERIES`](crate::MAX_BATCH_QUERIES) query trees.
+    pub async fn query(&self, name: &str, queries: Vec<QueryRequest>) -> Result<QueryResponse> {
+        flatten(self.service.query(self.call(), name.into(), queries).await)
+    }
+
+    /// The best groups of a query's hits, in the order of their best hits.
+    pub async fn query_groups(&self, name: &str, groups: GroupsRequest) -> Result<Vec<Group>> {
+        flatten(self.service.query_groups(self.call(), name.into(), groups).await)
+    }
+
+    /// The `limit` strings, integers and bools that most points have in a field, each with the
+    /// exact number of those points.
+    pub async fn facet(
+        &self,
+        name: &str,
+        field: PayloadPath,
+        filter: Option<Filter>,
+        limit: u32,
+    ) -> Result<Vec<(Scalar, u64)>> {
+        flatten(self.service.facet(self.call(), name.into(), field, filter, limit).await)
     }
 
     /// The points with these ids, in the order asked. Ids that no point has are left out.
@@ -150,13 +190,18 @@ impl Client {
         ids: Vec<PointId>,
         fields: Fields,
     ) -> Result<Vec<Record>> {
-        Ok(self.get(name, ids, fields).await?.into_iter().map(Record::from).collect())
+        flatten(self.service.get_records(self.call(), name.into(), ids, fields).await)
     }
 
     /// One page of points in id order. It is short of the limit only at the end of the collection,
     /// or once it holds half of [`MAX_BATCH_BYTES`](crate::MAX_BATCH_BYTES).
     pub async fn scroll(&self, name: &str, scroll: ScrollRequest) -> Result<ScrollPage> {
         flatten(self.service.scroll(self.call(), name.into(), scroll).await)
+    }
+
+    /// As [`Client::scroll`], for records.
+    pub async fn scroll_records(&self, name: &str, scroll: ScrollRequest) -> Result<RecordPage> {
+        flatten(self.service.scroll_records(self.call(), name.into(), scroll).await)
     }
 
     /// The number of points, or of those that match.

@@ -8,7 +8,7 @@ use serde_json::{Number, Value};
 use siphasher::sip::SipHasher24;
 
 use super::geo::{Area, GeoPoint};
-use crate::{PayloadPath, PointId, TextOptions, TextQuery, datetime_micros};
+use crate::{Parts, PayloadPath, PointId, TextOptions, TextQuery, datetime_micros};
 
 /// A filter, or a part of one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -23,14 +23,18 @@ pub enum Condition {
     HasId(Vec<PointId>),
     /// The point's id is in this slice.
     Slice(Slice),
+    /// The point has the vector of this name.
+    HasVector(String),
+    /// What that becomes in an index: the point's extras have a part at this position.
+    HasExtra(u8),
     /// A test of the payload.
     Field(FieldCondition),
 }
 
 impl Condition {
-    /// An object inside a payload has no id.
-    pub(super) fn holds(&self, id: Option<PointId>, payload: &Value) -> bool {
-        let holds = |inner: &Self| inner.holds(id, payload);
+    /// An object inside a payload has no id and no extras.
+    pub(super) fn holds(&self, id: Option<PointId>, payload: &Value, extras: &[u8]) -> bool {
+        let holds = |inner: &Self| inner.holds(id, payload, extras);
         match self {
             Self::All(all) => all.iter().all(holds),
             Self::AtLeast(least, all) => {
@@ -39,6 +43,8 @@ impl Condition {
             Self::NoneOf(all) => !all.iter().any(holds),
             Self::HasId(ids) => id.is_some_and(|id| ids.binary_search(&id).is_ok()),
             Self::Slice(slice) => id.is_some_and(|id| slice.contains(id)),
+            Self::HasVector(_) => false,
+            Self::HasExtra(position) => Parts(extras).any(|part| part.position == *position),
             Self::Field(field) => field.holds(payload),
         }
     }
@@ -49,7 +55,7 @@ impl Condition {
             Self::All(all) | Self::AtLeast(_, all) | Self::NoneOf(all) => {
                 all.iter().flat_map(Self::fields).collect()
             }
-            Self::HasId(_) | Self::Slice(_) => Vec::new(),
+            Self::HasId(_) | Self::Slice(_) | Self::HasVector(_) | Self::HasExtra(_) => Vec::new(),
             Self::Field(field) => vec![field],
         }
     }
@@ -61,6 +67,23 @@ impl Condition {
                 all.iter().any(Self::has_slice)
             }
             _ => matches!(self, Self::Slice(_)),
+        }
+    }
+
+    /// See [`Filter::bind_vectors`](super::Filter::bind_vectors).
+    pub(super) fn bind_vectors(&mut self, names: &[String], own: Option<u8>) {
+        match self {
+            Self::All(all) | Self::AtLeast(_, all) | Self::NoneOf(all) => {
+                all.iter_mut().for_each(|inner| inner.bind_vectors(names, own));
+            }
+            Self::HasVector(name) => {
+                match names.iter().position(|it| it == name).map(|at| at as u8) {
+                    None => {}
+                    position if position == own => *self = Self::All(Vec::new()),
+                    Some(position) => *self = Self::HasExtra(position),
+                }
+            }
+            _ => {}
         }
     }
 
@@ -181,7 +204,8 @@ impl FieldTest {
             Self::IsNull => elements.any(Value::is_null),
             Self::IsPresent => Self::count(value) > 0,
             Self::Nested(inner) => {
-                value.is_array() && elements.any(|one| one.is_object() && inner.holds(None, one))
+                value.is_array()
+                    && elements.any(|one| one.is_object() && inner.holds(None, one, &[]))
             }
         }
     }
@@ -199,7 +223,20 @@ pub enum Scalar {
 }
 
 impl Scalar {
+    /// The same value as JSON.
+    #[doc(hidden)]
+    pub fn to_json(&self) -> Value {
+        match self {
+            Self::Bool(flag) => Value::Bool(*flag),
+            Self::Integer(integer) => {
+                Number::from_i128(*integer).map_or(Value::Null, Value::Number)
+            }
+            Self::Keyword(text) => Value::from(&**text),
+        }
+    }
+
     /// `None` for a null, a float, an array or an object.
+    #[doc(hidden)]
     pub fn of(value: &Value) -> Option<Self> {
         match value {
             Value::Bool(flag) => Some(Self::Bool(*flag)),

@@ -15,7 +15,7 @@ pub use condition::{Condition, FieldCondition, FieldTest, Interval, Scalar, Slic
 pub use geo::{Area, GeoPoint};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Error, PayloadKeys, PayloadPath, PointId, Result, TextOptions, Version};
+use crate::{Error, PayloadKeys, PayloadPath, Point, PointId, Result, TextOptions, Version};
 
 /// The most levels of `must`, `should`, `must_not` and `nested` inside each other.
 pub const MAX_FILTER_DEPTH: usize = 16;
@@ -51,6 +51,7 @@ struct Parsed {
     keys: PayloadKeys,
     version: Version,
     has_text: bool,
+    names_vectors: bool,
     /// The options that its text conditions were given. They do not travel.
     bound: Vec<(PayloadPath, TextOptions)>,
 }
@@ -58,7 +59,7 @@ struct Parsed {
 impl Filter {
     /// Parses a filter. The error names the part that is wrong, unsupported or beyond a limit.
     pub fn from_json(json: &str) -> Result<Self> {
-        let (condition, parse::Usage { version, has_text }) =
+        let (condition, parse::Usage { version, has_text, names_vectors }) =
             parse::filter(json).map_err(|error| error.at("filter"))?;
         let keys = PayloadKeys::of(condition.fields().into_iter().map(|field| &field.path));
         Ok(Self(Arc::new(Parsed {
@@ -67,6 +68,7 @@ impl Filter {
             keys,
             version,
             has_text,
+            names_vectors,
             bound: Vec::new(),
         })))
     }
@@ -76,9 +78,31 @@ impl Filter {
         &self.0.json
     }
 
-    /// Whether it chooses the point with this id and payload.
+    /// Whether it chooses the point with this id and payload, and without vectors.
     pub fn matches(&self, id: PointId, payload: Option<&[u8]>) -> bool {
-        self.0.condition.holds(Some(id), &self.0.keys.parse(payload))
+        self.0.condition.holds(Some(id), &self.0.keys.parse(payload), &[])
+    }
+
+    /// As [`Filter::matches`], for a row of the index to which it is [bound](Filter::bind_vectors).
+    #[doc(hidden)]
+    pub fn matches_row(&self, row: &Point, extras: &[u8]) -> bool {
+        self.0.condition.holds(Some(row.id), &self.0.keys.parse(row.payload.as_deref()), extras)
+    }
+
+    /// Whether it asks which vectors a point has.
+    #[doc(hidden)]
+    pub fn names_vectors(&self) -> bool {
+        self.0.names_vectors
+    }
+
+    /// The same filter, for one index of a collection whose vectors have these `names`. All its
+    /// rows have the vector at `own`, and their extras tell of the others.
+    #[doc(hidden)]
+    pub fn bind_vectors(mut self, names: &[String], own: Option<u8>) -> Self {
+        if self.0.names_vectors {
+            Arc::make_mut(&mut self.0).condition.bind_vectors(names, own);
+        }
+        self
     }
 
     /// The parsed form, for evaluation by indexes.

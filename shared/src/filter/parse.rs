@@ -24,6 +24,7 @@ const MAX_QUERY_BYTES: usize = 16 << 10;
 pub(super) struct Usage {
     pub version: Version,
     pub has_text: bool,
+    pub names_vectors: bool,
 }
 
 pub(super) fn filter(json: &str) -> Result<(Condition, Usage)> {
@@ -41,7 +42,10 @@ pub(super) fn filter(json: &str) -> Result<(Condition, Usage)> {
     let condition = parser.clauses(Keys::of(value, "a filter")?, 1)?;
     let is_newer = parser.has_newer_syntax || parser.conditions > MAX_COSTLY_CONDITIONS;
     let version = if is_newer { Version::V2 } else { Version::V1 };
-    Ok((condition, Usage { version, has_text: parser.has_text }))
+    Ok((
+        condition,
+        Usage { version, has_text: parser.has_text, names_vectors: parser.names_vectors },
+    ))
 }
 
 fn too_deep() -> Error {
@@ -99,6 +103,7 @@ struct Parser {
     polygon_points: usize,
     has_newer_syntax: bool,
     has_text: bool,
+    names_vectors: bool,
 }
 
 impl Parser {
@@ -181,6 +186,10 @@ impl Parser {
             on(&only_path(value, "`is_null`")?, FieldTest::IsNull)
         } else if let Some(value) = keys.take("nested") {
             self.nested(Keys::of(value, "`nested`")?, depth)?
+        } else if let Some(value) = keys.take("has_vector") {
+            let name = value.as_str().ok_or_else(|| Error::invalid("`has_vector` takes a name"))?;
+            self.names_vectors = true;
+            self.newer(Condition::HasVector(name.into()))
         } else if let Some(value) = keys.take("slice") {
             self.newer(Condition::Slice(slice(Keys::of(value, "`slice`")?)?))
         } else {

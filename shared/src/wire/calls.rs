@@ -10,9 +10,11 @@ use crate::calls::{
 };
 use crate::{
     AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
-    Digest, Epoch, Fields, Filter, LogState, PayloadEdit, Piece, Point, PointId, Position,
-    Progress, RebuildStatus, RequestId, Result, Scroll, ScrollPage, ScrollRequest, Search,
-    SearchRequest, SearchResponse, Selection, Seq, Source, Verified, Write,
+    Digest, Epoch, Fields, Filter, Group, GroupsRequest, LogState, PayloadEdit, PayloadPath, Piece,
+    Point, PointId, Position, Progress, QueryRequest, QueryResponse, RebuildStatus, Record,
+    RecordPage, RequestId, Result, Scalar, Scroll, ScrollPage, ScrollRequest, Search,
+    SearchRequest, SearchResponse, Selection, Seq, ShardAnswer, ShardQuery, Source, Verified,
+    Write,
 };
 
 calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
@@ -56,6 +58,17 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     #[since(2)] 34 => CloseSnapshot { snapshot: SnapshotId } -> Result<()>,
     #[since(2)] 35 => Salvage { name: String, shard: u32, from: Option<PointId>, limit: u32 }
         -> Result<Salvage>,
+    #[since(2)] 36 => UpsertRecords { name: String, records: Vec<Record> } -> Result<()>,
+    #[since(2)] 37 => UpdateVectors { name: String, records: Vec<Record> } -> Result<()>,
+    #[since(2)] 38 => DeleteVectors { name: String, selection: Selection, vectors: Vec<String> }
+        -> Result<()>,
+    #[since(2)] 39 => GetRecords { name: String, ids: Vec<PointId>, fields: Fields }
+        -> Result<Vec<Record>>,
+    #[since(2)] 40 => ScrollRecords { name: String, scroll: ScrollRequest } -> Result<RecordPage>,
+    #[since(2)] 41 => Query { name: String, queries: Vec<QueryRequest> } -> Result<QueryResponse>,
+    #[since(2)] 42 => QueryGroups { name: String, groups: GroupsRequest } -> Result<Vec<Group>>,
+    #[since(2)] 43 => Facet { name: String, field: PayloadPath, filter: Option<Filter>, limit: u32 }
+        -> Result<Vec<(Scalar, u64)>>,
 }}
 
 calls! { NodeServiceRequest, NodeServiceResponse {
@@ -93,4 +106,5 @@ calls! { NodeServiceRequest, NodeServiceResponse {
         -> Reply<Salvage>,
     #[since(2)] 27 => SalvagePage { replica: ReplicaId, from: Option<PointId>, limit: u32 }
         -> Reply<Salvage>,
+    #[since(2)] 28 => Query { replica: ReplicaId, query: ShardQuery } -> Reply<ShardAnswer>,
 }}

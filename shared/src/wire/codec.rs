@@ -158,7 +158,7 @@ macro_rules! scalars {
 }
 
 scalars! {
-    (), bool, u16, u32, u64, u128, usize, i64, f64, Duration, [u8; 16],
+    (), bool, u16, u32, u64, u128, usize, i64, i128, f64, Duration, [u8; 16],
     u8 {
         fn encode_items(items: &[Self], out: &mut Writer) -> Result<()> {
             out.bytes.extend_from_slice(items);

@@ -1,12 +1,13 @@
 //! The bytes of every call, in every [`Version`]. Nothing else defines them: the serde derives of
 //! the public types play no part.
 //!
-//! `types` and `calls` hold the layouts, as tables in the syntax that `table` describes. `codec`
+//! `types`, `queries` and `calls` hold the layouts, as tables in the syntax that `table` describes. `codec`
 //! has the values that they are made of, and `frame` puts tarpc's envelope around a body.
 
 mod calls;
 mod codec;
 mod frame;
+mod queries;
 mod table;
 #[cfg(test)]
 pub(crate) mod tests;

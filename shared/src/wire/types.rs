@@ -11,13 +11,14 @@ use crate::calls::{
 use crate::search::Recall;
 use crate::{
     AliasChange, Answer, Change, ClusterStatus, Codecs, Collection, CollectionConfig,
-    CollectionInfo, CollectionStatus, ComponentBytes, ConfigChange, CoordinatorStatus, Digest,
-    Element, Entry, Epoch, Error, ErrorKind, Fields, Filter, Hit, IndexOptions, LogState, Metric,
-    NodeStatus, OrphanStatus, PartitionInfo, PayloadEdit, PayloadIndex, PayloadPath, PayloadType,
-    Piece, Point, PointId, Position, Progress, RebuildState, RebuildStatus, ReplicaStatus,
-    RequestId, Rerank, Result, Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams,
-    SearchRequest, SearchResponse, Selection, Seq, ShardStatus, Source, Space, Upkeep, Verified,
-    Write,
+    CollectionInfo, CollectionStatus, ComponentBytes, ConfigChange, CoordinatorStatus, Datatype,
+    Digest, Distance, Element, Entry, Epoch, Error, ErrorKind, Fields, Filter, Hit, IndexOptions,
+    LogState, Metric, NamedVector, NodeStatus, OrphanStatus, PartitionInfo, PayloadEdit,
+    PayloadIndex, PayloadPath, PayloadType, Piece, Point, PointId, Position, Progress,
+    RebuildState, RebuildStatus, Record, RecordPage, ReplicaStatus, RequestId, Rerank, Result,
+    Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams, SearchRequest,
+    SearchResponse, Selection, Seq, ShardStatus, Source, Space, SparseConfig, SparseVector,
+    TextOptions, Upkeep, Vector, VectorConfig, VectorEdit, VectorKind, Verified, Write,
 };
 
 newtypes! {
@@ -47,7 +48,16 @@ structs! {
     CollectionConfig {
         space: Space, index: IndexOptions, shards: u32, replicas: u32, min_in_sync: u32,
         vector_name: Option<String>, payload_indexes: Vec<PayloadIndex>,
+        #[since(2, essential)] listed_vectors: Option<Vec<NamedVector>>,
+        #[since(2, essential)] text_options: Vec<(PayloadPath, TextOptions)>,
+        #[since(2, informational)] hints: Option<String>,
     }
+    NamedVector { name: String, kind: VectorKind }
+    VectorConfig {
+        dimension: usize, datatype: Datatype, distance: Distance, degree: Option<u32>,
+        code_bytes: Option<u32>, codecs: Codecs,
+    }
+    SparseConfig { idf: bool, text_field: Option<PayloadPath> }
     Space { dimension: usize, element: Element, metric: Metric }
     IndexOptions { degree: Option<u32>, code_bytes: Option<u32>, codecs: Codecs }
     PayloadIndex { field: PayloadPath, kind: PayloadType }
@@ -63,10 +73,20 @@ enums! {
         #[since(2)] 6 => Datetime,
         #[since(2)] 7 => Geo,
     }
+    Datatype { 0 => F32, 1 => F16, 2 => U8, 3 => I8 }
+    Distance { 0 => L2, 1 => Cosine, 2 => Dot, 3 => Manhattan }
+    VectorKind {
+        0 => Dense(config: VectorConfig),
+        1 => Sparse(config: SparseConfig),
+        2 => Multi(config: VectorConfig),
+    }
     ConfigChange {
         0 => AddPayloadIndex(index: PayloadIndex),
         1 => DropPayloadIndex(field: PayloadPath),
         2 => Replication { replicas: Option<u32>, min_in_sync: Option<u32> },
+        #[since(2)] 3 => AddTextIndex(field: PayloadPath, options: TextOptions),
+        #[since(2)] 4 => SetIdf(vector: String, idf: bool),
+        #[since(2)] 5 => PatchHints(patch: String),
     }
     AliasChange {
         0 => Set { alias: String, collection: String },
@@ -78,6 +98,8 @@ enums! {
 // Points and writes.
 structs! {
     Point { id: PointId, vector: Vec<u8>, payload: Option<Vec<u8>> }
+    Record { id: PointId, vectors: Vec<(String, Vector)>, payload: Option<Vec<u8>> }
+    RecordPage { records: Vec<Record>, next: Option<PointId> }
 }
 enums! {
     PointId { 0 => Number(number: u64), 1 => Uuid(bytes: [u8; 16]) }
@@ -92,6 +114,11 @@ enums! {
         0 => Upsert(points: Vec<Point>),
         1 => Delete(selection: Selection),
         2 => EditPayloads(selection: Selection, edit: PayloadEdit),
+        #[since(2)] 3 => EditVectors(selection: Selection, edit: VectorEdit),
+    }
+    VectorEdit { 0 => Set(points: Vec<Point>), 1 => Delete(positions: Vec<u8>) }
+    Vector {
+        0 => Dense(values: Vec<u8>), 1 => Sparse(vector: SparseVector), 2 => Multi(rows: Vec<u8>),
     }
 }
 
@@ -101,6 +128,7 @@ structs! {
     SearchParams {
         k: u32, list: Option<u32>, exact: bool, rerank: Rerank, scan: bool, shards: u32,
         #[since(2, essential)] recall: Option<Recall>,
+        #[since(2, essential)] column: u8,
     }
     SearchRequest {
         queries: Vec<Vec<f32>>, params: SearchParams, filter: Option<Filter>, fields: Fields,
@@ -139,6 +167,7 @@ enums! {
         0 => Points(points: Vec<Point>),
         1 => Shard(shard: u32, batch: ShardBatch),
         2 => KeepAlive,
+        #[since(2)] 3 => Records(records: Vec<Record>),
     }
     ShardBatch {
         0 => Points(points: Vec<Point>),
@@ -257,5 +286,25 @@ impl Wire for PayloadPath {
 
     fn decode(input: &mut Reader<'_>) -> Result<Self> {
         String::decode(input)?.parse()
+    }
+}
+
+impl Wire for TextOptions {
+    fn encode(&self, out: &mut Writer) -> Result<()> {
+        encode_list(self.as_json().as_bytes(), out)
+    }
+
+    fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        Self::from_json(&String::decode(input)?)
+    }
+}
+
+impl Wire for SparseVector {
+    fn encode(&self, out: &mut Writer) -> Result<()> {
+        self.to_stored().encode(out)
+    }
+
+    fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        Self::from_stored(&Vec::decode(input)?)
     }
 }

@@ -116,7 +116,8 @@ impl Codes {
         }
         let (mut projected, mut decoded) = (Projected::default(), Vec::new());
         let encode = |row| {
-            let (point, length) = model.point(&rows.point(row).vector);
+            let (point, length) =
+                model.point(&rows.point(row).vector[..model.space.vector_bytes()]);
             let code = model.quantizer.encode(FrameNo(0), &point, &mut projected);
             model.codebook().decode(&code, &mut decoded);
             (projected.error(&decoded), length, row, code)

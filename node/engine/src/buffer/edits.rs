@@ -10,7 +10,7 @@ use crate::slot::{Slot, SlotSet};
 /// As with a [`Buffer`], a clone is cheap and never changes.
 #[derive(Clone)]
 pub(crate) struct Edits {
-    /// Its points have no vectors.
+    /// Their vectors are only extras with empty parts, which say what vectors the points have.
     pub rows: Buffer,
     slot_of_row: Arc<boxcar::Vec<Slot>>,
     /// Those of the live rows.
@@ -19,7 +19,7 @@ pub(crate) struct Edits {
 
 impl Edits {
     pub fn new() -> Self {
-        Self { rows: Buffer::new(None), slot_of_row: Arc::default(), slots: Arc::default() }
+        Self { rows: Buffer::new(0, None), slot_of_row: Arc::default(), slots: Arc::default() }
     }
 
     pub fn set(&mut self, slot: Slot, point: Point) {

@@ -75,9 +75,8 @@ impl Buffer {
 
     fn matching_from(&self, first: u32, filter: &Filter) -> Result<RoaringBitmap> {
         if self.rows - first <= FEW_ROWS {
-            let points = (first..self.rows).map(|row| (row, self.shared.rows.point(row)));
-            let matching = points.filter(|(_, it)| filter.matches(it.id, it.payload.as_deref()));
-            return Ok(matching.map(|(row, _)| row).collect());
+            let matches = |&row: &u32| filter.matches_row(self.point(row), self.split(row).1);
+            return Ok((first..self.rows).filter(matches).collect());
         }
         let needed = filter.condition().fields().into_iter().filter_map(IndexedField::answering);
         let (index, mut rows) = (self.shared.index.read(), RoaringBitmap::new());
@@ -119,6 +118,10 @@ impl Points for IndexedRows<'_> {
     fn in_slice(&self, slice: Slice, candidates: &RoaringBitmap) -> Result<RoaringBitmap> {
         let rows = &self.buffer.shared.rows;
         Ok(candidates.iter().filter(|&row| slice.contains(rows.point(row).id)).collect())
+    }
+
+    fn with_extra(&self, position: u8) -> RoaringBitmap {
+        self.buffer.having(position)
     }
 
     /// The answer is remembered for all views, so it has the rows that were replaced too.

@@ -5,6 +5,7 @@
 
 mod codes;
 mod edits;
+mod extras;
 mod filter;
 mod rows;
 #[cfg(test)]
@@ -23,6 +24,7 @@ use crate::model::Model;
 use crate::top_k::TopK;
 use codes::Codes;
 pub(crate) use edits::Edits;
+use extras::ExtrasIndex;
 use filter::Remembered;
 use rows::Rows;
 
@@ -32,6 +34,9 @@ pub(crate) const ROW_OVERHEAD_BYTES: u64 = 320;
 /// What all views of a buffer share.
 struct Shared {
     rows: Rows,
+    /// What a row has beyond so many bytes are its extras.
+    vector_bytes: usize,
+    extras: RwLock<ExtrasIndex>,
     /// The newest row of each id.
     newest: RwLock<BTreeMap<PointId, u32>>,
     /// That of the index beside this buffer. Without one, rows get no codes.
@@ -51,9 +56,11 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    pub fn new(model: Option<Arc<Model>>) -> Self {
+    pub fn new(vector_bytes: usize, model: Option<Arc<Model>>) -> Self {
         let shared = Shared {
             rows: Rows::default(),
+            vector_bytes,
+            extras: RwLock::default(),
             newest: RwLock::default(),
             model,
             codes: Codes::default(),
@@ -90,6 +97,20 @@ impl Buffer {
         }
     }
 
+    /// As [`Buffer::upsert`], but a point with an empty vector deletes its id.
+    pub fn replace(&mut self, points: Vec<Point>) {
+        let mut stored = Vec::with_capacity(points.len());
+        for point in points {
+            if point.vector.is_empty() {
+                self.upsert(std::mem::take(&mut stored));
+                self.delete(&[point.id]);
+            } else {
+                stored.push(point);
+            }
+        }
+        self.upsert(stored);
+    }
+
     pub fn delete(&mut self, ids: &[PointId]) {
         let newest = self.shared.newest.read();
         for &row in ids.iter().filter_map(|id| newest.get(id)) {
@@ -113,6 +134,17 @@ impl Buffer {
     /// The live points, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &Point> {
         self.live_rows().map(|row| self.shared.rows.point(row))
+    }
+
+    pub fn point(&self, row: u32) -> &Point {
+        self.shared.rows.point(row)
+    }
+
+    /// The numbers of the live rows.
+    pub fn live(&self) -> RoaringBitmap {
+        let mut rows = RoaringBitmap::new();
+        rows.insert_range(0..self.rows);
+        rows - &*self.dead
     }
 
     fn live_rows(&self) -> impl Iterator<Item = u32> {
@@ -157,8 +189,10 @@ impl Buffer {
             None => row < self.rows && !self.dead.contains(row),
         };
         let hit_of = |row: u32| {
-            let point = live(row).then(|| self.shared.rows.point(row))?;
-            Some(Hit { id: point.id, distance: query.distance(&point.vector) })
+            live(row).then(|| Hit {
+                id: self.point(row).id,
+                distance: query.distance(self.split(row).0),
+            })
         };
         let candidates = allowed.map_or(self.points(), RoaringBitmap::len);
         let (mut best, mut first) = (TopK::new(params.k as usize, found), 0);

@@ -24,8 +24,10 @@ fn buffer(metric: Metric, random: &mut StdRng) -> Buffer {
         let values = if id % 500 == 1 { vec![0.0; DIMENSION] } else { vector(random, shift) };
         Point { id: id.into(), vector: Element::F32.narrow(&values).unwrap(), payload: None }
     };
-    let mut buffer =
-        Buffer::new(Some(Model::train(&sample, 8, (16, Codecs::Auto), Format::V2).into()));
+    let mut buffer = Buffer::new(
+        space.vector_bytes(),
+        Some(Model::train(&sample, 8, (16, Codecs::Auto), Format::V2).into()),
+    );
     buffer.upsert((0..3000).map(point).collect());
     buffer.delete(&(0..300).map(|id| PointId::Number(10 * id)).collect::<Vec<_>>());
     buffer

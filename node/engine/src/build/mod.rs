@@ -40,6 +40,8 @@ pub(crate) struct Builder {
     format: Format,
     job: JobContext,
     spool: Spool,
+    /// Ids, each with the number of rows that came before it was removed.
+    removed: Spill,
     /// The longest list that [`Builder::keep_edges`] was given, if it was called.
     kept_degree: Option<usize>,
 }
@@ -60,17 +62,29 @@ impl Builder {
             // The estimate of a build's memory leaves no room for that.
             job: JobContext { sort_bytes: 0, ..job },
             spool: Spool::new(folder, space),
+            removed: Spill::new(folder, 1),
             kept_degree: None,
         })
     }
 
     /// Adds a point, whose vector has been checked. It replaces any earlier one of the same id.
     pub fn push(&mut self, point: &Point) -> Result<()> {
-        if point.vector.len() != self.space.vector_bytes() {
+        if point.vector.len() < self.space.vector_bytes() {
             self.space.check_vector(&point.vector)?;
         }
         checked_slots(u64::from(self.spool.rows()) + 1)?;
-        self.spool.push(PointRef::of(point))
+        self.spool.push(PointRef::of(point, self.space))
+    }
+
+    /// Takes back any earlier point with this id.
+    pub fn remove(&mut self, id: PointId) -> Result<()> {
+        if self.spool.rows() == 0 {
+            return Ok(());
+        }
+        let mut entry = Vec::new();
+        entry.put_id(id);
+        entry.put_varint(self.spool.rows().into());
+        self.removed.push(0, &entry)
     }
 
     /// Gives the point just pushed these neighbours, by the order in which points are pushed. Once
@@ -87,7 +101,7 @@ impl Builder {
         Ok(())
     }
 
-    /// `None` if no point was pushed.
+    /// `None` if no point is left.
     pub fn finish(mut self) -> Result<Option<Generation>> {
         if self.spool.rows() == 0 {
             return Ok(None);
@@ -99,6 +113,9 @@ impl Builder {
         let mut output = Output::new(&folder);
 
         let sorted_ids = self.sort_ids()?;
+        if self.spool.rows() == 0 {
+            return Ok(None);
+        }
         if !is_worth_measuring(self.spool.rows().into()) {
             self.format = Format::V1;
         }
@@ -181,7 +198,15 @@ impl Builder {
         })?;
         ids.par_sort_unstable();
         let earlier = ids.windows(2).filter(|pair| pair[0].0 == pair[1].0);
-        let replaced: RoaringBitmap = earlier.map(|pair| pair[0].1).collect();
+        let mut replaced: RoaringBitmap = earlier.map(|pair| pair[0].1).collect();
+        self.removed.read(0, |block| {
+            let mut fields = Fields(block);
+            while let (Some(id), Some(rows)) = (fields.id(), fields.varint()) {
+                let last = ids[..ids.partition_point(|entry| *entry < (id, rows))].last();
+                replaced.extend(last.filter(|entry| entry.0 == id).map(|entry| entry.1));
+            }
+            Ok(())
+        })?;
         if let (Some(row), Some(_)) = (replaced.min(), self.kept_degree) {
             return Err(Error::invalid(format_args!(
                 "row {row} has the id of a later row, so the graph cannot be kept"

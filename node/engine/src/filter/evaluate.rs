@@ -23,6 +23,8 @@ pub(crate) trait Points {
     /// Those of `candidates` for which `field` holds. It reads no other payloads.
     fn confirm(&self, field: &FieldCondition, candidates: RoaringBitmap) -> Result<RoaringBitmap>;
     fn with_ids(&self, ids: &[PointId]) -> Result<RoaringBitmap>;
+    /// Those whose extras have a part at `position`.
+    fn with_extra(&self, position: u8) -> RoaringBitmap;
     /// Right for `candidates` only.
     fn in_slice(&self, slice: Slice, candidates: &RoaringBitmap) -> Result<RoaringBitmap>;
     /// For each of `fields`, the points for which it holds. Right for `candidates` only.
@@ -113,6 +115,8 @@ impl<'a> Evaluation<'a> {
                 Ok(reached.swap_remove(*least))
             }
             Condition::HasId(ids) => Ok(self.points.with_ids(ids)? & among),
+            Condition::HasVector(_) => Ok(RoaringBitmap::new()),
+            Condition::HasExtra(position) => Ok(self.points.with_extra(*position) & among),
             Condition::Slice(slice) => Ok(self.points.in_slice(*slice, among)? & among),
             Condition::Field(field) => match self.read.get(field) {
                 Some(found) => Ok(found & among),

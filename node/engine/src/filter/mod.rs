@@ -49,13 +49,15 @@ const MAX_QUICK_SLOTS: u32 = 1 << 20;
 /// The slots that matched, and the generation whose slots they are.
 type Answer = (Weak<Generation>, Arc<SlotSet>);
 
-/// The indexed fields and the recent filters of one partition.
+/// The indexed fields and the recent filters of one column.
 pub(crate) struct Filters {
     folder: Folder,
     /// Sorted. `None` until the partition's owner has named them.
     fields: ArcSwapOption<Vec<IndexedField>>,
     /// The options of the text indexes that do not have the default ones.
     text: ArcSwap<Vec<(PayloadPath, TextOptions)>>,
+    /// The names of the vectors, and the position of the one that all these points have.
+    vectors: ArcSwap<(Vec<String>, Option<u8>)>,
     answers: Mutex<Cache<Filter, Answer>>,
     scans: Mutex<Cache<(FileId, FieldCondition), Arc<RoaringBitmap>>>,
     /// Held while payloads are read, so that queries that arrive together read them once.
@@ -65,8 +67,8 @@ pub(crate) struct Filters {
 impl Filters {
     pub fn new(folder: &Folder) -> Self {
         let (answers, scans) = (Cache::new(CACHE_BYTES).into(), Cache::new(CACHE_BYTES).into());
-        let (fields, text, reading) = Default::default();
-        Self { folder: folder.clone(), fields, text, answers, scans, reading }
+        let (fields, text, vectors, reading) = Default::default();
+        Self { folder: folder.clone(), fields, text, vectors, answers, scans, reading }
     }
 
     /// Names the fields to index, and tells whether they replace others. `text` has the options of
@@ -91,11 +93,20 @@ impl Filters {
         self.fields.swap(Some(Arc::new(fields.clone()))).is_some_and(|earlier| *earlier != fields)
     }
 
-    /// The filter whose text conditions follow the options of the text indexes. One read must use
-    /// one bound filter for the generation, the buffer and the edits.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no index has text options yet"))]
+    /// Names the vectors by their positions. `own` is in no point's extras, since all have it.
+    pub fn set_vectors(&self, names: Vec<String>, own: Option<u8>) {
+        self.vectors.store(Arc::new((names, own)));
+    }
+
+    /// The filter whose text conditions follow the options of the text indexes, and which names
+    /// vectors as the extras do.
     pub fn bind(&self, filter: &Filter) -> Filter {
-        filter.bind(&self.text.load())
+        let (names, own) = &**self.vectors.load();
+        filter.bind(&self.text.load()).bind_vectors(names, *own)
+    }
+
+    pub fn folder(&self) -> &Folder {
+        &self.folder
     }
 
     pub fn fields(&self) -> Option<Arc<Vec<IndexedField>>> {
@@ -163,6 +174,10 @@ impl Matches {
 
     pub fn len(&self) -> u64 {
         self.len
+    }
+
+    pub fn to_set(&self) -> SlotSet {
+        &*self.stored ^ &self.flipped
     }
 
     /// How many are not `deleted`, of which none is edited.

@@ -123,6 +123,10 @@ impl Points for StoredPoints<'_> {
         Ok(slots.into_numbers())
     }
 
+    fn with_extra(&self, position: u8) -> RoaringBitmap {
+        self.generation.having(position).numbers().clone()
+    }
+
     fn with_ids(&self, ids: &[PointId]) -> Result<RoaringBitmap> {
         Ok(self.generation.lookup(ids)?.into_iter().flatten().collect::<SlotSet>().into_numbers())
     }

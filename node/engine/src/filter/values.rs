@@ -15,7 +15,6 @@ use crate::slot::SlotSet;
 /// A facet reads the payloads of fewer than one row in so many, and not the field's whole index.
 const FACET_READS_ONE_IN: u64 = 1024;
 
-#[cfg_attr(not(test), expect(dead_code, reason = "no query orders or counts yet"))]
 impl Filters {
     /// The first groups of `among` that have an equal value, until their sizes add up to `limit`.
     /// The last group is whole. A point with several values is in each of their groups.

@@ -53,10 +53,12 @@ impl GenerationFiles {
     pub fn ids(&self) -> Vec<FileId> {
         let of_segments =
             self.all_segments().flat_map(|it| [Some(it.codes), Some(it.vectors), it.payloads]);
+        let extras = self.all_segments().filter_map(|it| it.extras);
         let of_runs = self.runs.iter().flat_map(|run| [run.ids, run.deletes]);
         let edits = self.edits.iter().chain(self.runs.iter().flat_map(|run| &run.edits));
         let own = [self.model, self.cells, self.graph, self.ids].into_iter();
         own.chain(of_segments.chain(of_runs).flatten())
+            .chain(extras.flat_map(|extras| [extras.records, extras.postings]))
             .chain(edits.flat_map(|edits| [edits.slots, edits.payloads]))
             .collect()
     }

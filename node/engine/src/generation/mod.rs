@@ -11,6 +11,7 @@
 
 mod batches;
 mod exact;
+mod extras;
 mod files;
 mod gaps;
 mod id_maps;
@@ -25,9 +26,10 @@ mod verify;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use dvs_shared::{ComponentBytes, Point, Result, Space};
+use dvs_shared::{ComponentBytes, Point, PointId, Result, Space};
 use parking_lot::Mutex;
 
+use crate::codec::bytes::Fields;
 use crate::filter::Matches;
 use crate::graph::Graph;
 use crate::ids::IdMap;
@@ -72,6 +74,7 @@ pub(crate) struct Generation {
     bytes: ComponentBytes,
     /// By the first slot of their id map.
     recovered_ids: Mutex<HashMap<Slot, Arc<RecoveredIds>>>,
+    remembered: Mutex<extras::Remembered>,
 }
 
 pub(crate) struct Run {
@@ -209,7 +212,7 @@ impl Generation {
 
 /// Reads of whole points, with blocking I/O.
 impl Generation {
-    /// The points in `slots`, in that order.
+    /// The points in `slots`, in that order, without their extras.
     pub fn read(&self, slots: &[Slot], with_payload: bool) -> Result<Vec<Point>> {
         let mut decoding = Decoding::default();
         let mut points = self.by_segment(slots, |segment, rows| {
@@ -217,7 +220,7 @@ impl Generation {
             let read = |&row: &u32| {
                 let (id, vector) =
                     segment.decode(&self.layout.model, row, reader.get(row)?, &mut decoding)?;
-                Ok(PointRef { id, vector, payload: None }.to_point())
+                Ok(PointRef { id, vector, extras: &[], payload: None }.to_point())
             };
             rows.iter().map(read).collect()
         })?;
@@ -228,6 +231,29 @@ impl Generation {
                 .for_each(|(point, payload)| point.payload = payload);
         }
         Ok(points)
+    }
+
+    /// As [`Generation::read`], with the extras.
+    pub fn read_rows(&self, slots: &[Slot], with_payload: bool) -> Result<Vec<Point>> {
+        let mut rows = self.read(slots, with_payload)?;
+        if self.extras().next().is_some() {
+            let extras = self.by_segment(slots, |segment, rows| {
+                rows.iter().copied().map(segment.extras_cursor()).collect()
+            })?;
+            rows.iter_mut().zip(extras).for_each(|(row, extras)| row.vector.extend(extras));
+        }
+        Ok(rows)
+    }
+
+    /// The ids of `slots`, in that order. It reads through the cache, and decodes no vector.
+    pub fn ids_of(&self, slots: &[Slot]) -> Result<Vec<PointId>> {
+        self.by_segment(slots, |segment, rows| {
+            let mut reader = segment.vectors.cached_reader();
+            let read = |&row: &u32| {
+                Fields(reader.get(row)?).id().ok_or_else(|| segment.vectors.malformed(row))
+            };
+            rows.iter().map(read).collect()
+        })
     }
 
     /// Streams those points of `slots` that are neither dead nor in `deleted`, in slot order.
@@ -265,13 +291,14 @@ impl Generation {
         mut each: impl FnMut(Slot, PointRef) -> Result<()>,
     ) -> Result<()> {
         let (mut decoding, mut payloads) = (Decoding::default(), self.payloads.cursor());
+        let mut extras = segment.extras_cursor();
         segment.vectors.for_each(rows, |row, record| {
             if skipped.contains(first + row) {
                 return Ok(());
             }
             let (id, vector) = segment.decode(&self.layout.model, row, record, &mut decoding)?;
-            let payload = payloads.get(first + row)?;
-            each(first + row, PointRef { id, vector, payload: payload.as_deref() })
+            let (payload, extras) = (payloads.get(first + row)?, &extras(row)?);
+            each(first + row, PointRef { id, vector, extras, payload: payload.as_deref() })
         })
     }
 

@@ -53,6 +53,7 @@ impl Generation {
             runs: Vec::new(),
             bytes: ComponentBytes::default(),
             recovered_ids: Default::default(),
+            remembered: Default::default(),
             files,
             layout,
             graph,
@@ -129,6 +130,10 @@ impl Generation {
         for (_, segment) in self.layout.segments() {
             bytes.vectors += segment.vectors.size_bytes();
             bytes.codes += segment.codes.file.size_bytes()?;
+        }
+        for (_, extras) in self.extras() {
+            bytes.vectors += extras.records.file.size_bytes();
+            bytes.other += extras.postings.file.size_bytes();
         }
         for list in self.runs.iter().flat_map(|run| &run.deletes) {
             bytes.ids += list.file.size_bytes()?;

@@ -99,7 +99,7 @@ impl Generation {
     ) -> Result<SlotSet> {
         let (mut unreadable, mut decoding) = (SlotSet::new(), Decoding::default());
         for (first, segment) in self.segments() {
-            let mut payloads = self.payloads.cursor();
+            let (mut payloads, mut extras) = (self.payloads.cursor(), segment.extras_cursor());
             let mut take = |row: u32, record: Option<&[u8]>| {
                 if deleted.contains(first + row) || self.dead.contains(first + row) {
                     return Ok(());
@@ -107,8 +107,8 @@ impl Generation {
                 let point = record.and_then(|record| {
                     let (id, vector) =
                         segment.decode(&self.layout.model, row, record, &mut decoding).ok()?;
-                    let payload = payloads.get(first + row).ok()?;
-                    Some(PointRef { id, vector, payload: payload.as_deref() }.to_point())
+                    let (payload, extras) = (payloads.get(first + row).ok()?, &extras(row).ok()?);
+                    Some(PointRef { id, vector, extras, payload: payload.as_deref() }.to_point())
                 });
                 if point.is_none() {
                     unreadable.insert(first + row);

@@ -22,6 +22,7 @@ impl Generation {
         for (_, segment) in self.segments() {
             blob::verify(&segment.codes.file, FileKind::Codes)?;
             segment.vectors.verify()?;
+            segment.extras.iter().try_for_each(|extras| extras.verify())?;
         }
         for payloads in self.payloads.files() {
             payloads.file.verify()?;

@@ -30,10 +30,12 @@ pub(crate) enum FileKind {
     Cells = 9,
     Slots = 10,
     PayloadIndex = 11,
+    Extras = 12,
+    Postings = 13,
 }
 
 impl FileKind {
-    const EXTENSIONS: [(Self, &str); 12] = [
+    const EXTENSIONS: [(Self, &str); 14] = [
         (Self::Manifest, "manifest"),
         (Self::Log, "log"),
         (Self::Model, "model"),
@@ -46,6 +48,8 @@ impl FileKind {
         (Self::Cells, "cells"),
         (Self::Slots, "slots"),
         (Self::PayloadIndex, "index"),
+        (Self::Extras, "extras"),
+        (Self::Postings, "postings"),
     ];
 
     /// The format that brought this kind of file.

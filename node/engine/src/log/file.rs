@@ -150,13 +150,13 @@ impl LogFile {
     }
 
     /// Writes entries with one sync. Those up to `committed` count as committed once durable.
-    pub fn append(&mut self, entries: &[Entry], committed: Seq) -> Result<()> {
+    pub fn append(&mut self, entries: &[Entry], committed: Seq, vector_bytes: usize) -> Result<()> {
         if self.has_excess {
             self.settle(committed)?;
         }
         let (offset, mut bytes) = (self.size_bytes(), Vec::new());
         let encode = |entry: &Entry| {
-            record::encode(entry, committed.min(entry.position.seq), &mut bytes);
+            record::encode(entry, committed.min(entry.position.seq), vector_bytes, &mut bytes);
             offset + bytes.len() as u64
         };
         let ends: Vec<u64> = entries.iter().map(encode).collect();
@@ -247,8 +247,8 @@ mod tests {
             let mut file = LogFile::create(&folder, name).unwrap();
             while let Some(record) = Record::check(&released[file.size_bytes() as usize..]) {
                 let committed = record.committed;
-                let entry = record.entry(manifest.space.vector_bytes()).unwrap();
-                file.append(&[entry], committed).unwrap();
+                let entry = record.entry(manifest.vector_bytes()).unwrap();
+                file.append(&[entry], committed, manifest.vector_bytes()).unwrap();
             }
             file.mark(file.last().seq);
             assert_eq!(fs::read(file.handle.path()).unwrap(), released);

@@ -137,7 +137,7 @@ impl Log {
     /// Makes entries durable with one sync, and commits up to `committed`. A failure keeps none.
     pub fn append(&mut self, entries: &[Entry], committed: Seq) -> Result<()> {
         let committed = committed.max(self.committed);
-        self.active.append(entries, committed)?;
+        self.active.append(entries, committed, self.vector_bytes)?;
         self.committed = committed.min(self.last().seq);
         Ok(())
     }
@@ -177,7 +177,7 @@ impl Log {
             self.active.read((committed.seq, self.last().seq), u64::MAX, self.vector_bytes)?;
         let mut file = LogFile::create(&self.folder, LogName { id, after: committed })?;
         if !tail.is_empty() {
-            file.append(&tail, committed.seq)?;
+            file.append(&tail, committed.seq, self.vector_bytes)?;
         }
         Ok(Successor(file))
     }

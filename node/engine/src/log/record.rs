@@ -6,6 +6,7 @@
 //! request = 0 | 1, id u128
 //! change  = 0, count u32, count x point | 1, count u32, count x id
 //!           | 2, count u32, count x point without its vector (from format 2 on)
+//!           | 3, count u32, count x point with its vector after a size u32 (from format 2 on)
 //! point   = id | vector | payload size u32 (0: none) | payload
 //! id      = 0, u64 | 1, UUID
 //! ```
@@ -18,8 +19,9 @@ use crate::io::header::checksum;
 /// The size and the checksum.
 pub(super) const PREFIX_BYTES: usize = 8;
 
-/// Appends `entry` to `out`. `committed` is the commit point once the entry is durable.
-pub(super) fn encode(entry: &Entry, committed: Seq, out: &mut Vec<u8>) {
+/// Appends `entry` to `out`. `committed` is the commit point once the entry is durable. Vectors
+/// of `vector_bytes` need no size.
+pub(super) fn encode(entry: &Entry, committed: Seq, vector_bytes: usize, out: &mut Vec<u8>) {
     let start = out.len();
     out.extend([0; PREFIX_BYTES]);
     for number in [entry.position.epoch.0, entry.position.seq.0, committed.0] {
@@ -31,11 +33,19 @@ pub(super) fn encode(entry: &Entry, committed: Seq, out: &mut Vec<u8>) {
     }
     match &entry.change {
         Change::Upsert(points) | Change::SetPayloads(points) => {
-            out.push(if matches!(entry.change, Change::Upsert(_)) { 0 } else { 2 });
+            let kind = match entry.change {
+                Change::SetPayloads(_) => 2,
+                _ if points.iter().all(|point| point.vector.len() == vector_bytes) => 0,
+                _ => 3,
+            };
+            out.push(kind);
             out.extend((points.len() as u32).to_le_bytes());
             for point in points {
                 let payload = point.payload.as_deref().unwrap_or_default();
                 encode_id(point.id, out);
+                if kind == 3 {
+                    out.extend((point.vector.len() as u32).to_le_bytes());
+                }
                 out.extend(&point.vector);
                 out.extend((payload.len() as u32).to_le_bytes());
                 out.extend(payload);
@@ -94,9 +104,10 @@ impl<'a> Record<'a> {
             items.clone().map(|_| decode_point(&mut rest, vector_bytes)).collect::<Option<_>>()
         };
         let change = match kind {
-            0 => Change::Upsert(points(vector_bytes)?),
+            0 => Change::Upsert(points(Some(vector_bytes))?),
             1 => Change::Delete(items.map(|_| decode_id(&mut rest)).collect::<Option<_>>()?),
-            2 => Change::SetPayloads(points(0)?),
+            2 => Change::SetPayloads(points(Some(0))?),
+            3 => Change::Upsert(points(None)?),
             _ => return None,
         };
         rest.end(Entry { position, request, change })
@@ -114,8 +125,10 @@ fn decode_id(fields: &mut Fields) -> Option<PointId> {
     }
 }
 
-fn decode_point(fields: &mut Fields, vector_bytes: usize) -> Option<Point> {
-    let (id, vector) = (decode_id(fields)?, fields.take(vector_bytes)?.to_vec());
+fn decode_point(fields: &mut Fields, vector_bytes: Option<usize>) -> Option<Point> {
+    let id = decode_id(fields)?;
+    let vector_bytes = vector_bytes.or_else(|| fields.value().map(|size: u32| size as usize))?;
+    let vector = fields.take(vector_bytes)?.to_vec();
     let payload = match fields.value::<u32>()? {
         0 => None,
         size_bytes => Some(fields.take(size_bytes as usize)?.to_vec()),
@@ -127,18 +140,20 @@ fn decode_point(fields: &mut Fields, vector_bytes: usize) -> Option<Point> {
 mod tests {
     use super::*;
 
-    fn entries() -> [Entry; 3] {
+    fn entries() -> [Entry; 4] {
         let ids = [PointId::Number(u64::MAX), PointId::Uuid([7; 16])];
         let points = vec![
             Point { id: ids[0], vector: vec![1, 2, 3], payload: None },
             Point { id: ids[1], vector: vec![4, 5, 6], payload: Some(b"{}".to_vec()) },
         ];
         let edits = points.iter().map(|it| Point { vector: Vec::new(), ..it.clone() }).collect();
+        let short = Point { vector: vec![9], ..points[0].clone() };
         let position = Position { epoch: Epoch(3), seq: Seq(1 << 40) };
         [
             Entry { position, request: Some(RequestId(u128::MAX)), change: Change::Upsert(points) },
             Entry { position, request: None, change: Change::Delete(ids.to_vec()) },
             Entry { position, request: None, change: Change::SetPayloads(edits) },
+            Entry { position, request: None, change: Change::Upsert(vec![short]) },
         ]
     }
 
@@ -146,7 +161,7 @@ mod tests {
     fn entries_come_back_whole_and_any_cut_or_flipped_bit_is_noticed() {
         for entry in entries() {
             let mut bytes = Vec::new();
-            encode(&entry, Seq(9), &mut bytes);
+            encode(&entry, Seq(9), 3, &mut bytes);
             let record = Record::check(&bytes).unwrap();
             assert_eq!((record.committed, size_bytes(&bytes)), (Seq(9), Some(bytes.len())));
             assert_eq!(record.entry(3), Some(entry));
@@ -171,10 +186,11 @@ mod tests {
             [&numbers[..], &[0], &[1, 2, 0, 0, 0], &number, &uuid].concat(),
             [&numbers[..], &[0], &[2, 2, 0, 0, 0], &number, &first[3..], &uuid, &second[3..]]
                 .concat(),
+            [&numbers[..], &[0], &[3, 1, 0, 0, 0], &number, &[1, 0, 0, 0, 9], &first[3..]].concat(),
         ];
         for (entry, body) in entries().iter().zip(bodies) {
             let mut bytes = Vec::new();
-            encode(entry, Seq(9), &mut bytes);
+            encode(entry, Seq(9), 3, &mut bytes);
             assert_eq!(bytes[PREFIX_BYTES..], body);
         }
     }

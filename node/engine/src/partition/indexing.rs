@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{PayloadIndex, Result};
+use dvs_shared::{CollectionConfig, PayloadIndex, Result};
 
 use super::{MaintenanceTask, Partition};
 use crate::filter::{IndexFile, IndexedField, build_index};
@@ -28,17 +28,34 @@ impl Partition {
     /// The payload fields to index for filters. The indexes are stored, but the choice is not:
     /// make it after each opening. [`Partition::maintain`] builds those that are missing.
     pub fn set_payload_indexes(&self, indexes: Vec<PayloadIndex>) {
-        if self.0.filters.set_fields(indexes, Vec::new()) {
+        let mut config = CollectionConfig::of_vectors(self.0.schema.vectors().to_vec());
+        config.payload_indexes = indexes;
+        self.follow(&config);
+    }
+
+    /// Takes from a collection's settings all that filters need, and that it does not store.
+    #[doc(hidden)]
+    pub fn follow(&self, config: &CollectionConfig) {
+        let mut has_changed = false;
+        for column in &self.latest_view().columns {
+            let (indexes, text) = (config.payload_indexes.clone(), config.text_options.clone());
+            has_changed |= column.filters.set_fields(indexes, text);
+            let names = config.vectors().into_iter().map(|vector| vector.name);
+            column.filters.set_vectors(names.collect(), column.shape.position);
+            column.index_buffer();
+        }
+        if has_changed {
             // It fails only if the partition is closed, or cannot be written.
             let _ = self.note_write();
         }
-        self.latest_view().index_buffer();
     }
 
     /// A file whose stored index is not the wanted one, and the fields that it should have.
     pub(super) fn next_to_index(&self) -> Option<(Arc<Payloads>, Arc<Vec<IndexedField>>)> {
-        let (published, fields) = (self.0.published.load(), self.0.filters.fields()?);
-        let mut files = published.committed.generation.as_ref()?.payloads.files();
+        let columns = &self.0.published.load().committed.columns;
+        let (fields, generations) =
+            (columns[0].filters.fields()?, columns.iter().flat_map(|it| &it.generation));
+        let mut files = generations.flat_map(|generation| generation.payloads.files());
         let payloads = files.find(|payloads| !payloads.indexes.are_stored_for(&fields))?;
         self.may_write_v2().then(|| (payloads.clone(), fields))
     }

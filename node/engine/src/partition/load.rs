@@ -6,7 +6,8 @@ use dvs_shared::{Epoch, Error, Point, Position, Result};
 
 use super::jobs::Job;
 use super::pending::PendingGeneration;
-use super::write::check_points;
+use super::shape::Shape;
+use super::write::{check_have_vectors, check_points};
 use super::{MaintenanceTask, Partition};
 use crate::build::Builder;
 use crate::io::Folder;
@@ -16,9 +17,9 @@ pub struct Loader {
     partition: Partition,
     job: Arc<Job>,
     folder: Folder,
-    builder: Builder,
+    builders: Vec<(Arc<Shape>, Builder)>,
     rows: u64,
-    /// A push failed midway, so the builder has only some of its points.
+    /// A push failed midway, so the builders have only some of its points.
     failure: Option<Error>,
     /// The log's last entry when the load began.
     after: Position,
@@ -47,10 +48,14 @@ impl Partition {
         self.note_write()?;
         let (job, folder) =
             (self.0.jobs.start(MaintenanceTask::Rebuild, memory_bytes)?, self.0.folder.metered());
-        let options = (self.options(), self.format_to_write());
-        let builder = Builder::new(&folder, self.space(), options, job.context.clone())?;
-        let (partition, after) = (self.clone(), view.position);
-        Ok(Loader { partition, job, folder, builder, rows: 0, failure: None, after, epoch })
+        let builders = self.columns().map(|column| {
+            let (space, options) =
+                (column.shape.space, (column.shape.options, column.format_to_write()));
+            Ok((column.shape, Builder::new(&folder, space, options, job.context.clone())?))
+        });
+        let (builders, partition, after) =
+            (builders.collect::<Result<_>>()?, self.clone(), view.position());
+        Ok(Loader { partition, job, folder, builders, rows: 0, failure: None, after, epoch })
     }
 }
 
@@ -63,6 +68,13 @@ impl Loader {
     /// Adds points of a graph that is to be kept. `edges` lists each one's neighbours, as rows
     /// counted from the start of the load. Either all of a load's points have edges, or none.
     pub fn push_linked(&mut self, points: &[Point], edges: &[Vec<u32>]) -> Result<()> {
+        check_have_vectors(&self.partition.0.schema, points, self.rows)?;
+        self.push_stored(points, edges)
+    }
+
+    /// As [`Loader::push_linked`], for points with any vectors, as the schema packs them.
+    #[doc(hidden)]
+    pub fn push_stored(&mut self, points: &[Point], edges: &[Vec<u32>]) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)?;
         if !edges.is_empty() && edges.len() != points.len() {
             let (points, lists) = (points.len(), edges.len());
@@ -70,14 +82,25 @@ impl Loader {
                 "{points} points have {lists} neighbour lists"
             )));
         }
-        check_points(self.partition.space(), points, self.rows)?;
+        check_points(&self.partition.0.schema, points, self.rows)?;
         self.rows += points.len() as u64;
-        let builder = &mut self.builder;
+        let builders = &mut self.builders;
         let pushed = self.job.compute(|| {
-            points.iter().enumerate().try_for_each(|(at, point)| {
-                builder.push(point)?;
-                edges.get(at).map_or(Ok(()), |rows| builder.keep_edges(rows))
-            })
+            for (shape, builder) in builders {
+                for (at, point) in points.iter().enumerate() {
+                    match (shape.row_of(point), edges.get(at).filter(|_| shape.at == 0)) {
+                        (Some(row), None) => builder.push(&row)?,
+                        (None, None) => builder.remove(point.id)?,
+                        (Some(row), Some(edges)) => {
+                            builder.push(&row).and_then(|()| builder.keep_edges(edges))?
+                        }
+                        (None, Some(_)) => {
+                            return Err(Error::invalid("a linked point has no vector"));
+                        }
+                    }
+                }
+            }
+            Ok(())
         });
         pushed.inspect_err(|error| self.failure = Some(error.clone()))
     }
@@ -85,22 +108,27 @@ impl Loader {
     /// Builds the index, and makes it durable and visible. Fails if the partition was written to
     /// since the load began.
     pub fn finish(self) -> Result<()> {
-        let Self { partition, job, folder, builder, failure, after, epoch, .. } = self;
+        let Self { partition, job, folder, builders, failure, after, epoch, .. } = self;
         failure.map_or(Ok(()), Err)?;
         let _building = partition.0.building.lock();
         let position = Position { epoch, seq: after.seq.next() };
-        let mut pending = PendingGeneration::new(&partition, position);
-        pending.set(job.compute(|| builder.finish())?.map(Arc::new), position);
-        pending.index_payloads(None, &job)?;
-        let (view, _flushing) = (pending.view(), partition.0.flushing.lock());
+        let mut all = Vec::new();
+        for (column, (_, builder)) in partition.columns().zip(builders) {
+            let mut pending = PendingGeneration::new(&column, position);
+            pending.set(job.compute(|| builder.finish())?.map(Arc::new), position);
+            pending.index_payloads(None, &job)?;
+            all.push(pending);
+        }
+        let columns = all.iter().map(PendingGeneration::view).collect();
+        let _flushing = partition.0.flushing.lock();
         job.check()?;
         partition.write(|writer| {
             writer.fence(epoch)?;
             if writer.log.last() != after {
                 return Err(Error::conflict("the partition was written to during its bulk load"));
             }
-            let written_bytes = folder.written_bytes() + pending.folder.written_bytes();
-            writer.restart(view, job.task.upkeep(written_bytes))
+            let folders = all.iter().map(|pending| &pending.folder).chain([&folder]);
+            writer.restart(columns, job.task.upkeep(folders.map(Folder::written_bytes).sum()))
         })
     }
 }

@@ -2,18 +2,20 @@
 //! and then switches to it with the writes that arrived meanwhile.
 //!
 //! Writers wait only for flushes, so those go on during every other job. Joins go on during a
-//! consolidation, which can take long.
+//! consolidation, which can take long. The columns take turns at each kind of job.
 
 use std::sync::Arc;
 
 use dvs_shared::{Error, ErrorKind, Result};
 use parking_lot::MutexGuard;
 
+use super::column_view::ColumnView;
 use super::jobs::Job;
 use super::pending::PendingGeneration;
+use super::shape::Shape;
 use super::thresholds::Churn;
 use super::writer::Writer;
-use super::{MaintenanceTask, Partition, View};
+use super::{MaintenanceTask, Partition};
 use crate::build::{Builder, estimate};
 use crate::generation::{Generation, RunFiles};
 use crate::io::{Folder, Format};
@@ -21,6 +23,15 @@ use crate::update::{self, Changes, Compaction, Rewrite};
 
 /// With this many runs that could be joined, a flush first waits for that.
 const MAX_RUNS: usize = 16;
+
+/// A build holds extras uncompressed in a scratch file, and then again with their postings.
+const EXTRAS_COPIES: u64 = 3;
+
+/// One column of a partition, as the upkeep works on it.
+pub(super) struct Column<'a> {
+    pub partition: &'a Partition,
+    pub shape: Arc<Shape>,
+}
 
 impl Partition {
     /// Does whatever the thresholds call for: flushing the buffer, joining and consolidating runs,
@@ -36,15 +47,19 @@ impl Partition {
     /// Does `task` if a threshold still calls for it once its turn has come.
     #[doc(hidden)]
     pub fn do_if_due(&self, task: MaintenanceTask) -> Result<()> {
-        let wanted = || self.is_due(task);
         match task {
-            _ if !wanted() => Ok(()),
-            MaintenanceTask::Flush => self.flush_if(wanted),
-            MaintenanceTask::Join => self.join_runs(),
-            MaintenanceTask::Consolidate => self.consolidate_if(wanted),
-            MaintenanceTask::Gc => self.collect(false),
+            _ if !self.is_due(task) => Ok(()),
+            MaintenanceTask::Flush => self.flush_if(|| self.is_due(task)),
             MaintenanceTask::Index => self.index_payloads(),
-            MaintenanceTask::Rebuild => self.rebuild_if(wanted),
+            _ => self.columns().filter(|column| column.is_due(task)).try_for_each(|column| {
+                let wanted = || column.is_due(task);
+                match task {
+                    MaintenanceTask::Join => column.join_runs(),
+                    MaintenanceTask::Consolidate => column.consolidate_if(wanted),
+                    MaintenanceTask::Gc => column.collect(false),
+                    _ => column.rebuild_if(wanted),
+                }
+            }),
         }
     }
 
@@ -57,19 +72,21 @@ impl Partition {
     /// Moves the buffer's points and the deletes into the index and its graph, and frees their log.
     pub fn merge(&self) -> Result<()> {
         self.flush()?;
-        self.consolidate_if(|| self.generation().is_some_and(|it| !it.runs.is_empty()))
+        self.columns().try_for_each(|column| {
+            column.consolidate_if(|| column.generation().is_some_and(|it| !it.runs.is_empty()))
+        })
     }
 
     /// Frees the room that merged deletes and replacements still take.
     pub fn collect_garbage(&self) -> Result<()> {
-        self.collect(true)
+        self.columns().try_for_each(|column| column.collect(true))
     }
 
     /// Builds the index afresh from the live points: a new codebook, order and graph. Reads,
     /// writes and merges go on meanwhile.
     pub fn rebuild(&self) -> Result<()> {
         self.note_write()?;
-        self.rebuild_if(|| true)
+        self.columns().try_for_each(|column| column.rebuild_if(|| column.needs_building()))
     }
 
     /// Makes a running rebuild or bulk load fail soon. The old index goes on serving.
@@ -95,8 +112,12 @@ impl Partition {
         Ok(())
     }
 
-    fn generation(&self) -> Option<Arc<Generation>> {
-        self.view().generation.clone()
+    pub(super) fn column(&self, at: usize) -> Column<'_> {
+        Column { partition: self, shape: self.0.published.load().latest.columns[at].shape.clone() }
+    }
+
+    pub(super) fn columns(&self) -> impl Iterator<Item = Column<'_>> {
+        (0..self.0.published.load().covered.len()).map(|at| self.column(at))
     }
 
     /// The buffer may fill up during a job, and counts against the budget.
@@ -108,30 +129,55 @@ impl Partition {
     }
 
     fn flush_if(&self, wanted: impl Fn() -> bool) -> Result<()> {
-        if self.generation().is_some_and(|it| self.joinable_runs(&it).len() >= MAX_RUNS) {
-            self.join_runs()?;
+        for column in self.columns() {
+            if column.generation().is_some_and(|it| column.joinable_runs(&it).len() >= MAX_RUNS) {
+                column.join_runs()?;
+            }
         }
         let _flushing = self.0.flushing.lock();
-        if !wanted() || self.view().weight_bytes == 0 {
+        if !wanted() || self.view().weight_bytes() == 0 {
             return Ok(());
         }
         let job = self.start_beside_buffer(MaintenanceTask::Flush)?;
-        let view =
-            self.write(|writer| writer.seal_log().map(|()| writer.timeline.committed().clone()))?;
-        let mut pending = PendingGeneration::new(self, view.position);
-        self.flush_into(&mut pending, &view, &job)?;
-        pending.index_payloads(view.generation.as_deref(), &job)?;
-        pending.publish(&job)
+        let all = self.write(|writer| writer.seal_log().map(|()| writer.committed()))?;
+        for (column, view) in self.columns().zip(all.columns).filter(|it| it.1.weight_bytes > 0) {
+            let mut pending = PendingGeneration::new(&column, view.position);
+            column.flush_into(&mut pending, &view, &job)?;
+            pending.index_payloads(view.generation.as_deref(), &job)?;
+            pending.publish(&job)?;
+        }
+        Ok(())
+    }
+}
+
+impl Column<'_> {
+    /// As of the last acknowledged write.
+    pub fn view(&self) -> Arc<ColumnView> {
+        self.partition.0.published.load().committed.columns[self.shape.at].clone()
+    }
+
+    fn generation(&self) -> Option<Arc<Generation>> {
+        self.view().generation.clone()
+    }
+
+    /// Whether a rebuild of the whole partition has work here.
+    pub fn needs_building(&self) -> bool {
+        self.shape.at == 0 || !self.view().is_vacant()
+    }
+
+    /// The newest that its model may take. The placeholders need no frames, and have no recall.
+    pub fn format_to_write(&self) -> Format {
+        if self.shape.position.is_some() { self.partition.format_to_write() } else { Format::V1 }
     }
 
     /// Gives `pending` a generation with the points of `view`.
     pub(super) fn flush_into(
         &self,
         pending: &mut PendingGeneration,
-        view: &View,
+        view: &ColumnView,
         job: &Job,
     ) -> Result<()> {
-        let (folder, has_runs) = (&pending.folder.clone(), self.may_write_v2());
+        let (folder, has_runs) = (&pending.folder.clone(), self.partition.may_write_v2());
         let mut set = |generation| pending.set(generation, view.position);
         let Some(old) = view.generation.as_ref().filter(|_| view.points() > 0) else {
             return job.compute(|| self.built(folder, view, job)).map(set);
@@ -163,22 +209,26 @@ impl Partition {
     }
 
     fn join_runs(&self) -> Result<()> {
-        let _joining = self.0.joining.lock();
+        let _joining = self.partition.0.joining.lock();
         while let Some(old) = self.generation()
             && let Some(count) = update::runs_to_join(self.joinable_runs(&old))
         {
-            let job = self.start_beside_buffer(MaintenanceTask::Join)?;
+            let job = self.partition.start_beside_buffer(MaintenanceTask::Join)?;
             let join = |folder: &Folder| update::join(folder, &old, count, &job.context);
-            self.rewrite(&old, &job, join, || self.0.flushing.lock())?;
+            self.rewrite(&old, &job, join, || self.partition.0.flushing.lock())?;
         }
         Ok(())
     }
 
     fn consolidate_if(&self, wanted: impl Fn() -> bool) -> Result<()> {
-        let building =
-            self.0.building.try_lock().filter(|_| wanted() && self.should_build(&self.view()));
+        let building = self
+            .partition
+            .0
+            .building
+            .try_lock()
+            .filter(|_| wanted() && self.should_build(&self.view()));
         if let Some(_building) = building {
-            let job = self.start_beside_buffer(MaintenanceTask::Consolidate)?;
+            let job = self.partition.start_beside_buffer(MaintenanceTask::Consolidate)?;
             match self
                 .rebuild_by(&job, |folder, view| job.compute(|| self.built(folder, view, &job)))
             {
@@ -186,14 +236,14 @@ impl Partition {
                 built => return built,
             }
         }
-        let consolidating = self.0.consolidating.lock();
+        let consolidating = self.partition.0.consolidating.lock();
         if !wanted() {
             return Ok(());
         }
         self.consolidate(&consolidating, MaintenanceTask::Consolidate, Compaction::ORDINARY)
     }
 
-    fn should_build(&self, view: &View) -> bool {
+    fn should_build(&self, view: &ColumnView) -> bool {
         Churn::of(view).build_is_better(self.buffer_limit_points())
     }
 
@@ -204,12 +254,13 @@ impl Partition {
         how: Compaction,
     ) -> Result<()> {
         // In format 1 a flush replaces the graph, so none may come in between.
-        let joining = self.0.joining.lock();
-        let flushing = (!self.may_write_v2()).then(|| self.0.flushing.lock());
-        let how = Compaction { measures: flushing.is_none(), ..how };
+        let joining = self.partition.0.joining.lock();
+        let flushing = (!self.partition.may_write_v2()).then(|| self.partition.0.flushing.lock());
+        let how =
+            Compaction { measures: flushing.is_none() && self.shape.position.is_some(), ..how };
         let Some(old) = self.generation() else { return Ok(()) };
-        let job = self.start_beside_buffer(task)?;
-        *self.0.consolidated.lock() = Some((old.files().graph, old.runs.len()));
+        let job = self.partition.start_beside_buffer(task)?;
+        *self.partition.0.consolidated.lock() = Some((old.files().graph, old.runs.len()));
         let held = flushing.map(|flushing| (joining, flushing));
         let mut locks = None;
         let outcome = self.rewrite(
@@ -217,21 +268,26 @@ impl Partition {
             &job,
             |folder| update::consolidate(folder, &old, how, &job.context),
             || {
-                locks =
-                    Some(held.unwrap_or_else(|| (self.0.joining.lock(), self.0.flushing.lock())))
+                locks = Some(held.unwrap_or_else(|| {
+                    (self.partition.0.joining.lock(), self.partition.0.flushing.lock())
+                }))
             },
         );
-        *self.0.consolidated.lock() = None;
+        *self.partition.0.consolidated.lock() = None;
         drop(locks);
         outcome
     }
 
     fn collect(&self, thorough: bool) -> Result<()> {
-        let consolidating = self.0.consolidating.lock();
-        self.write(|writer| writer.trim_log())?;
+        let consolidating = self.partition.0.consolidating.lock();
+        self.partition.write(|writer| writer.trim_log())?;
         // Format 1 has no gaps, so there only a consolidation removes garbage.
-        let how = Compaction { collects: !self.may_write_v2(), thorough, ..Compaction::ORDINARY };
-        let limits = &self.0.jobs.limits;
+        let how = Compaction {
+            collects: !self.partition.may_write_v2(),
+            thorough,
+            ..Compaction::ORDINARY
+        };
+        let limits = &self.partition.0.jobs.limits;
         if (thorough || how.collects)
             && self
                 .generation()
@@ -243,13 +299,13 @@ impl Partition {
             return Ok(());
         }
         loop {
-            let _joining = self.0.joining.lock();
+            let _joining = self.partition.0.joining.lock();
             let Some(old) = self.generation() else { return Ok(()) };
             let Some(slots) = update::segment_to_collect(&old, thorough) else { return Ok(()) };
-            let job = self.start_beside_buffer(MaintenanceTask::Gc)?;
+            let job = self.partition.start_beside_buffer(MaintenanceTask::Gc)?;
             let collect =
                 |folder: &Folder| update::collect(folder, &old, (slots, thorough), &job.context);
-            self.rewrite(&old, &job, collect, || self.0.flushing.lock())?;
+            self.rewrite(&old, &job, collect, || self.partition.0.flushing.lock())?;
         }
     }
 
@@ -266,7 +322,10 @@ impl Partition {
         let folder = pending.folder.clone();
         let rewrite = match job.compute(|| make(&folder)) {
             // Its files are gone then, which is no damage.
-            Err(_) if self.write(|writer| Ok(later_runs(writer, old).is_none())) == Ok(true) => {
+            Err(_)
+                if self.partition.write(|writer| Ok(self.later_runs(writer, old).is_none()))
+                    == Ok(true) =>
+            {
                 return Ok(());
             }
             made => made?,
@@ -275,8 +334,12 @@ impl Partition {
         pending.index_payloads(Some(old), job)?;
 
         let _locks = lock();
-        let Some(later) = self.write(|writer| Ok(later_runs(writer, old)))? else { return Ok(()) };
-        let covered = self.write(|writer| Ok(writer.manifests.manifest().covered))?;
+        let Some(later) = self.partition.write(|writer| Ok(self.later_runs(writer, old)))? else {
+            return Ok(());
+        };
+        let covered = self
+            .partition
+            .write(|writer| Ok(writer.manifests.manifest().columns[self.shape.at].covered))?;
         let generation = match &later[..] {
             [] => rewrite.generation,
             _ => Arc::new(rewrite.followed_by(&folder, old, &later)?),
@@ -286,11 +349,11 @@ impl Partition {
     }
 
     fn rebuild_if(&self, wanted: impl Fn() -> bool) -> Result<()> {
-        let _building = self.0.building.lock();
+        let _building = self.partition.0.building.lock();
         if !wanted() {
             return Ok(());
         }
-        let job = self.0.jobs.start(MaintenanceTask::Rebuild, None)?;
+        let job = self.partition.0.jobs.start(MaintenanceTask::Rebuild, None)?;
         self.rebuild_by(&job, |folder, view| job.compute(|| self.built(folder, view, &job)))
     }
 
@@ -298,12 +361,12 @@ impl Partition {
     pub(super) fn rebuild_by(
         &self,
         job: &Job,
-        build: impl FnOnce(&Folder, &View) -> Result<Option<Arc<Generation>>>,
+        build: impl FnOnce(&Folder, &ColumnView) -> Result<Option<Arc<Generation>>>,
     ) -> Result<()> {
         // 1. Flushes go on during the build, so hold on to the log that they would trim.
-        let (view, pin) = self.write(|writer| {
+        let (view, pin) = self.partition.write(|writer| {
             writer.seal_log()?;
-            let view = writer.timeline.committed().clone();
+            let view = writer.committed().columns.swap_remove(self.shape.at);
             let pin = writer.retention.lock().pin(view.position.seq);
             Ok((view, pin))
         })?;
@@ -315,9 +378,10 @@ impl Partition {
         let (mut flushing, mut lag) = (None, u64::MAX);
         loop {
             pending.index_payloads(None, job)?;
-            let now = self.0.published.load().covered.0.saturating_sub(pending.covered.seq.0);
+            let covered = self.partition.0.published.load().covered[self.shape.at];
+            let now = covered.0.saturating_sub(pending.covered.seq.0);
             if flushing.is_none() && !(1..lag).contains(&now) {
-                flushing = Some(self.0.flushing.lock());
+                flushing = Some(self.partition.0.flushing.lock());
             } else if now == 0 {
                 break;
             } else {
@@ -331,7 +395,7 @@ impl Partition {
     }
 
     fn catch_up(&self, pending: &mut PendingGeneration, job: &Job) -> Result<()> {
-        let view = pending.replay(self.0.buffer_limit_bytes)?.committed().clone();
+        let view = pending.replay(self.partition.0.buffer_limit_bytes)?.committed().clone();
         self.flush_into(pending, &view, job)?;
         while let Some(old) = pending.generation.clone()
             && let Some(count) = update::runs_to_join(&old.runs)
@@ -346,7 +410,7 @@ impl Partition {
     pub(super) fn built(
         &self,
         folder: &Folder,
-        view: &View,
+        view: &ColumnView,
         job: &Job,
     ) -> Result<Option<Arc<Generation>>> {
         self.built_in(self.format_to_write(), folder, view, job)
@@ -356,14 +420,14 @@ impl Partition {
         &self,
         format: Format,
         folder: &Folder,
-        view: &View,
+        view: &ColumnView,
         job: &Job,
     ) -> Result<Option<Arc<Generation>>> {
         if view.points() == 0 {
             return Ok(None);
         }
         let mut builder = self.builder_for(format, folder, view, job)?;
-        view.for_each_point(|point| job.check().and_then(|()| builder.push(point)))?;
+        view.for_each_row_in(0, 1, |row| job.check().and_then(|()| builder.push(row)))?;
         Ok(builder.finish()?.map(Arc::new))
     }
 
@@ -372,11 +436,14 @@ impl Partition {
         &self,
         format: Format,
         folder: &Folder,
-        view: &View,
+        view: &ColumnView,
         job: &Job,
     ) -> Result<Builder> {
         let path = folder.path();
-        let needed = estimate(self.space(), self.options(), view.points()).build_disk_bytes;
+        let extras = view.generation.iter().flat_map(|generation| generation.extras());
+        let extras_bytes: u64 = extras.map(|(_, extras)| extras.records.file.size_bytes()).sum();
+        let needs = estimate(self.shape.space, self.shape.options, view.points());
+        let needed = needs.build_disk_bytes.saturating_add(EXTRAS_COPIES * extras_bytes);
         let free = folder.fs().free_bytes(path).map_err(|cause| Error::io(path, cause))?;
         if free < needed {
             return Err(Error::new(
@@ -387,13 +454,14 @@ impl Partition {
                 ),
             ));
         }
-        Builder::new(folder, self.space(), (self.options(), format), job.context.clone())
+        Builder::new(folder, self.shape.space, (self.shape.options, format), job.context.clone())
     }
-}
 
-/// The runs that were flushed after `old`, unless a build has replaced it.
-fn later_runs(writer: &Writer, old: &Generation) -> Option<Vec<RunFiles>> {
-    writer.manifests.manifest().generation.as_ref()?.runs_since(old.files()).map(Vec::from)
+    /// The runs that were flushed after `old`, unless a build has replaced it.
+    fn later_runs(&self, writer: &Writer, old: &Generation) -> Option<Vec<RunFiles>> {
+        let files = writer.manifests.manifest().columns[self.shape.at].generation.as_ref()?;
+        files.runs_since(old.files()).map(Vec::from)
+    }
 }
 
 /// A consolidation needs less memory and less room than a build.

@@ -1,9 +1,11 @@
 //! The engine's public face: one partition, which takes durable writes while it is searched.
 //!
-//! A partition is an immutable generation on disk, plus the log's later entries, which are held
-//! in memory as a buffer of new points, a set of deleted slots and some edited payloads. Readers
-//! take a [`View`] of all that, and never wait for a writer. Writers, and the switch to a new generation, take the one [`Writer`].
+//! A partition has one log, and a [column](shape) for each dense vector. A column is an immutable
+//! generation on disk, plus the log's later entries, which are held in memory as a buffer of new
+//! points, a set of deleted slots and some edited payloads. Readers take a [`View`] of all that, and
+//! never wait for a writer. Writers, and the switch to a new generation, take the one [`Writer`].
 
+mod column_view;
 mod indexing;
 mod info;
 mod jobs;
@@ -11,12 +13,14 @@ mod load;
 mod maintenance;
 mod manifest;
 mod pending;
+mod query;
 mod replication;
 mod resolve;
 mod retention;
 mod salvage;
 mod search;
 mod settings;
+mod shape;
 mod snapshot;
 mod thresholds;
 mod timeline;
@@ -30,8 +34,8 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use dvs_shared::{
-    Epoch, Error, IndexOptions, Point, PointId, Position, Record, Result, Space, Upkeep,
-    VectorConfig, Version,
+    CollectionConfig, Error, IndexOptions, NamedVector, Point, PointId, Position, Record, Result,
+    Schema, Space, VectorConfig, VectorKind, Version,
 };
 use parking_lot::Mutex;
 
@@ -40,6 +44,7 @@ use crate::generation::{Generation, default_cache_bytes};
 use crate::io::{FileId, FileKind, Folder, Format, Needs};
 use crate::log::{Log, LogName};
 use crate::search::SearchThreads;
+use column_view::ColumnView;
 use jobs::Jobs;
 pub use jobs::MaintenanceTask;
 pub use load::Loader;
@@ -50,6 +55,7 @@ use retention::Retention;
 pub use salvage::Salvaged;
 pub use search::MAX_QUERIES;
 pub use settings::Settings;
+use shape::Shape;
 pub use snapshot::Snapshot;
 pub use view::View;
 pub use write::{Logged, MAX_WRITE_BYTES};
@@ -67,10 +73,8 @@ pub struct Partition(Arc<Shared>);
 /// Locks are taken in the order `building`, `consolidating`, `joining`, `flushing`, `logging`, `writer`.
 struct Shared {
     folder: Folder,
-    space: Space,
-    options: IndexOptions,
+    schema: Schema,
     search_threads: SearchThreads,
-    filters: Arc<Filters>,
     buffer_limit_bytes: u64,
     jobs: Jobs,
     /// Held through a bulk load's or a rebuild's build.
@@ -103,26 +107,31 @@ impl Partition {
         options: IndexOptions,
         settings: Settings,
     ) -> Result<Self> {
-        let path = path.as_ref();
         options.check(&space)?;
+        Self::create_for(
+            path,
+            &CollectionConfig::of(VectorConfig::from_parts(space, options)),
+            settings,
+        )
+    }
+
+    /// Makes an empty partition for the vectors of a collection.
+    #[doc(hidden)]
+    pub fn create_for(
+        path: impl AsRef<Path>,
+        config: &CollectionConfig,
+        settings: Settings,
+    ) -> Result<Self> {
+        let (path, schema) = (path.as_ref(), stored_schema(config));
+        schema.check()?;
         settings.file_system.create_dir(path).map_err(|cause| Error::io(path, cause))?;
         let folder =
             Folder::open(settings.file_system.clone(), path)?.with_cache(settings.cache.clone());
         let (manifests, log) = ManifestStore::create(&folder, || {
             let name = LogName { id: folder.allocate(FileKind::Log), after: Position::default() };
-            let manifest = Manifest {
-                format: Format::V1,
-                indexes: Vec::new(),
-                space,
-                options,
-                epoch: Epoch::default(),
-                generation: None,
-                covered: name.after,
-                logs: vec![name],
-                requests: Vec::new(),
-                upkeep: Upkeep::default(),
-            };
-            Ok((manifest, Log::create(&folder, space.vector_bytes(), name)?))
+            let manifest = Manifest::new(schema, name);
+            let log = Log::create(&folder, manifest.vector_bytes(), name)?;
+            Ok((manifest, log))
         })?;
         Self::start(folder, manifests, log, settings)
     }
@@ -147,7 +156,7 @@ impl Partition {
         // Only under the lock is it certain which file numbers are free.
         let folder = open_folder()?.with_cache(settings.cache.clone());
         let manifest = manifests.manifest();
-        let log = Log::open(&folder, manifest.space.vector_bytes(), &manifest.logs)?;
+        let log = Log::open(&folder, manifest.vector_bytes(), &manifest.logs)?;
         Self::start(folder, manifests, log, settings)
     }
 
@@ -157,20 +166,22 @@ impl Partition {
         log: Log,
         settings: Settings,
     ) -> Result<Self> {
-        let &Manifest { space, options, covered, ref generation, ref indexes, .. } =
-            manifests.manifest();
-        let open = |files| Generation::open(&folder, space, files);
-        let generation = generation.clone().map(open).transpose()?.map(Arc::new);
+        let Manifest { schema, columns, indexes, .. } = manifests.manifest();
+        let (schema, mut start) = (schema.clone(), Vec::new());
         folder.cache().reset(settings.cache_bytes);
-        size_cache(&folder, generation.as_deref());
-        if let Some(generation) = &generation {
-            indexing::open_indexes(&folder, generation, indexes);
+        for (shape, files) in Shape::all(&schema).into_iter().zip(columns) {
+            let open = |files| Generation::open(&folder, shape.space, files);
+            let generation = files.generation.clone().map(open).transpose()?.map(Arc::new);
+            generation.iter().for_each(|it| indexing::open_indexes(&folder, it, indexes));
+            let filters = Arc::new(Filters::new(&folder));
+            let names = schema.vectors().iter().map(|vector| vector.name.clone());
+            filters.set_vectors(names.collect(), shape.position);
+            start.push(ColumnView::of((shape, filters), generation, files.covered));
         }
-        let filters = Arc::new(Filters::new(&folder));
-        let start = View::of(space, generation, covered, filters.clone());
         let mut writer = Writer::new(folder.clone(), manifests, log, start)?;
+        size_cache(&folder, &writer.latest());
         // Last, so that a damaged partition is left as it was found.
-        writer.log.check_none_is_newer(writer.timeline.latest().points() == 0)?;
+        writer.log.check_none_is_newer(writer.latest().points() == 0)?;
         writer.manifests.remove_orphans()?;
         let search_threads = match &settings.search_threads {
             Some(threads) => threads.clone(),
@@ -180,10 +191,8 @@ impl Partition {
         };
         Ok(Self(Arc::new(Shared {
             folder,
-            space,
-            options,
+            schema,
             search_threads,
-            filters,
             buffer_limit_bytes: settings.buffer_limit_bytes(),
             jobs: Jobs::new(&settings),
             building: Mutex::default(),
@@ -222,22 +231,35 @@ impl Partition {
         self.0.write_queue.close(self.closed());
     }
 
-    /// What all its vectors have in common.
+    /// What all its vectors have in common. Of several a point, it is the first dense one's.
     pub fn space(&self) -> Space {
-        self.0.space
+        self.column(0).shape.space
     }
 
     /// The options that it was created with.
     pub fn options(&self) -> IndexOptions {
-        self.0.options
+        self.column(0).shape.options
     }
 
     /// [`Partition::space`] and [`Partition::options`], in a type that can grow.
     pub fn vector_config(&self) -> VectorConfig {
-        let mut config = VectorConfig::from(self.0.space);
-        let IndexOptions { degree, code_bytes, codecs } = self.0.options;
-        (config.degree, config.code_bytes, config.codecs) = (degree, code_bytes, codecs);
-        config
+        let first = self.0.schema.dense().next();
+        first.map_or_else(|| Space::PLACEHOLDER.into(), |(_, config)| config.clone())
+    }
+
+    /// Whether it has the vectors of this collection, however their indexes are built.
+    #[doc(hidden)]
+    pub fn suits(&self, config: &CollectionConfig) -> bool {
+        let shapes = |schema: &Schema| {
+            let mut vectors = schema.vectors().to_vec();
+            for NamedVector { kind, .. } in &mut vectors {
+                if let VectorKind::Dense(it) | VectorKind::Multi(it) = kind {
+                    *it = VectorConfig::new(it.dimension, it.datatype, it.distance);
+                }
+            }
+            vectors
+        };
+        shapes(&self.0.schema) == shapes(&stored_schema(config))
     }
 
     /// The points as of the last acknowledged write, for reads that must agree with each other.
@@ -252,7 +274,7 @@ impl Partition {
 
     /// The whole record with this id, if there is one.
     pub fn get_record(&self, id: impl Into<PointId>) -> Result<Option<Record>> {
-        Ok(self.get(id)?.map(Record::from))
+        self.get(id)?.map(|point| self.0.schema.unpack(point)).transpose()
     }
 
     /// Takes its pages out of the cache and sets its size, as [`Settings::cache_bytes`] does at opening.
@@ -312,9 +334,10 @@ impl Partition {
         let result = writer.repair().and_then(|()| change(writer));
         let new = Arc::new(writer.published());
         let old = self.0.published.swap(new.clone());
-        let [before, after] = [&old, &new].map(|it| it.latest.generation.as_ref().map(Arc::as_ptr));
-        if before != after {
-            size_cache(&self.0.folder, new.latest.generation.as_deref());
+        let address = |column: &ColumnView| column.generation.as_ref().map(Arc::as_ptr);
+        if old.latest.columns.iter().zip(&new.latest.columns).any(|(a, b)| address(a) != address(b))
+        {
+            size_cache(&self.0.folder, &new.latest);
         }
         // Freeing an old buffer takes a while, and no writer should wait for that.
         drop((locked, old));
@@ -326,11 +349,25 @@ impl Partition {
     }
 }
 
-/// The default size of the cache follows the live generation.
-fn size_cache(folder: &Folder, generation: Option<&Generation>) {
-    let needs = generation.map(|generation| Needs {
-        index_bytes: generation.ram_bytes(),
-        cache_bytes: default_cache_bytes(generation.space(), generation.points()),
-    });
-    folder.cache().set_needs(needs.unwrap_or_default());
+/// What a partition stores of a collection's vectors. The rest can change without it.
+fn stored_schema(config: &CollectionConfig) -> Schema {
+    let mut vectors = config.vectors();
+    for NamedVector { name, kind, .. } in &mut vectors {
+        match kind {
+            VectorKind::Sparse(sparse) => sparse.idf = false,
+            _ if config.listed_vectors.is_none() => name.clear(),
+            _ => {}
+        }
+    }
+    Schema::new(vectors)
+}
+
+/// The default size of the cache follows the live generations.
+fn size_cache(folder: &Folder, view: &View) {
+    let mut needs = Needs::default();
+    for generation in view.columns.iter().flat_map(|column| &column.generation) {
+        needs.index_bytes += generation.ram_bytes();
+        needs.cache_bytes += default_cache_bytes(generation.space(), generation.points());
+    }
+    folder.cache().set_needs(needs);
 }

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use dvs_shared::{Position, Result};
 
+use super::Partition;
+use super::column_view::ColumnView;
 use super::jobs::Job;
-use super::timeline::Timeline;
-use super::{Partition, View};
+use super::maintenance::Column;
+use super::timeline::{Timeline, advance, locate};
 use crate::filter::build_index;
 use crate::generation::Generation;
 use crate::io::{FileId, Folder, Output};
@@ -14,6 +16,7 @@ use crate::io::{FileId, Folder, Output};
 /// A generation that no manifest names yet. Unless one comes to, its files go when this is dropped.
 pub(super) struct PendingGeneration<'a> {
     partition: &'a Partition,
+    column: usize,
     /// Counts the bytes that the job writes.
     pub folder: Folder,
     pub generation: Option<Arc<Generation>>,
@@ -21,8 +24,9 @@ pub(super) struct PendingGeneration<'a> {
 }
 
 impl<'a> PendingGeneration<'a> {
-    pub fn new(partition: &'a Partition, covered: Position) -> Self {
-        Self { partition, folder: partition.0.folder.metered(), generation: None, covered }
+    pub fn new(column: &Column<'a>, covered: Position) -> Self {
+        let (partition, column) = (column.partition, column.shape.at);
+        Self { partition, column, folder: partition.0.folder.metered(), generation: None, covered }
     }
 
     /// Takes `generation`, and removes the files that only the earlier one had.
@@ -44,7 +48,7 @@ impl<'a> PendingGeneration<'a> {
     /// Indexes the files of payloads that the job has written, so that no filter waits for that.
     /// `old` is the generation that it began with.
     pub fn index_payloads(&self, old: Option<&Generation>, job: &Job) -> Result<()> {
-        let fields = self.partition.0.filters.fields().filter(|_| self.partition.may_write_v2());
+        let fields = self.view().filters.fields().filter(|_| self.partition.may_write_v2());
         let Some((generation, fields)) = self.generation.as_ref().zip(fields) else {
             return Ok(());
         };
@@ -61,10 +65,9 @@ impl<'a> PendingGeneration<'a> {
         Ok(())
     }
 
-    /// The generation's points.
-    pub fn view(&self) -> View {
-        let shared = &self.partition.0;
-        View::of(shared.space, self.generation.clone(), self.covered, shared.filters.clone())
+    /// The generation's rows.
+    pub fn view(&self) -> ColumnView {
+        self.partition.view().columns[self.column].restarted(self.generation.clone(), self.covered)
     }
 
     /// Applies the entries that are committed now, up to about `limit_bytes` of them. It takes the
@@ -77,8 +80,9 @@ impl<'a> PendingGeneration<'a> {
         {
             let after = timeline.latest().position.seq;
             let entries = self.partition.write(|writer| writer.entries(after, committed))?;
-            let slots = timeline.locate(&entries)?;
-            timeline.apply(entries, &slots, committed);
+            let timelines = std::slice::from_mut(&mut timeline);
+            let slots = locate(timelines, &entries)?;
+            advance(timelines, entries, &slots, committed);
         }
         Ok(timeline)
     }

@@ -55,7 +55,7 @@ impl Partition {
             {
                 return Err(Error::invalid(format_args!("{position} cannot follow {matched}")));
             }
-            check_change(self.space(), change)?;
+            check_change(&self.0.schema, change)?;
             matched = *position;
         }
         self.write(|writer| {

@@ -4,10 +4,12 @@
 //! steps, in id order, each against the points as they are by then. The cursor only moves forward,
 //! so a point is changed once even if it still matches afterwards.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use dvs_shared::{
-    Change, Error, Filter, PayloadEdit, Point, PointId, Result, Scroll, Selection, Write,
+    Change, Error, Filter, PayloadEdit, Point, PointId, Result, Scroll, Selection, VectorEdit,
+    Write,
 };
 
 use super::timeline::weight_bytes;
@@ -46,7 +48,7 @@ pub enum Step {
 #[derive(Clone, Debug)]
 pub struct Remainder {
     /// Without one, the points are deleted.
-    edit: Option<Arc<PayloadEdit>>,
+    edit: Option<Arc<Edit>>,
     /// Without one, `found` holds all the ids.
     filter: Option<Filter>,
     /// Selected ids in ascending order, of which the first `done` are behind the cursor. An edit
@@ -58,6 +60,13 @@ pub struct Remainder {
     /// No scan goes beyond it, so that a stream of new points cannot keep the write from ending.
     last: Option<PointId>,
     changed_points: u64,
+}
+
+#[derive(Debug)]
+enum Edit {
+    Payload(PayloadEdit),
+    SetVectors(HashMap<PointId, Vec<u8>>),
+    DeleteVectors(Vec<u8>),
 }
 
 impl From<Write> for Step {
@@ -90,7 +99,8 @@ impl Step {
         match self {
             Self::First(
                 Write::Delete(Selection::Filter(filter))
-                | Write::EditPayloads(Selection::Filter(filter), _),
+                | Write::EditPayloads(Selection::Filter(filter), _)
+                | Write::EditVectors(Selection::Filter(filter), _),
             ) => Some(filter),
             Self::Next(rest) if rest.waiting().is_empty() => rest.filter.as_ref(),
             _ => None,
@@ -100,15 +110,17 @@ impl Step {
     /// The memory that it holds while it waits.
     pub(super) fn size_bytes(&self) -> usize {
         match self {
-            Self::First(Write::Upsert(points)) => {
+            Self::First(Write::Upsert(points) | Write::EditVectors(_, VectorEdit::Set(points))) => {
                 points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum()
             }
-            Self::First(Write::Delete(selection) | Write::EditPayloads(selection, _)) => {
-                match selection {
-                    Selection::Ids(ids) => size_of_val(&ids[..]),
-                    Selection::Filter(filter) => filter.as_json().len(),
-                }
-            }
+            Self::First(
+                Write::Delete(selection)
+                | Write::EditPayloads(selection, _)
+                | Write::EditVectors(selection, _),
+            ) => match selection {
+                Selection::Ids(ids) => size_of_val(&ids[..]),
+                Selection::Filter(filter) => filter.as_json().len(),
+            },
             Self::Next(rest) => size_of_val(&rest.found[..]),
         }
     }
@@ -130,7 +142,19 @@ impl Step {
             Self::First(Write::Delete(selection)) => Remainder::new(view, selection, None)?,
             Self::First(Write::EditPayloads(selection, edit)) => {
                 edit.check()?;
-                Remainder::new(view, selection, Some(edit))?
+                Remainder::new(view, selection, Some(Edit::Payload(edit)))?
+            }
+            Self::First(Write::EditVectors(selection, VectorEdit::Delete(positions))) => {
+                Remainder::new(view, selection, Some(Edit::DeleteVectors(positions)))?
+            }
+            Self::First(Write::EditVectors(selection, VectorEdit::Set(points))) => {
+                let (schema, mut vectors) = (view.schema(), HashMap::<_, Vec<u8>>::new());
+                for point in points {
+                    schema.check_vectors(&point.vector)?;
+                    let known = vectors.entry(point.id).or_default();
+                    *known = schema.join(schema.parts(&point.vector).chain(schema.parts(known)));
+                }
+                Remainder::new(view, selection, Some(Edit::SetVectors(vectors)))?
             }
             Self::Next(rest) => rest,
         };
@@ -150,7 +174,7 @@ impl Step {
 
 impl Remainder {
     /// Listed ids must all exist now. One that is deleted before its step is passed over.
-    fn new(view: &View, selection: Selection, edit: Option<PayloadEdit>) -> Result<Self> {
+    fn new(view: &View, selection: Selection, edit: Option<Edit>) -> Result<Self> {
         let (filter, found) = match selection {
             Selection::Filter(filter) => (Some(filter), Arc::default()),
             Selection::Ids(mut ids) => {
@@ -196,19 +220,14 @@ impl Remainder {
             let ids = self.scan(view, (step_bytes - spent_bytes).div_ceil(ID_BYTES as u64))?;
             self.changed_points += ids.len() as u64;
             let change = Change::Delete(ids);
-            spent_bytes += weight_bytes(&change);
+            spent_bytes += weight_bytes(&change, 0);
             changes.push(change);
         }
         Ok(changes)
     }
 
     /// A point that stays as it is counts too, so that an edit which changes nothing still pauses.
-    fn edit_some(
-        &mut self,
-        mut edits: Edits,
-        edit: &PayloadEdit,
-        step_bytes: u64,
-    ) -> Result<Vec<Change>> {
+    fn edit_some(&mut self, mut edits: Edits, edit: &Edit, step_bytes: u64) -> Result<Vec<Change>> {
         let view = edits.view;
         if self.waiting().is_empty() && self.unscanned.is_some() {
             (self.found, self.done) = (self.scan(view, SCAN_IDS)?.into(), 0);
@@ -217,12 +236,14 @@ impl Remainder {
         let (mut spent_bytes, mut batch) = (0, FIRST_READ_BATCH);
         while spent_bytes < step_bytes && self.done < found.len() {
             let ids = &found[self.done..found.len().min(self.done + batch as usize)];
-            let mut points = view.get(ids, true, false)?.into_iter().peekable();
+            let mut points = view.get(ids, true, false)?;
+            if let Some(filter) = &self.filter {
+                points = view.keep_matching(points, filter)?;
+            }
+            let mut points = points.into_iter().peekable();
             for &id in ids {
                 // Other writes may have removed or changed the point since it was found.
-                let point = points.next_if(|point| point.id == id).filter(|point| {
-                    self.filter.as_ref().is_none_or(|it| it.matches(id, point.payload.as_deref()))
-                });
+                let point = points.next_if(|point| point.id == id);
                 spent_bytes += ROW_OVERHEAD_BYTES;
                 spent_bytes += point.map_or(Ok(0), |point| edits.apply(edit, point))?;
                 self.done += 1;
@@ -276,39 +297,76 @@ struct Edits<'a> {
     format: Format,
     changes: Vec<Change>,
     points: u64,
-    /// The points of the next entry, with their new payloads and no vectors.
+    /// The points of the next entries: whole ones, and those with only their new payloads.
+    whole: Vec<Point>,
     entry: Vec<Point>,
     entry_bytes: u64,
 }
 
 impl<'a> Edits<'a> {
     fn new(view: &'a View, format: Format) -> Self {
-        Self { view, format, changes: Vec::new(), points: 0, entry: Vec::new(), entry_bytes: 0 }
+        let (changes, whole, entry) = Default::default();
+        Self { view, format, changes, points: 0, whole, entry, entry_bytes: 0 }
     }
 
-    /// Edits a point that has no vector. Gives the bytes that it read or logs, whichever is more.
-    fn apply(&mut self, edit: &PayloadEdit, point: Point) -> Result<u64> {
-        let payload = edit.apply(point.payload.as_deref());
-        let payload = payload.map_err(|error| error.at(format_args!("id {}", point.id)))?;
-        let read_bytes = point.size_bytes() as u64;
-        if payload == point.payload {
-            return Ok(read_bytes);
-        }
-        let edited = Point { payload, ..point };
-        let logged_bytes = (edited.size_bytes() + self.logged_vector_bytes()) as u64;
-        self.entry.push(edited);
-        self.entry_bytes += logged_bytes + ID_BYTES as u64;
+    /// Edits a point that was read without its vectors. Gives the bytes that it read or logs,
+    /// whichever is more.
+    fn apply(&mut self, edit: &Edit, point: Point) -> Result<u64> {
+        let (id, read_bytes) = (point.id, point.size_bytes());
+        let logged_bytes =
+            self.edit(edit, point).map_err(|error| error.at(format_args!("id {id}")))?;
+        self.entry_bytes += logged_bytes as u64;
         if self.entry_bytes >= ENTRY_BYTES {
             self.end_entry()?;
         }
-        Ok(read_bytes.max(logged_bytes))
+        Ok(read_bytes.max(logged_bytes) as u64)
+    }
+
+    /// Gives the bytes that it adds to the next entries.
+    fn edit(&mut self, edit: &Edit, mut point: Point) -> Result<usize> {
+        let (schema, none) = (self.view.schema(), Vec::new());
+        let (mut added, mut removed) = (&none, Vec::new());
+        match edit {
+            Edit::SetVectors(vectors) => added = vectors.get(&point.id).unwrap_or(&none),
+            Edit::DeleteVectors(positions) => removed.clone_from(positions),
+            Edit::Payload(edit) => {
+                let payload = edit.apply(point.payload.as_deref())?;
+                if payload == point.payload {
+                    return Ok(0);
+                }
+                let [old, new] = [&point.payload, &payload].map(|it| schema.texts(it.as_deref()));
+                removed.extend(new.into_iter().filter(|text| !old.contains(text)).map(|it| it.0));
+                point.payload = payload;
+                if removed.is_empty() {
+                    let size_bytes = ID_BYTES + point.size_bytes() + self.logged_vector_bytes();
+                    self.entry.push(point);
+                    return Ok(size_bytes);
+                }
+            }
+        }
+        // A change to any vector logs the whole point.
+        for stored in self.view.get(&[point.id], false, true)? {
+            let kept = schema.parts(&stored.vector).filter(|it| !removed.contains(&it.position));
+            point.vector = schema.join(schema.parts(added).chain(kept));
+            if matches!(edit, Edit::Payload(_)) {
+                schema.add_text_vectors(&mut point)?;
+            } else if point.vector == stored.vector {
+                return Ok(0);
+            }
+        }
+        let size_bytes = ID_BYTES + point.size_bytes();
+        self.whole.push(point);
+        Ok(size_bytes)
     }
 
     fn end_entry(&mut self) -> Result<()> {
-        let points = std::mem::take(&mut self.entry);
+        let (whole, points) = (std::mem::take(&mut self.whole), std::mem::take(&mut self.entry));
+        self.points += (whole.len() + points.len()) as u64;
         self.entry_bytes = 0;
+        if !whole.is_empty() {
+            self.changes.push(Change::Upsert(whole));
+        }
         if !points.is_empty() {
-            self.points += points.len() as u64;
             self.changes.push(self.change(points)?);
         }
         Ok(())
@@ -316,7 +374,7 @@ impl<'a> Edits<'a> {
 
     /// What [`Edits::change`] adds to each point.
     fn logged_vector_bytes(&self) -> usize {
-        if self.format >= Format::V2 { 0 } else { self.view.space.vector_bytes() }
+        if self.format >= Format::V2 { 0 } else { self.view.vector_bytes() }
     }
 
     /// Format 1 logs an edit as an upsert, so the vectors are read here.

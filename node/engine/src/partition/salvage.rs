@@ -3,10 +3,12 @@
 
 use std::sync::Arc;
 
-use dvs_shared::{Error, Point, PointId, Result, Seq};
+use dvs_shared::{Error, Fields, Point, PointId, Result, Seq};
 
+use super::column_view::{ColumnView, Place};
 use super::jobs::Job;
-use super::view::{PAGE_BYTES, POINT_BYTES, Place};
+use super::maintenance::Column;
+use super::view::{Home, PAGE_BYTES, POINT_BYTES, sort_homes};
 use super::{MaintenanceTask, Partition, View};
 use crate::build::Builder;
 use crate::generation::Generation;
@@ -32,13 +34,18 @@ pub struct Salvaged {
 impl View {
     /// As [`View::scroll`] for whole points, but it goes on after damage.
     pub fn salvage_page(&self, first: Option<PointId>, limit: usize) -> Salvaged {
-        let limit = limit.clamp(1, PAGE_BYTES / (POINT_BYTES + self.space.vector_bytes()));
-        let indexed = self.generation.iter().flat_map(|it| it.salvage_ids_from(first));
-        let live = indexed.filter(|(_, slot)| !self.deleted.contains(*slot)).take(limit + 1);
-        let mut places: Vec<_> = live.map(|(id, slot)| Place::Index(id, slot)).collect();
-        places.extend(self.buffer.ascending(first, None, limit + 1).into_iter().map(Place::Buffer));
-        places.sort_by_key(Place::id);
-        let mut page = self.read_around_damage(&places, limit);
+        let (limit, mut homes) =
+            (limit.clamp(1, PAGE_BYTES / (POINT_BYTES + self.vector_bytes())), Vec::new());
+        for column in self.occupied() {
+            let indexed = column.generation.iter().flat_map(|it| it.salvage_ids_from(first));
+            let live = indexed.filter(|(_, slot)| !column.deleted.contains(*slot)).take(limit + 1);
+            let buffered = column.buffer.ascending(first, None, limit + 1).into_iter();
+            let places =
+                live.map(|(id, slot)| Place::Index(id, slot)).chain(buffered.map(Place::Buffer));
+            homes.extend(places.map(|place| (column.shape.at, place)));
+        }
+        sort_homes(&mut homes);
+        let mut page = self.read_around_damage(&homes, limit);
         if page.next.is_none() {
             page.unidentified = self.unidentified();
         }
@@ -50,18 +57,27 @@ impl View {
     pub fn salvage_ids(&self, mut ids: Vec<PointId>) -> Salvaged {
         ids.sort_unstable();
         ids.dedup();
-        let (mut places, mut doubtful) = (Vec::new(), Vec::new());
+        let (mut homes, mut doubtful) = (Vec::new(), Vec::new());
         for id in ids {
-            let entry =
-                self.generation.as_ref().and_then(|it| it.salvage_ids_from(Some(id)).next());
-            match (self.buffer.get(id), entry.filter(|entry| entry.0 == id)) {
-                (Some(point), _) => places.push(Place::Buffer(point)),
-                (None, Some((_, slot))) if self.deleted.contains(slot) => {}
-                (None, Some((_, slot))) => places.push(Place::Index(id, slot)),
-                (None, None) => doubtful.extend((self.unidentified() > 0).then_some(id)),
+            let (mut home, mut is_doubtful) = (None, false);
+            for column in self.occupied() {
+                let entry =
+                    column.generation.as_ref().and_then(|it| it.salvage_ids_from(Some(id)).next());
+                let place = match (column.buffer.get(id), entry.filter(|entry| entry.0 == id)) {
+                    (Some(point), _) => Some(Place::Buffer(point)),
+                    (None, Some((_, slot))) if column.deleted.contains(slot) => None,
+                    (None, Some((_, slot))) => Some(Place::Index(id, slot)),
+                    (None, None) => {
+                        is_doubtful |= column.unidentified() > 0;
+                        None
+                    }
+                };
+                home = home.or(place.map(|place| (column.shape.at, place)));
             }
+            homes.extend(home);
+            doubtful.extend((home.is_none() && is_doubtful).then_some(id));
         }
-        let mut found = self.read_around_damage(&places, places.len());
+        let mut found = self.read_around_damage(&homes, homes.len());
         doubtful.retain(|id| found.next.is_none_or(|next| *id < next));
         found.unreadable.extend(doubtful);
         found.unreadable.sort_unstable();
@@ -69,21 +85,21 @@ impl View {
     }
 
     fn unidentified(&self) -> u64 {
-        self.generation.as_ref().map_or(0, |generation| generation.unidentified(&self.deleted))
+        self.occupied().map(|column| column.unidentified()).sum()
     }
 
     /// Reads up to `limit` of `places`, and no more than a page holds.
-    fn read_around_damage(&self, places: &[Place], limit: usize) -> Salvaged {
-        let read_batch = |batch: &[Place]| -> Vec<Option<Point>> {
-            let alone = |place: &Place| self.read(&[*place], true, true).ok()?.pop();
-            match self.read(batch, true, true) {
+    fn read_around_damage(&self, places: &[Home], limit: usize) -> Salvaged {
+        let read_batch = |batch: &[Home]| -> Vec<Option<Point>> {
+            let alone = |place: &Home| self.read(&[*place], Fields::ALL).ok()?.pop();
+            match self.read(batch, Fields::ALL) {
                 Ok(points) => points.into_iter().map(Some).collect(),
                 Err(_) => batch.iter().map(alone).collect(),
             }
         };
         let points = places[..limit.min(places.len())].chunks(BATCH_POINTS).flat_map(read_batch);
         let (mut found, mut size_bytes) = (Salvaged::default(), 0);
-        for (place, point) in places.iter().zip(points) {
+        for ((_, place), point) in places.iter().zip(points) {
             size_bytes += POINT_BYTES + point.as_ref().map_or(0, Point::size_bytes);
             match point.filter(|point| point.id == place.id()) {
                 Some(point) => found.points.push(point),
@@ -93,8 +109,14 @@ impl View {
                 break;
             }
         }
-        found.next = places.get(found.points.len() + found.unreadable.len()).map(Place::id);
+        found.next = places.get(found.points.len() + found.unreadable.len()).map(|it| it.1.id());
         found
+    }
+}
+
+impl ColumnView {
+    fn unidentified(&self) -> u64 {
+        self.generation.as_ref().map_or(0, |generation| generation.unidentified(&self.deleted))
     }
 }
 
@@ -108,13 +130,17 @@ impl Partition {
     pub fn mend(&self, mut fetch: impl FnMut(Seq, &[PointId]) -> Result<Vec<Point>>) -> Result<()> {
         let _building = self.0.building.lock();
         let job = self.0.jobs.start(MaintenanceTask::Rebuild, None)?;
-        self.rebuild_by(&job, |folder, view| self.mended(folder, view, &job, &mut fetch))
+        self.columns().filter(Column::needs_building).try_for_each(|column| {
+            column.rebuild_by(&job, |folder, view| column.mended(folder, view, &job, &mut fetch))
+        })
     }
+}
 
+impl Column<'_> {
     fn mended(
         &self,
         folder: &Folder,
-        view: &View,
+        view: &ColumnView,
         job: &Job,
         fetch: &mut impl FnMut(Seq, &[PointId]) -> Result<Vec<Point>>,
     ) -> Result<Option<Arc<Generation>>> {
@@ -165,18 +191,21 @@ impl Partition {
     ) -> Result<u64> {
         let mut deleted = 0;
         for &id in ids {
-            if let Some(point) = fetched.iter().find(|point| point.id == id) {
-                builder.push(point)?;
-                continue;
+            let mut point = fetched.iter().find(|point| point.id == id).cloned();
+            if point.is_none() {
+                let mut now = self.partition.view().salvage_ids(vec![id]);
+                if !now.unreadable.is_empty() {
+                    let cause =
+                        format_args!("point {id} can be read neither here nor in another replica");
+                    return Err(Error::damaged(self.partition.0.folder.path(), cause));
+                }
+                point = now.points.pop();
             }
-            let now = self.view().salvage_ids(vec![id]);
-            if !now.unreadable.is_empty() {
-                let cause =
-                    format_args!("point {id} can be read neither here nor in another replica");
-                return Err(Error::damaged(self.0.folder.path(), cause));
+            point.iter().try_for_each(|point| self.shape.schema.check_vectors(&point.vector))?;
+            match point.as_ref().and_then(|point| self.shape.row_of(point)) {
+                Some(row) => builder.push(&row)?,
+                None => deleted += 1,
             }
-            deleted += u64::from(now.points.is_empty());
-            now.points.iter().try_for_each(|point| builder.push(point))?;
         }
         Ok(deleted)
     }

@@ -9,7 +9,9 @@ use dvs_shared::{
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
-use super::{Partition, View, view};
+use super::column_view::{ColumnView, wanted_parts};
+use super::query::nearest_by_manhattan;
+use super::{Partition, View};
 use crate::distance::Query;
 use crate::generation::Scope;
 use crate::search::{Found, QueryTask, SearchThreads};
@@ -21,7 +23,7 @@ type Done = Box<dyn FnOnce(Result<Vec<Answer>>) + Send>;
 
 /// What all the queries of one search share.
 struct Plan {
-    view: Arc<View>,
+    view: Arc<ColumnView>,
     params: SearchParams,
     fields: Fields,
     scope: Scope,
@@ -40,7 +42,7 @@ impl Partition {
     /// The nearest points to each query: `k`, or as many as match. The queries run in parallel,
     /// and see every write that was acknowledged before.
     pub fn search(&self, search: Search) -> Result<Vec<Answer>> {
-        self.find_and_wait(self.latest_view(), search)
+        search_and_wait(&self.0.search_threads, &self.latest_view(), search)
     }
 
     /// As [`Partition::search`], with a request and a response that can grow. It takes up to
@@ -49,7 +51,7 @@ impl Partition {
         let SearchRequest { queries, params, filter, fields, .. } = request;
         let (view, mut response) = (self.latest_view(), SearchResponse::default());
         let search = Search { filter, ..Search::new(queries, params) };
-        for Answer { hits, cost, .. } in self.find_and_wait(view.clone(), search)? {
+        for Answer { hits, cost, .. } in search_and_wait(&self.0.search_threads, &view, search)? {
             response.hits.push(hits);
             response.cost += cost;
         }
@@ -65,8 +67,9 @@ impl Partition {
     /// Whether the search threads can do all of `search`, so that it suits [`Partition::submit`].
     #[doc(hidden)]
     pub fn can_submit(&self, search: &Search) -> bool {
-        let view = &self.0.published.load().latest;
+        let Ok(view) = self.0.published.load().latest.column_for(search) else { return false };
         view.generation.is_some()
+            && !view.shape.is_manhattan
             && !search.params.exact
             && search.filter.as_ref().is_none_or(|filter| view.filters_quickly(filter))
     }
@@ -78,7 +81,7 @@ impl Partition {
             return self.start_search(search, done);
         }
         let (view, threads) = (self.latest_view(), self.0.search_threads.clone());
-        self.0.search_threads.prepare(move || find(&threads, view, search, Box::new(done)));
+        self.0.search_threads.prepare(move || start(&threads, &view, search, Box::new(done)));
     }
 
     /// Does the part of a search that may take long: an exact scan, or a filter that reads
@@ -89,22 +92,60 @@ impl Partition {
         search: Search,
         done: impl FnOnce(Result<Vec<Answer>>) + Send + 'static,
     ) {
-        find(&self.0.search_threads, self.latest_view(), search, Box::new(done));
-    }
-
-    fn find_and_wait(&self, view: Arc<View>, search: Search) -> Result<Vec<Answer>> {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        find(
-            &self.0.search_threads,
-            view,
-            search,
-            Box::new(move |answers| drop(sender.send(answers))),
-        );
-        receiver.recv().map_err(|_| Error::unavailable("a search thread failed"))?
+        start(&self.0.search_threads, &self.latest_view(), search, Box::new(done));
     }
 }
 
-fn find(threads: &SearchThreads, view: Arc<View>, search: Search, done: Done) {
+impl View {
+    /// The column that a search is for.
+    fn column_for(&self, search: &Search) -> Result<Arc<ColumnView>> {
+        if search.with_vector && self.schema().plain().is_none() {
+            return Err(Error::invalid("its points have several vectors, which only records hold"));
+        }
+        let column = self.columns.get(usize::from(search.params.column));
+        let column = column.filter(|column| column.shape.position.is_some());
+        column.cloned().ok_or_else(|| Error::invalid("there is no such dense vector to search"))
+    }
+}
+
+fn wait(start: impl FnOnce(Done)) -> Result<Vec<Answer>> {
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    start(Box::new(move |answers| drop(sender.send(answers))));
+    receiver.recv().map_err(|_| Error::unavailable("a search thread failed"))?
+}
+
+fn search_and_wait(threads: &SearchThreads, view: &View, search: Search) -> Result<Vec<Answer>> {
+    wait(|done| start(threads, view, search, done))
+}
+
+/// Searches by the metric of the column's index. The points of the answers are its rows.
+pub(super) fn find_and_wait(
+    threads: &SearchThreads,
+    view: Arc<ColumnView>,
+    search: Search,
+) -> Result<Vec<Answer>> {
+    wait(|done| find(threads, view, search, done))
+}
+
+/// Under Manhattan it blocks until the answers are there.
+fn start(threads: &SearchThreads, view: &View, search: Search, done: Done) {
+    let view = match view.column_for(&search) {
+        Ok(view) if view.shape.is_manhattan => view,
+        Ok(view) => return find(threads, view, search, done),
+        Err(error) => return done(Err(error)),
+    };
+    let answer = |query: &Vec<f32>| {
+        let mut answer = Answer::default();
+        answer.hits = nearest_by_manhattan((&view, threads), (query, &search), &mut answer.cost)?;
+        let ids = answer.hits.iter().filter(|_| search.with_payload).map(|hit| hit.id);
+        answer.points =
+            view.get(&ids.collect::<Vec<_>>(), Fields { vector: false, payload: true })?;
+        Ok(answer)
+    };
+    done(search.params.check().and_then(|()| search.queries.iter().map(answer).collect()));
+}
+
+fn find(threads: &SearchThreads, view: Arc<ColumnView>, search: Search, done: Done) {
     let plan = match Plan::new(view, &search) {
         Ok(plan) => Arc::new(plan),
         Err(error) => return done(Err(error)),
@@ -132,7 +173,7 @@ fn find(threads: &SearchThreads, view: Arc<View>, search: Search, done: Done) {
 }
 
 impl Plan {
-    fn new(view: Arc<View>, search: &Search) -> Result<Self> {
+    fn new(view: Arc<ColumnView>, search: &Search) -> Result<Self> {
         search.params.check()?;
         if search.queries.len() > MAX_QUERIES {
             return Err(Error::invalid(format_args!(
@@ -141,23 +182,26 @@ impl Plan {
             )));
         }
         for (row, query) in search.queries.iter().enumerate() {
-            view.space.check_query(query).map_err(|error| error.at(format_args!("query {row}")))?;
+            view.shape
+                .space
+                .check_query(query)
+                .map_err(|error| error.at(format_args!("query {row}")))?;
         }
         let filter = search.filter.as_ref();
         let scope = Scope { deleted: view.deleted.clone(), allowed: view.matching_slots(filter)? };
-        let rows = filter.map(|filter| view.buffer.matching(filter)).transpose()?;
+        let rows = filter.map(|filter| view.live_rows(Some(filter))).transpose()?;
         let fields = Fields { payload: search.with_payload, vector: search.with_vector };
         Ok(Self { view, params: search.params, fields, scope, rows })
     }
 
     /// The query to search the buffer with, unless that is empty.
     fn query(&self, values: &[f32]) -> Option<Query> {
-        (self.view.buffer.points() > 0).then(|| Query::new(self.view.space, values))
+        (self.view.buffer.points() > 0).then(|| Query::new(self.view.shape.space, values))
     }
 
     /// Adds the buffer's hits to those of the index.
     fn answer(&self, query: Option<Query>, Found { hits: indexed, points, cost }: Found) -> Answer {
-        let View { buffer, edits, .. } = &*self.view;
+        let ColumnView { buffer, edits, .. } = &*self.view;
         let hits = match query {
             Some(query) => buffer.search(&query, &self.params, self.rows.as_ref(), indexed),
             None => indexed.to_vec(),
@@ -170,7 +214,7 @@ impl Plan {
                 Some(point)
             }
             Some(point) => Some(point),
-            None => buffer.get(hit.id).map(|point| view::wanted_parts(point, self.fields)),
+            None => buffer.get(hit.id).map(|point| wanted_parts(point, self.fields)),
         };
         let wanted = if self.fields == Fields::NONE { &[] } else { &hits[..] };
         Answer { points: wanted.iter().filter_map(point_of).collect(), hits, cost }
@@ -188,7 +232,7 @@ impl Plan {
         let answer = |(query, hits): (&Vec<f32>, Vec<Hit>)| {
             let wanted = hits.iter().filter(|_| self.fields != Fields::NONE);
             let ids: Vec<_> = wanted.map(|hit| hit.id).collect();
-            let points = self.view.get(&ids, self.fields.payload, self.fields.vector)?;
+            let points = self.view.get(&ids, self.fields)?;
             let found = Found { hits: &hits, points, cost: std::mem::take(&mut cost) };
             Ok(self.answer(self.query(query), found))
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use dvs_shared::{Error, Position, Result, SnapshotFile};
 
-use super::manifest::{self, Manifest};
+use super::manifest::{self, ColumnFiles, Manifest};
 use super::pending::PendingGeneration;
 use super::retention::LogPin;
 use super::{MaintenanceTask, Partition};
@@ -39,8 +39,7 @@ impl Partition {
     /// Pins the files of all acknowledged writes. Their room is not freed while it lives.
     pub fn snapshot(&self) -> Result<Snapshot> {
         self.write(|writer| {
-            let (manifest, position) =
-                (writer.manifests.manifest(), writer.timeline.committed().position);
+            let (manifest, position) = (writer.manifests.manifest(), writer.committed().position());
             let pin = writer.retention.lock().pin(position.seq);
             Snapshot::of(&self.0.folder, manifest, &writer.log, (position, pin))
         })
@@ -57,17 +56,25 @@ impl Partition {
         let (_consolidating, folder) = (self.0.consolidating.lock(), &self.0.folder);
         let job = self.start_beside_buffer(MaintenanceTask::Consolidate)?;
         let (view, manifest, pin) = self.write(|writer| {
-            let view = writer.timeline.committed().clone();
+            let mut view = writer.committed();
+            if self.0.schema.plain().is_none() || view.columns[1].points() > 0 {
+                return Err(Error::invalid(
+                    "release 0.1.0 can only read points that have one dense vector: upgrade it",
+                ));
+            }
+            let view = view.columns.swap_remove(0);
             let requests = writer.requests.to_store(view.position.seq);
             let pin = writer.retention.lock().pin(view.position.seq);
             Ok((view, Manifest { requests, ..writer.manifests.manifest().clone() }, pin))
         })?;
-        let (mut pending, covered) = (PendingGeneration::new(self, view.position), view.position);
+        let column = self.column(0);
+        let (mut pending, covered) =
+            (PendingGeneration::new(&column, view.position), view.position);
         let is_plain = |it: &Arc<Generation>| it.layout.model.quantizer.format() == Format::V1;
         if view.generation.as_ref().is_some_and(is_plain) {
-            self.flush_into(&mut pending, &view, &job)?;
+            column.flush_into(&mut pending, &view, &job)?;
         } else {
-            pending.set(job.compute(|| self.built_in(Format::V1, folder, &view, &job))?, covered);
+            pending.set(job.compute(|| column.built_in(Format::V1, folder, &view, &job))?, covered);
         }
         if let Some(old) = pending.generation.clone().filter(|it| !it.files().is_plain()) {
             let how = Compaction { folds: true, ..Compaction::ORDINARY };
@@ -75,12 +82,13 @@ impl Partition {
             pending.set(Some(plain.generation), covered);
         }
         let generation = pending.generation.as_ref().map(|it| it.files().clone());
-        let manifest =
-            Manifest { format: Format::V1, generation, indexes: Vec::new(), covered, ..manifest };
+        let columns =
+            [generation, None].map(|generation| ColumnFiles { generation, covered }).into();
+        let manifest = Manifest { format: Format::V1, columns, indexes: Vec::new(), ..manifest };
         // The output is not kept, so the log loses its name once the snapshot has opened it.
         let mut output = Output::new(folder);
         let name = LogName { id: output.allocate(FileKind::Log), after: covered };
-        let log = Log::create(folder, self.space().vector_bytes(), name)?;
+        let log = Log::create(folder, manifest.vector_bytes(), name)?;
         Snapshot::of(folder, &manifest, &log, (covered, pin))
     }
 }
@@ -102,7 +110,7 @@ impl Snapshot {
             add(name, file.size_bytes()?, Vec::new(), Some(file));
         }
         let mut logs = Vec::new();
-        for prefix in log.prefixes(manifest.covered.seq) {
+        for prefix in log.prefixes(manifest.covered().seq) {
             let file = folder.file(&prefix.name.id.name(), Access::Read)?;
             add(prefix.name.id.name(), prefix.size_bytes, prefix.head, Some(file));
             logs.push(prefix.name);

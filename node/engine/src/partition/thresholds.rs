@@ -1,6 +1,8 @@
 //! Says when each kind of upkeep is due. Nothing here blocks.
 
-use super::{MaintenanceTask, Partition, View};
+use super::column_view::ColumnView;
+use super::maintenance::Column;
+use super::{MaintenanceTask, Partition};
 use crate::buffer::ROW_OVERHEAD_BYTES;
 use crate::generation::{Generation, Run};
 use crate::update::{self, Compaction};
@@ -80,7 +82,7 @@ pub(super) struct Churn {
 }
 
 impl Churn {
-    pub fn of(view: &View) -> Self {
+    pub fn of(view: &ColumnView) -> Self {
         let of_run = |run: &Run| Counts([run.slots.len() as u64, run.deleted(), run.edited]);
         let indexed = view.generation.as_ref().map_or_else(Self::default, |generation| Self {
             linked: u64::from(generation.linked.0) - generation.garbage.len(),
@@ -128,15 +130,15 @@ impl Churn {
 
 /// Whether more than `least_bytes`, and more than the live points take, is held for points that
 /// were deleted or replaced since the last flush.
-fn is_mostly_waste(view: &View, least_bytes: u64) -> bool {
+fn is_mostly_waste(view: &ColumnView, least_bytes: u64) -> bool {
     let (rows, buffered) = (view.buffer.rows(), view.buffer.points());
     let buffered_bytes = view.weight_bytes / rows.max(1) * buffered;
-    let point_bytes = view.space.vector_bytes() as u64 + ROW_OVERHEAD_BYTES;
+    let point_bytes = view.shape.space.vector_bytes() as u64 + ROW_OVERHEAD_BYTES;
     let live_bytes = buffered_bytes + (view.points() - buffered) * point_bytes;
     let waste_bytes = view.weight_bytes - buffered_bytes + view.deleted.len() * point_bytes;
     // A first index must be worth its model.
     let needs_model = view.generation.is_none() && buffered > 0;
-    let model_bytes = u64::from(needs_model) * MODEL_BYTES * view.space.dimension as u64;
+    let model_bytes = u64::from(needs_model) * MODEL_BYTES * view.shape.space.dimension as u64;
     waste_bytes > live_bytes.max(least_bytes + 2 * model_bytes)
 }
 
@@ -144,49 +146,22 @@ fn is_mostly_waste(view: &View, least_bytes: u64) -> bool {
 impl Partition {
     /// Whether a threshold calls for `task`.
     pub fn is_due(&self, task: MaintenanceTask) -> bool {
-        let published = self.0.published.load();
-        let view = &published.committed;
-        let generation = view.generation.as_deref();
         match task {
-            MaintenanceTask::Flush => {
-                view.weight_bytes > 0
-                    && (published.latest.weight_bytes * 2 >= self.0.buffer_limit_bytes
-                        || Churn::of(view).in_buffer.changed() >= self.flush_points(generation)
-                        || is_mostly_waste(view, MIN_WASTE_BYTES))
-            }
-            // A consolidation that is about to start joins them all anyway.
-            MaintenanceTask::Join => generation.is_some_and(|generation| {
-                update::runs_to_join(self.joinable_runs(generation)).is_some()
-                    && (!Churn::of(view).wants_consolidation()
-                        || self.0.consolidating.is_locked()
-                        || self.0.building.is_locked())
-            }),
-            MaintenanceTask::Consolidate => Churn::of(view).wants_consolidation(),
-            MaintenanceTask::Gc => {
-                let has_garbage = |old| match self.may_write_v2() {
-                    true => update::segment_to_collect(old, false).is_some(),
-                    false => {
-                        let how = Compaction { collects: true, ..Compaction::ORDINARY };
-                        update::has_segments_to_compact(old, how, &self.0.jobs.limits)
-                    }
-                };
-                self.0.retention.lock().spare_files(&published.sealed_logs, published.covered) > 0
-                    || generation.is_some_and(has_garbage)
-            }
             MaintenanceTask::Index => self.next_to_index().is_some(),
-            MaintenanceTask::Rebuild => Churn::of(view).wants_rebuild(),
+            _ => self.columns().any(|column| column.is_due(task)),
         }
     }
 
     /// Whether a flush would pay if no more writes came.
     pub fn has_leftovers(&self) -> bool {
-        let view = &self.0.published.load().committed;
-        let churn = Churn::of(view);
-        let least = match view.generation {
-            Some(_) => MIN_LEFTOVERS.max(churn.linked / LEFTOVERS_ONE_IN),
-            None => FIRST_BUILD_POINTS[0],
-        };
-        churn.in_buffer.changed() >= least || is_mostly_waste(view, MIN_IDLE_WASTE_BYTES)
+        self.0.published.load().committed.columns.iter().any(|view| {
+            let churn = Churn::of(view);
+            let least = match view.generation {
+                Some(_) => MIN_LEFTOVERS.max(churn.linked / LEFTOVERS_ONE_IN),
+                None => FIRST_BUILD_POINTS[0],
+            };
+            churn.in_buffer.changed() >= least || is_mostly_waste(view, MIN_IDLE_WASTE_BYTES)
+        })
     }
 
     /// The size of unflushed writes at which writers wait.
@@ -196,33 +171,74 @@ impl Partition {
 
     /// Whether writers should wait for a flush.
     pub fn is_full(&self) -> bool {
-        self.0.published.load().latest.weight_bytes >= self.0.buffer_limit_bytes
+        self.0.published.load().latest.weight_bytes() >= self.0.buffer_limit_bytes
     }
 }
 
-impl Partition {
+impl Column<'_> {
+    pub fn is_due(&self, task: MaintenanceTask) -> bool {
+        let published = self.partition.0.published.load();
+        let view = &published.committed.columns[self.shape.at];
+        let generation = view.generation.as_deref();
+        match task {
+            MaintenanceTask::Flush => {
+                view.weight_bytes > 0
+                    && (published.latest.weight_bytes() * 2 >= self.partition.0.buffer_limit_bytes
+                        || Churn::of(view).in_buffer.changed() >= self.flush_points(generation)
+                        || is_mostly_waste(view, MIN_WASTE_BYTES))
+            }
+            // A consolidation that is about to start joins them all anyway.
+            MaintenanceTask::Join => generation.is_some_and(|generation| {
+                update::runs_to_join(self.joinable_runs(generation)).is_some()
+                    && (!Churn::of(view).wants_consolidation()
+                        || self.partition.0.consolidating.is_locked()
+                        || self.partition.0.building.is_locked())
+            }),
+            MaintenanceTask::Consolidate => Churn::of(view).wants_consolidation(),
+            MaintenanceTask::Gc => {
+                let has_garbage = |old| match self.partition.may_write_v2() {
+                    true => update::segment_to_collect(old, false).is_some(),
+                    false => {
+                        let how = Compaction { collects: true, ..Compaction::ORDINARY };
+                        update::has_segments_to_compact(old, how, &self.partition.0.jobs.limits)
+                    }
+                };
+                let covered = published.covered.iter().copied().min().unwrap_or_default();
+                self.partition.0.retention.lock().spare_files(&published.sealed_logs, covered) > 0
+                    || generation.is_some_and(has_garbage)
+            }
+            MaintenanceTask::Index => false,
+            MaintenanceTask::Rebuild => Churn::of(view).wants_rebuild(),
+        }
+    }
+
     /// The changes that call for a flush, however little of the buffer they take.
     fn flush_points(&self, generation: Option<&Generation>) -> u64 {
         let Some(generation) = generation else {
             let [least, most] = FIRST_BUILD_POINTS;
-            return (FIRST_BUILD_BYTES / self.space().vector_bytes() as u64).clamp(least, most);
+            return (FIRST_BUILD_BYTES / self.shape.space.vector_bytes() as u64).clamp(least, most);
         };
         let share = generation.points() / CHANGED_ONE_IN;
-        if !self.may_write_v2() {
+        if !self.partition.may_write_v2() {
             return share.max(MANY_POINTS);
         }
         let most = MAX_BUFFERED_CODE_BYTES / generation.layout.model.code_bytes() as u64;
         (share / FLUSHES_PER_CONSOLIDATION).min(most).max(MIN_FLUSHED)
     }
 
-    pub(super) fn buffer_limit_points(&self) -> u64 {
-        self.0.buffer_limit_bytes / (self.space().vector_bytes() as u64 + ROW_OVERHEAD_BYTES)
+    pub fn buffer_limit_points(&self) -> u64 {
+        self.partition.0.buffer_limit_bytes
+            / (self.shape.space.vector_bytes() as u64 + ROW_OVERHEAD_BYTES)
     }
 
     /// The runs that no consolidation is reading.
-    pub(super) fn joinable_runs<'a>(&self, generation: &'a Generation) -> &'a [Run] {
-        let taken =
-            self.0.consolidated.lock().filter(|(graph, _)| *graph == generation.files().graph);
+    pub fn joinable_runs<'a>(&self, generation: &'a Generation) -> &'a [Run] {
+        let taken = self
+            .partition
+            .0
+            .consolidated
+            .lock()
+            .filter(|(graph, _)| *graph == generation.files().graph);
         generation.runs.get(taken.map_or(0, |(_, runs)| runs)..).unwrap_or_default()
     }
 }

@@ -7,8 +7,8 @@ use std::collections::HashMap;
 
 use crossbeam_channel::TryRecvError;
 use dvs_shared::{
-    Change, Entry, Epoch, Error, Point, PointId, Position, Record, RequestId, Result, Selection,
-    Seq, Space, Write, check_payload,
+    Change, Entry, Epoch, Error, Point, PointId, Position, Record, RequestId, Result, Schema,
+    Selection, Seq, Write, check_payload,
 };
 
 use super::Partition;
@@ -46,13 +46,21 @@ impl Partition {
     ///
     /// When the buffer is full, this first merges it, or waits for the thread that does.
     pub fn upsert(&self, points: Vec<Point>) -> Result<()> {
-        check_upsert(self.space(), &points)?;
+        check_have_vectors(&self.0.schema, &points, 0)?;
+        check_upsert(&self.0.schema, &points)?;
         self.write_and_commit(Write::Upsert(points))
     }
 
-    /// Stores records, with the guarantees of [`Partition::upsert`]. Each must have a vector.
+    /// Stores records, with the guarantees of [`Partition::upsert`]. One may lack a vector.
     pub fn upsert_records(&self, records: Vec<Record>) -> Result<()> {
-        self.upsert(records.into_iter().map(Point::try_from).collect::<Result<_>>()?)
+        let schema = &self.0.schema;
+        let pack = |record| {
+            let mut point = schema.pack(record)?;
+            schema.add_text_vectors(&mut point).map(|()| point)
+        };
+        let points: Vec<_> = records.into_iter().map(pack).collect::<Result<_>>()?;
+        check_upsert(schema, &points)?;
+        self.write_and_commit(Write::Upsert(points))
     }
 
     /// Removes points, with the guarantees of [`Partition::upsert`]. An absent id is no error.
@@ -113,7 +121,8 @@ impl Partition {
     /// Whether three quarters of the buffer are taken. It does not block.
     #[doc(hidden)]
     pub fn is_nearly_full(&self) -> bool {
-        self.latest_view().weight_bytes >= self.0.buffer_limit_bytes - self.0.buffer_limit_bytes / 4
+        self.latest_view().weight_bytes()
+            >= self.0.buffer_limit_bytes - self.0.buffer_limit_bytes / 4
     }
 
     /// Answers each write of the group. A bad one fails alone. The caller holds `logging`.
@@ -157,7 +166,7 @@ impl Partition {
             }
         };
         if origin != Origin::Library {
-            changes.iter().try_for_each(|change| check_change(self.space(), change))?;
+            changes.iter().try_for_each(|change| check_change(&self.0.schema, change))?;
         }
         // A write that does nothing is logged too, so that its late retry does nothing either.
         if changes.is_empty() && rest.is_none() {
@@ -173,7 +182,7 @@ impl Partition {
         self.write(|writer| {
             if let Origin::Primary(epoch) = origin {
                 writer.fence(epoch)?;
-                if writer.timeline.uncommitted_entries() >= MAX_UNCOMMITTED_ENTRIES {
+                if writer.uncommitted_entries() >= MAX_UNCOMMITTED_ENTRIES {
                     return Err(Error::overloaded(format_args!(
                         "{MAX_UNCOMMITTED_ENTRIES} writes are waiting for the other replicas"
                     )));
@@ -206,10 +215,10 @@ impl Partition {
 }
 
 /// Refuses a change that is too large or holds a bad point, naming the row.
-pub(super) fn check_change(space: Space, change: &Change) -> Result<()> {
+pub(super) fn check_change(schema: &Schema, change: &Change) -> Result<()> {
     match change {
         Change::Delete(ids) => check_size(ids.len() * ID_BYTES),
-        Change::Upsert(points) => check_upsert(space, points),
+        Change::Upsert(points) => check_upsert(schema, points),
         Change::SetPayloads(points) => {
             if let Some(point) = points.iter().find(|point| !point.vector.is_empty()) {
                 return Err(Error::invalid(format_args!(
@@ -226,10 +235,9 @@ pub(super) fn check_change(space: Space, change: &Change) -> Result<()> {
     }
 }
 
-fn check_upsert(space: Space, points: &[Point]) -> Result<()> {
-    check_points(space, points, 0)?;
-    let payloads = points.iter().filter_map(|point| point.payload.as_ref()).map(Vec::len);
-    check_size(points.len() * (ID_BYTES + space.vector_bytes()) + payloads.sum::<usize>())
+fn check_upsert(schema: &Schema, points: &[Point]) -> Result<()> {
+    check_points(schema, points, 0)?;
+    check_size(points.iter().map(|point| ID_BYTES + point.size_bytes()).sum())
 }
 
 fn check_size(size_bytes: usize) -> Result<()> {
@@ -241,11 +249,26 @@ fn check_size(size_bytes: usize) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn check_points(space: Space, points: &[Point], first_row: u64) -> Result<()> {
+pub(super) fn check_points(schema: &Schema, points: &[Point], first_row: u64) -> Result<()> {
+    check_rows(points, first_row, |point| schema.check_point(point))
+}
+
+/// For the calls that take points, which have just one dense vector.
+pub(super) fn check_have_vectors(schema: &Schema, points: &[Point], first_row: u64) -> Result<()> {
+    let several = || Error::invalid("its points have several vectors: use `upsert_records`");
+    let space = schema.plain().ok_or_else(several)?;
+    check_rows(points, first_row, |point| match point.vector.is_empty() {
+        true => space.check_vector(&point.vector),
+        false => Ok(()),
+    })
+}
+
+fn check_rows(
+    points: &[Point],
+    first_row: u64,
+    check: impl Fn(&Point) -> Result<()>,
+) -> Result<()> {
     points.iter().zip(first_row..).try_for_each(|(point, row)| {
-        space
-            .check_vector(&point.vector)
-            .and_then(|()| point.payload.as_deref().map_or(Ok(()), check_payload))
-            .map_err(|error| error.at(format_args!("row {row} (id {})", point.id)))
+        check(point).map_err(|error| error.at(format_args!("row {row} (id {})", point.id)))
     })
 }

@@ -1,6 +1,6 @@
 //! Everything that changes in a partition, behind one lock: the log, the manifest and the views.
 //!
-//! The views are always the manifest's generation plus a replay of the log. Opening, truncating
+//! A column's views are always its generation in the manifest plus a replay of the log. Opening, truncating
 //! and switching generations all make them that way.
 
 use std::collections::{HashMap, VecDeque};
@@ -9,9 +9,10 @@ use std::sync::Arc;
 use dvs_shared::{Change, Entry, Epoch, Error, LogState, Position, RequestId, Result, Seq, Upkeep};
 use parking_lot::Mutex;
 
-use super::manifest::{Manifest, ManifestStore};
+use super::column_view::ColumnView;
+use super::manifest::{ColumnFiles, Manifest, ManifestStore};
 use super::retention::Retention;
-use super::timeline::Timeline;
+use super::timeline::{Timeline, advance, locate};
 use super::view::View;
 use crate::io::{FileKind, Folder, Format};
 use crate::log::{Log, LogName};
@@ -23,12 +24,13 @@ pub(super) struct Writer {
     folder: Folder,
     pub manifests: ManifestStore,
     pub log: Log,
-    pub timeline: Timeline,
+    /// One for each column.
+    timelines: Vec<Timeline>,
     pub requests: Requests,
     pub retention: Arc<Mutex<Retention>>,
     /// It has been changed since it was opened.
     pub was_written: bool,
-    /// The timeline may not match the log: it was truncated, or a panic came between the two.
+    /// The timelines may not match the log: it was truncated, or a panic came between the two.
     stale: bool,
 }
 
@@ -37,7 +39,8 @@ pub(super) struct Published {
     pub committed: Arc<View>,
     pub latest: Arc<View>,
     pub log: LogState,
-    pub covered: Seq,
+    /// The last entry that each column covers.
+    pub covered: Vec<Seq>,
     pub format: Format,
     pub was_written: bool,
     /// See [`Log::epochs`].
@@ -50,22 +53,28 @@ pub(super) struct Published {
 }
 
 impl Writer {
-    /// `start` holds the manifest's generation.
-    pub fn new(folder: Folder, manifests: ManifestStore, log: Log, start: View) -> Result<Self> {
+    /// `start` holds the manifest's generations.
+    pub fn new(
+        folder: Folder,
+        manifests: ManifestStore,
+        log: Log,
+        start: Vec<ColumnView>,
+    ) -> Result<Self> {
         // The next writes would take numbers that count as covered, and be lost at a restart.
-        if log.last().seq < start.position.seq {
+        if let Some(ahead) = start.iter().find(|column| log.last().seq < column.position.seq) {
             let cause =
-                format_args!("its log ends before {}, which its index holds", start.position);
+                format_args!("its log ends before {}, which its index holds", ahead.position);
             return Err(Error::damaged(folder.path(), cause));
         }
         let mut requests = Requests::default();
         manifests.manifest().requests.iter().for_each(|&(request, at)| requests.note(request, at));
-        let (timeline, retention) = (Timeline::new(start), Arc::default());
+        let (timelines, retention) =
+            (start.into_iter().map(Timeline::new).collect(), Arc::default());
         let mut writer = Self {
             folder,
             manifests,
             log,
-            timeline,
+            timelines,
             requests,
             retention,
             was_written: false,
@@ -75,21 +84,33 @@ impl Writer {
         Ok(writer)
     }
 
+    pub fn committed(&self) -> View {
+        View { columns: self.timelines.iter().map(|it| it.committed().clone()).collect() }
+    }
+
+    pub fn latest(&self) -> View {
+        View { columns: self.timelines.iter().map(|it| it.latest().clone()).collect() }
+    }
+
+    pub fn uncommitted_entries(&self) -> usize {
+        self.timelines[0].uncommitted_entries()
+    }
+
     pub fn published(&self) -> Published {
-        let manifest = self.manifests.manifest();
-        let (committed, latest) = (self.timeline.committed(), self.timeline.latest());
+        let (manifest, committed, latest) =
+            (self.manifests.manifest(), self.committed(), self.latest());
         let mut upkeep = manifest.upkeep;
-        upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
+        upkeep.log_bytes += self.log.bytes_after(manifest.covered().seq);
         Published {
-            committed: committed.clone(),
-            latest: latest.clone(),
             log: LogState {
                 epoch: manifest.epoch,
                 start: self.log.start(),
-                committed: committed.position,
-                last: latest.position,
+                committed: committed.position(),
+                last: latest.position(),
             },
-            covered: manifest.covered.seq,
+            committed: Arc::new(committed),
+            latest: Arc::new(latest),
+            covered: manifest.columns.iter().map(|column| column.covered.seq).collect(),
             format: manifest.format,
             was_written: self.was_written,
             epochs: self.log.epochs(),
@@ -104,11 +125,14 @@ impl Writer {
     pub fn repair(&mut self) -> Result<()> {
         self.manifests.resolve_doubt()?;
         if self.stale {
-            let (old, covered) = (self.timeline.committed(), self.manifests.manifest().covered);
-            let start = View::of(old.space, old.generation.clone(), covered, old.filters.clone());
-            let mut timeline = Timeline::new(start);
-            self.catch_up(&mut timeline)?;
-            (self.timeline, self.stale) = (timeline, false);
+            let columns = self.timelines.iter().zip(&self.manifests.manifest().columns);
+            let start = columns.map(|(timeline, files)| {
+                let old = timeline.committed();
+                Timeline::new(old.restarted(old.generation.clone(), files.covered))
+            });
+            let mut timelines: Vec<_> = start.collect();
+            self.catch_up(&mut timelines)?;
+            (self.timelines, self.stale) = (timelines, false);
         }
         Ok(())
     }
@@ -120,17 +144,17 @@ impl Writer {
         })
     }
 
-    fn catch_up(&mut self, timeline: &mut Timeline) -> Result<()> {
+    fn catch_up(&mut self, timelines: &mut [Timeline]) -> Result<()> {
         let committed = self.log.committed();
-        timeline.commit(committed);
         loop {
-            let entries = self.entries(timeline.latest().position.seq, self.log.last().seq)?;
-            if entries.is_empty() {
+            let after = timelines.iter().map(|timeline| timeline.latest().position.seq).min();
+            let entries = self.entries(after.unwrap_or_default(), self.log.last().seq)?;
+            let (slots, has_ended) = (locate(timelines, &entries)?, entries.is_empty());
+            self.note_requests(&entries);
+            advance(timelines, entries, &slots, committed);
+            if has_ended {
                 return Ok(());
             }
-            let slots = timeline.locate(&entries)?;
-            self.note_requests(&entries);
-            timeline.apply(entries, &slots, committed);
         }
     }
 
@@ -145,15 +169,20 @@ impl Writer {
             self.commit(committed);
             return Ok(());
         }
-        let slots = self.timeline.locate(&entries)?;
-        if entries.iter().any(|entry| matches!(entry.change, Change::SetPayloads(_))) {
+        let slots = locate(&self.timelines, &entries)?;
+        let needs_format_2 = |entry: &Entry| match &entry.change {
+            Change::Upsert(points) => points.iter().any(|point| point.vector.is_empty()),
+            Change::Delete(_) => false,
+            Change::SetPayloads(_) => true,
+        };
+        if entries.iter().any(needs_format_2) {
             self.require(Format::V2)?;
         }
         self.was_written = true;
         self.log.append(&entries, committed)?;
         self.stale = true;
         self.note_requests(&entries);
-        self.timeline.apply(entries, &slots, self.log.committed());
+        advance(&mut self.timelines, entries, &slots, self.log.committed());
         self.stale = false;
         Ok(())
     }
@@ -170,7 +199,7 @@ impl Writer {
     pub fn commit(&mut self, seq: Seq) {
         if seq > self.log.committed() {
             self.log.commit(seq);
-            self.timeline.commit(self.log.committed());
+            self.timelines.iter_mut().for_each(|timeline| timeline.commit(self.log.committed()));
         }
     }
 
@@ -198,7 +227,7 @@ impl Writer {
             )));
         }
         self.stale |= keep < self.log.last().seq;
-        self.timeline.hide_after(keep);
+        self.timelines.iter_mut().for_each(|timeline| timeline.hide_after(keep));
         self.requests.forget_after(keep);
         self.log.truncate(keep)?;
         self.repair()
@@ -210,7 +239,7 @@ impl Writer {
             return Ok(());
         }
         let id = self.folder.allocate(FileKind::Log);
-        let sealed = self.log.successor(id, self.timeline.committed().position).and_then(|next| {
+        let sealed = self.log.successor(id, self.committed().position()).and_then(|next| {
             let mut manifest = self.manifests.manifest().clone();
             manifest.logs.push(next.name());
             self.manifests.store(manifest).map(|()| self.log.seal(next))
@@ -222,53 +251,66 @@ impl Writer {
     /// Removes the log files that nobody needs.
     pub fn trim_log(&mut self) -> Result<()> {
         let manifest = self.manifests.manifest();
-        let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered.seq);
+        let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered().seq);
         if spare == 0 { Ok(()) } else { self.store_trimmed(manifest.clone()) }
     }
 
     fn store_trimmed(&mut self, mut manifest: Manifest) -> Result<()> {
-        let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered.seq);
+        let spare = self.retention.lock().spare_files(&self.log.sealed(), manifest.covered().seq);
         manifest.logs.drain(..spare);
         self.manifests.store(manifest)?;
         self.log.forget_oldest(spare);
         Ok(())
     }
 
-    /// Makes `timeline` live. Its generation covers the log up to `covered`, and took `work`.
-    pub fn switch(
-        &mut self,
-        mut timeline: Timeline,
-        covered: Position,
-        work: Upkeep,
-    ) -> Result<()> {
+    /// Makes a column's `timeline` live. Its generation covers the log up to `covered`, and took `work`.
+    pub fn switch(&mut self, timeline: Timeline, covered: Position, work: Upkeep) -> Result<()> {
+        let mut timeline = [timeline];
         self.catch_up(&mut timeline)?;
-        let mut manifest = self.next_manifest(timeline.committed(), covered, work);
-        manifest.upkeep.log_bytes -= self.log.bytes_after(covered.seq);
+        let (mut view, [timeline]) = (self.latest(), timeline);
+        let at = timeline.latest().shape.at;
+        view.columns[at] = timeline.latest().clone();
+        let covered = |column: &ColumnView, before: Position| {
+            let follows = column.is_vacant() && before.seq < covered.seq;
+            if column.shape.at == at || follows { covered } else { before }
+        };
+        let mut manifest = self.next_manifest(&view, covered, work);
+        manifest.upkeep.log_bytes -= self.log.bytes_after(manifest.covered().seq);
         self.store_trimmed(manifest)?;
-        self.timeline = timeline;
+        self.timelines[at] = timeline;
         Ok(())
     }
 
-    /// Makes `view` live, with a log that starts at its position.
-    pub fn restart(&mut self, view: View, work: Upkeep) -> Result<()> {
-        let name = LogName { id: self.folder.allocate(FileKind::Log), after: view.position };
-        let manifest = Manifest { logs: vec![name], ..self.next_manifest(&view, name.after, work) };
-        let log = Log::create(&self.folder, view.space.vector_bytes(), name)
+    /// Makes `columns` live, with a log that starts at their position.
+    pub fn restart(&mut self, columns: Vec<ColumnView>, work: Upkeep) -> Result<()> {
+        let view = View { columns: columns.iter().cloned().map(Arc::new).collect() };
+        let name = LogName { id: self.folder.allocate(FileKind::Log), after: view.position() };
+        let manifest =
+            Manifest { logs: vec![name], ..self.next_manifest(&view, |_, _| name.after, work) };
+        let log = Log::create(&self.folder, manifest.vector_bytes(), name)
             .and_then(|log| self.manifests.store(manifest).map(|()| log));
         self.manifests.discard([name.id]);
-        (self.log, self.timeline) = (log?, Timeline::new(view));
+        (self.log, self.timelines) = (log?, columns.into_iter().map(Timeline::new).collect());
         Ok(())
     }
 
-    /// Its count of log bytes includes the whole log.
-    fn next_manifest(&self, view: &View, covered: Position, work: Upkeep) -> Manifest {
+    /// `covered` is told what each column covered before. The count of log bytes includes the whole log.
+    fn next_manifest(
+        &self,
+        view: &View,
+        covered: impl Fn(&ColumnView, Position) -> Position,
+        work: Upkeep,
+    ) -> Manifest {
         let mut manifest = self.manifests.manifest().clone();
         manifest.upkeep += work;
-        manifest.upkeep.log_bytes += self.log.bytes_after(manifest.covered.seq);
-        manifest.generation = view.generation.as_ref().map(|generation| generation.files().clone());
-        manifest.indexes = view.generation.iter().flat_map(|it| it.payload_indexes()).collect();
-        manifest.covered = covered;
-        manifest.requests = self.requests.to_store(covered.seq);
+        manifest.upkeep.log_bytes += self.log.bytes_after(manifest.covered().seq);
+        for (files, column) in manifest.columns.iter_mut().zip(&view.columns) {
+            let generation = column.generation.as_ref().map(|it| it.files().clone());
+            *files = ColumnFiles { generation, covered: covered(column, files.covered) };
+        }
+        let generations = view.columns.iter().flat_map(|column| &column.generation);
+        manifest.indexes = generations.flat_map(|it| it.payload_indexes()).collect();
+        manifest.requests = self.requests.to_store(manifest.covered().seq);
         manifest
     }
 }

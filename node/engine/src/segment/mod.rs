@@ -2,6 +2,7 @@
 //! and generations share it. A row is a slot's distance from the segment's first.
 
 mod codes;
+mod extras;
 mod payloads;
 mod write;
 
@@ -15,6 +16,7 @@ use crate::slot::{Slot, SlotRange};
 use crate::vectors::{self, VectorDecoder};
 
 pub(crate) use codes::{Codes, Fit, LONGEST_ROWS};
+pub(crate) use extras::{ExtraFiles, Extras};
 pub(crate) use payloads::{PayloadReader, Payloads, Unpacker, write_payloads};
 pub(crate) use write::SegmentsWriter;
 
@@ -25,6 +27,8 @@ pub(crate) struct SegmentFiles {
     pub vectors: FileId,
     /// `None` if no point has a payload.
     pub payloads: Option<FileId>,
+    /// `None` if no point has another vector.
+    pub extras: Option<ExtraFiles>,
 }
 
 /// The codes and vectors. The payloads are opened apart, since GC may replace them alone.
@@ -32,6 +36,7 @@ pub(crate) struct Segment {
     pub codes: Codes,
     pub vectors: RecordFile,
     pub decoder: VectorDecoder,
+    pub extras: Option<Extras>,
 }
 
 /// Room to decode one vector after another.
@@ -55,7 +60,8 @@ impl Segment {
             .flatten()
             .ok_or_else(|| vectors.handle().damaged("it is not this segment's"))?;
         let codes = Codes::open(folder, files.codes, files.slots, model, cells)?;
-        Ok(Self { codes, vectors, decoder })
+        let extras = files.extras.map(|it| Extras::open(folder, it, files.slots)).transpose()?;
+        Ok(Self { codes, vectors, decoder, extras })
     }
 
     pub fn slots(&self) -> u32 {
@@ -69,7 +75,18 @@ impl Segment {
     }
 
     pub fn ram_bytes(&self) -> usize {
-        self.codes.ram_bytes() + self.vectors.ram_bytes() + self.decoder.ram_bytes()
+        let extras = self.extras.as_ref().map_or(0, Extras::ram_bytes);
+        self.codes.ram_bytes() + self.vectors.ram_bytes() + self.decoder.ram_bytes() + extras
+    }
+
+    /// Reads the extras of one row after another.
+    pub fn extras_cursor(&self) -> impl FnMut(u32) -> Result<Vec<u8>> {
+        let mut reader = self.extras.as_ref().map(|extras| extras.records.reader());
+        let mut unpacker = Unpacker::default();
+        move |row| {
+            let extras = reader.as_mut().map(|reader| reader.get(row, &mut unpacker));
+            Ok(extras.transpose()?.flatten().unwrap_or_default())
+        }
     }
 
     /// The id and the stored vector in a row's record.

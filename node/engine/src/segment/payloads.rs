@@ -1,5 +1,5 @@
 //! The payloads of a segment, or of some edited points. Each is compressed on its own, with the
-//! file's zstd dictionary.
+//! file's zstd dictionary. A segment's extras are stored in the same way.
 //!
 //! ```text
 //! record   nothing, for no payload | 0, then the bytes | their count: varint, then a zstd frame
@@ -9,14 +9,14 @@
 
 use std::io;
 
-use dvs_shared::{Error, MAX_PAYLOAD_BYTES, Result};
+use dvs_shared::{Error, MAX_PAYLOAD_BYTES, MAX_POINT_VECTOR_BYTES, Result};
 use zstd::bulk::{Compressor, Decompressor};
 use zstd::dict::{DecoderDictionary, EncoderDictionary};
 use zstd::zstd_safe::DCtx;
 
 use crate::codec::bytes::{Fields, Put};
 use crate::filter::Indexes;
-use crate::io::{Access, FileId, Folder, RecordFile, RecordReader, RecordWriter};
+use crate::io::{Access, FileId, FileKind, Folder, RecordFile, RecordReader, RecordWriter};
 use crate::job::Phase;
 
 const LEVEL: i32 = 6;
@@ -91,8 +91,11 @@ impl Unpacker {
             return Ok(None);
         }
         let (mut fields, malformed) = (Fields(record), || from.file.malformed(row));
-        let size =
-            fields.varint().filter(|&size| size <= MAX_PAYLOAD_BYTES).ok_or_else(malformed)?;
+        let most = match from.id.kind {
+            FileKind::Extras => MAX_POINT_VECTOR_BYTES,
+            _ => MAX_PAYLOAD_BYTES,
+        };
+        let size = fields.varint().filter(|&size| size <= most).ok_or_else(malformed)?;
         if size == 0 {
             return Ok(Some(fields.0.to_vec()));
         }

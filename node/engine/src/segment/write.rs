@@ -6,12 +6,12 @@
 
 use std::ops::Range;
 
-use dvs_shared::{Metric, Result};
+use dvs_shared::{Metric, Parts, Result};
 use rayon::prelude::*;
 
-use super::SegmentFiles;
 use super::codes::{CodesWriter, Fit};
 use super::payloads::{PayloadEncoder, SAMPLED_BYTES};
+use super::{ExtraFiles, SegmentFiles};
 use crate::cells::Cells;
 use crate::codec::bytes::{Fields, Put};
 use crate::codec::form::Forms;
@@ -20,6 +20,7 @@ use crate::job::{JobContext, Phase};
 use crate::model::Model;
 use crate::point::{PointRef, VectorRow};
 use crate::quantize::Projected;
+use crate::sparse::PostingsWriter;
 use crate::vectors::{self, VectorEncoder};
 
 /// A vector starts a new page, so that one page holds it, if that wastes no more than this.
@@ -38,6 +39,7 @@ pub(crate) struct SegmentsWriter<'a> {
     spill: Spill,
     entry: Vec<u8>,
     payload_bytes: u64,
+    extras_bytes: u64,
 }
 
 /// A point, and its code.
@@ -92,6 +94,7 @@ impl<'a> SegmentsWriter<'a> {
             spill,
             entry: Vec::new(),
             payload_bytes: 0,
+            extras_bytes: 0,
         }
     }
 
@@ -106,6 +109,7 @@ impl<'a> SegmentsWriter<'a> {
         point.write(&mut self.entry);
         self.entry.extend(code);
         self.payload_bytes += point.payload.map_or(0, <[u8]>::len) as u64;
+        self.extras_bytes += point.extras.len() as u64;
         self.spill.push((row / self.bucket_slots) as usize, &self.entry)
     }
 
@@ -208,6 +212,7 @@ impl<'a> SegmentsWriter<'a> {
             codes: output.allocate(FileKind::Codes),
             vectors: output.allocate(FileKind::Vectors),
             payloads: payload_encoder.is_some().then(|| output.allocate(FileKind::Payloads)),
+            extras: self.write_extras(output, rows.clone())?,
         };
         let mut codes = CodesWriter::new(rows.len(), model.code_bytes());
         let mut vectors = RecordWriter::create(folder, files.vectors, MAX_PADDING_BYTES)?;
@@ -237,6 +242,51 @@ impl<'a> SegmentsWriter<'a> {
         vectors.finish(&encoder.tables())?;
         payloads.map(|(file, encoder)| file.finish(&encoder.tables)).transpose()?;
         Ok(files)
+    }
+
+    /// Writes those of `rows` and their postings, if there are any.
+    fn write_extras(&self, output: &mut Output, rows: Range<u32>) -> Result<Option<ExtraFiles>> {
+        if self.extras_bytes == 0 {
+            return Ok(None);
+        }
+        let share = self.extras_bytes as f64 * rows.len() as f64 / f64::from(self.slots);
+        let (step, mut seen) = (share as usize / SAMPLE_BYTES + 1, 0usize);
+        let (mut sample, mut sparse_bytes) = (Vec::new(), 0);
+        self.for_each_bucket(rows.clone(), |_, points| {
+            for extras in points.iter().map(|it| it.0.extras).filter(|it| !it.is_empty()) {
+                if seen.is_multiple_of(step) {
+                    sample.push(extras[..extras.len().min(SAMPLED_BYTES)].to_vec());
+                }
+                let sparse = Parts(extras).filter(|part| part.is_sparse);
+                sparse_bytes += sparse.map(|part| part.bytes.len() as u64).sum::<u64>();
+                seen += 1;
+            }
+            Ok(())
+        })?;
+        if seen == 0 {
+            return Ok(None);
+        }
+        let [records, postings] =
+            [FileKind::Extras, FileKind::Postings].map(|it| output.allocate(it));
+        let (encoder, folder) = (PayloadEncoder::train(&sample), output.folder);
+        let mut file = RecordWriter::create(folder, records, 0)?;
+        let mut inverted = PostingsWriter::new(folder, sparse_bytes);
+        self.for_each_bucket(rows.clone(), |first, points| {
+            let pieces = points.par_chunks(PIECE).map(|points| {
+                encoder
+                    .encode(points.iter().map(|it| Some(it.0.extras).filter(|it| !it.is_empty())))
+            });
+            pieces
+                .collect::<Result<Vec<_>>>()?
+                .iter()
+                .flatten()
+                .try_for_each(|it| file.push(it))?;
+            let mut rows = (first - rows.start..).zip(points);
+            rows.try_for_each(|(row, (point, _))| inverted.push(row, point.extras))
+        })?;
+        file.finish(&encoder.tables)?;
+        inverted.finish(folder, postings)?;
+        Ok(Some(ExtraFiles { records, postings }))
     }
 
     /// Encodes the points from row `first` on, of the segment that begins at `start`.
@@ -295,7 +345,8 @@ mod tests {
             (Model::train(&sample, 32, (32, Codecs::Auto), Format::V2), JobContext::default());
         for slots in [1_000_000_000, MAX_SHARD_POINTS] {
             let mut writer = SegmentsWriter::new(&folder, &model, slots as u32, slots * 128, &job);
-            let point = PointRef { id: slots.into(), vector: &[7; 128], payload: None };
+            let point =
+                PointRef { id: slots.into(), vector: &[7; 128], extras: &[], payload: None };
             writer.put(slots as u32 - 1, point, &[0; 32]).unwrap();
             let fullness = f64::from(writer.segment_slots) / job.full_segment_slots(space) as f64;
             assert!((0.99..1.01).contains(&fullness), "{fullness}");

@@ -35,6 +35,11 @@ pub(crate) fn squared_l2(a: &[f32], b: &[f32]) -> f32 {
 }
 
 #[inline(always)]
+pub(crate) fn manhattan(a: &[f32], b: &[f32]) -> f32 {
+    sum_of(a, b, |a, b| (a - b).abs())
+}
+
+#[inline(always)]
 pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
     sum_of(a, b, |a, b| a * b)
 }

@@ -17,7 +17,7 @@ mod scan;
 use std::sync::LazyLock;
 
 pub(crate) use batch::Lookup;
-pub(crate) use dense::{COLUMNS, Column, argmin, dot, dot_i8, l2_i16, squared_l2};
+pub(crate) use dense::{COLUMNS, Column, argmin, dot, dot_i8, l2_i16, manhattan, squared_l2};
 pub(crate) use scan::{CODE_OVERREAD, CodeRows, Scanner, Sink};
 
 /// An instruction set that this CPU has: detection is the only way to get one.

@@ -159,16 +159,15 @@ pub(crate) fn consolidate(
     files.collected.clear();
 
     // 4. Measure the recall again, once enough has changed.
-    let linked = Generation::open(folder, old.space(), files.clone())?;
-    if how.measures && is_worth_measuring(linked.points()) && linked.has_stale_recall() {
-        let measured = measure_recall(
-            (folder, old.space()),
-            &files,
-            job.phase("measuring recall", 0.95, 1.0),
-        )?;
+    let mut generation = Generation::open(folder, old.space(), files.clone())?;
+    if how.measures && is_worth_measuring(generation.points()) && generation.has_stale_recall() {
+        let phase = job.phase("measuring recall", 0.95, 1.0);
+        let measured = measure_recall((folder, old.space()), &files, phase)?;
         files.recall = Some(measured.following(files.recall.as_ref()));
+        generation = Generation::open(folder, old.space(), files)?;
     }
-    let generation = Arc::new(Generation::from_output(output, old.space(), files)?);
+    output.keep()?;
+    let generation = Arc::new(generation);
     Ok(Rewrite { generation, renumbering: Some(new) })
 }
 

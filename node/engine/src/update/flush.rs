@@ -38,7 +38,8 @@ pub(crate) fn flush(
     if !added.is_empty() {
         let (layout, rows) = (&old.layout, added.len() as u32);
         let (placed, bytes) = place(layout, added, job.phase("placing", 0.0, 0.5))?;
-        let points = || placed.iter().map(|&(_, at)| PointRef::of(added[at as usize])).zip(0..);
+        let points =
+            || placed.iter().map(|&(_, at)| PointRef::of(added[at as usize], old.space())).zip(0..);
         let size_bytes = points().map(|(point, _)| point.size_bytes()).sum();
         let mut writer = SegmentsWriter::new(folder, &layout.model, rows, size_bytes, job);
         let codes = CodeRows { bytes: &bytes, code_bytes: layout.model.code_bytes() };
@@ -82,7 +83,7 @@ fn place(layout: &Layout, added: &[&Point], phase: Phase) -> Result<(Vec<Placed>
         phase.reached(placed.len(), added.len())?;
         let nearest = |(seeder, table): &mut (Seeder, Table), point: &&Point| {
             yield_point();
-            seeder.place(layout, &point.vector, table)
+            seeder.place(layout, PointRef::of(point, model.space).vector, table)
         };
         let found: Vec<_> =
             batch.par_iter().with_min_len(32).map_init(Default::default, nearest).collect();

@@ -37,8 +37,9 @@ pub(super) fn segments_writer<'a>(
     job: &JobContext,
 ) -> SegmentsWriter<'a> {
     // Compressed payloads take about a quarter of their size.
-    let point_bytes =
-        old.space().vector_bytes() as u64 + 4 * old.bytes().payloads / u64::from(old.slots());
+    let extras: u64 = old.extras().map(|(_, extras)| extras.records.file.size_bytes()).sum();
+    let others_bytes = (4 * old.bytes().payloads + 2 * extras) / u64::from(old.slots());
+    let point_bytes = old.space().vector_bytes() as u64 + others_bytes;
     SegmentsWriter::new(folder, &old.layout.model, points, point_bytes * u64::from(points), job)
 }
 

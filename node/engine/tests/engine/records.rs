@@ -1,7 +1,7 @@
 //! The calls that take types which can grow, beside the frozen ones.
 
 use dvs_engine::{
-    Codecs, Datatype, Distance, ErrorKind, Fields, Filter, Partition, Record, Search, SearchParams,
+    Codecs, Datatype, Distance, Fields, Filter, Partition, Record, Search, SearchParams,
     SearchRequest, VectorConfig,
 };
 
@@ -16,8 +16,6 @@ fn a_config_and_records_are_there_after_a_restart_for_old_and_new_calls() {
     let partition = Partition::create_with(FOLDER, config.clone(), settings(&disk)).unwrap();
     let written = points(1, 0..10);
     partition.upsert_records(written.iter().cloned().map(Record::from).collect()).unwrap();
-    let refusal = partition.upsert_records(vec![Record::new(99.into())]).unwrap_err();
-    assert_eq!(refusal.kind(), ErrorKind::Invalid);
     partition.close();
 
     let partition = open(&disk).unwrap();

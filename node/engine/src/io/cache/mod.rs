@@ -171,9 +171,12 @@ pub(super) struct FileCache {
 impl FileCache {
     /// The pages of a kind of file that searches do not read are never kept.
     pub fn new(partition: &Arc<PartitionCache>, kind: FileKind, pages: u32) -> Self {
-        use FileKind::{Graph, PayloadIndex, Payloads, Vectors};
-        let pages =
-            if matches!(kind, Graph | Vectors | Payloads | PayloadIndex) { pages } else { 0 };
+        use FileKind::{Graph, PayloadIndex, Payloads, Postings, Vectors};
+        let pages = if matches!(kind, Graph | Vectors | Payloads | PayloadIndex | Postings) {
+            pages
+        } else {
+            0
+        };
         let table = Arc::new(PageTable::new(pages, kind == Graph, partition.held.clone()));
         let mut tables = partition.tables.lock();
         tables.retain(|table| table.strong_count() > 0);

@@ -10,8 +10,11 @@ mod v2;
 use std::collections::HashSet;
 
 use bincode::Options;
-use dvs_shared::{Epoch, Error, IndexOptions, Position, RequestId, Result, Space, Upkeep};
+use dvs_shared::{
+    CollectionConfig, Epoch, Error, Position, RequestId, Result, Schema, Upkeep, VectorConfig,
+};
 
+use super::shape::Shape;
 use crate::generation::GenerationFiles;
 use crate::io::{Access, FileId, FileKind, Folder, Format, blob, header};
 use crate::log::LogName;
@@ -29,35 +32,71 @@ const MAX_COUNT: u64 = 1 << 60;
 pub(crate) struct Manifest {
     /// That of the whole folder, the log included. It rises at the first need, and never falls.
     pub format: Format,
-    pub space: Space,
-    pub options: IndexOptions,
+    /// A plain one's vector has no name here.
+    pub schema: Schema,
     /// The highest epoch seen.
     pub epoch: Epoch,
-    /// The index, unless no point was ever merged or none is left.
-    pub generation: Option<GenerationFiles>,
+    /// One for each [`Shape`] of the schema.
+    pub columns: Vec<ColumnFiles>,
     /// Files of payloads, each with its index.
     pub indexes: Vec<(FileId, FileId)>,
-    /// The index holds the effect of the entries up to this one, and of no later one.
-    pub covered: Position,
-    /// Oldest first. They reach back at least to `covered`.
+    /// Oldest first. They reach back at least to what every column covers.
     pub logs: Vec<LogName>,
-    /// The newest requests that the index covers, oldest first.
+    /// The newest requests that every column covers, oldest first.
     pub requests: Vec<(RequestId, Position)>,
-    /// The log bytes are those of the entries up to `covered`.
+    /// The log bytes are those of the entries that every column covers.
     pub upkeep: Upkeep,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ColumnFiles {
+    /// The index, unless no point was ever merged or none is left.
+    pub generation: Option<GenerationFiles>,
+    /// The index holds the effect of the entries up to this one, and of no later one.
+    pub covered: Position,
+}
+
 impl Manifest {
+    /// That of an empty partition.
+    pub fn new(schema: Schema, log: LogName) -> Self {
+        let column = ColumnFiles { generation: None, covered: log.after };
+        Self {
+            format: if schema.plain().is_some() { Format::V1 } else { Format::V2 },
+            epoch: Epoch::default(),
+            columns: vec![column; Shape::all(&schema).len()],
+            indexes: Vec::new(),
+            logs: vec![log],
+            requests: Vec::new(),
+            upkeep: Upkeep::default(),
+            schema,
+        }
+    }
+
+    /// The last entry that every column covers.
+    pub fn covered(&self) -> Position {
+        self.columns.iter().map(|it| it.covered).min_by_key(|it| it.seq).unwrap_or_default()
+    }
+
+    /// The size of the vectors that the log stores without one.
+    pub fn vector_bytes(&self) -> usize {
+        self.schema.plain().map_or(0, |space| space.vector_bytes())
+    }
+
+    fn generations(&self) -> impl Iterator<Item = &GenerationFiles> {
+        self.columns.iter().filter_map(|column| column.generation.as_ref())
+    }
+
     pub fn load(folder: &Folder) -> Result<Self> {
         let file = folder.file(NAME, Access::Read)?;
         let decoded = match blob::read(&file, FileKind::Manifest)? {
-            (Format::V1, body) => bincode::options().deserialize(&body).map(Self::from_v1),
+            (Format::V1, body) => bincode::options().deserialize(&body).map(Self::from_v1).map(Ok),
             (Format::V2, body) => {
-                bincode::options().deserialize::<v2::Manifest>(&body).map(Into::into)
+                bincode::options().deserialize::<v2::Manifest>(&body).map(v2::Manifest::into_live)
             }
         };
         let manifest = decoded.map_err(|cause| file.damaged(cause))?;
-        manifest.options.check(&manifest.space).map_err(|cause| file.damaged(cause))?;
+        let manifest = manifest.map_err(|cause| file.damaged(cause))?;
+        manifest.schema.check().map_err(|cause| file.damaged(cause))?;
         manifest.check().map_err(|cause| file.damaged(cause))?;
         Ok(manifest)
     }
@@ -67,9 +106,12 @@ impl Manifest {
         let Upkeep { merge_bytes, gc_bytes, build_bytes, .. } = self.upkeep;
         let mut counts =
             vec![merges, collections, builds, log_bytes, merge_bytes, gc_bytes, build_bytes];
-        counts
-            .extend(self.logs.iter().map(|log| log.after).chain([self.covered]).map(|at| at.seq.0));
-        if let Some(index) = &self.generation {
+        let covered = self.columns.iter().map(|column| column.covered);
+        counts.extend(self.logs.iter().map(|log| log.after).chain(covered).map(|at| at.seq.0));
+        if self.columns.len() != Shape::all(&self.schema).len() {
+            return Err("its columns are not those of its vectors");
+        }
+        for index in self.generations() {
             counts.extend([index.points_at_build, index.points_merged_since_build]);
             if index.segments.is_empty() || index.all_segments().any(|files| files.slots == 0) {
                 return Err("its index or a segment has no slots");
@@ -94,14 +136,15 @@ impl Manifest {
 
     fn from_v1(stored: v1::Manifest) -> Self {
         let request = |(id, at): (u128, v1::Position)| (RequestId(id), at.into());
+        let vector = VectorConfig::from_parts(stored.space.into(), stored.options.into());
+        let generations = [stored.generation.map(Into::into), None];
+        let covered = stored.covered.into();
         Self {
             format: Format::V1,
             indexes: Vec::new(),
-            space: stored.space.into(),
-            options: stored.options.into(),
+            schema: CollectionConfig::of(vector).schema(),
             epoch: Epoch(stored.epoch),
-            generation: stored.generation.map(Into::into),
-            covered: stored.covered.into(),
+            columns: generations.map(|generation| ColumnFiles { generation, covered }).into(),
             logs: stored.logs.into_iter().map(Into::into).collect(),
             requests: stored.requests.into_iter().map(request).collect(),
             upkeep: stored.upkeep.into(),
@@ -109,23 +152,14 @@ impl Manifest {
     }
 
     fn to_v1(&self) -> v1::Manifest {
-        let Self {
-            space,
-            options,
-            epoch,
-            ref generation,
-            covered,
-            ref logs,
-            ref requests,
-            upkeep,
-            ..
-        } = *self;
+        let Self { ref schema, epoch, ref columns, ref logs, ref requests, upkeep, .. } = *self;
+        let first = &Shape::all(schema)[0];
         v1::Manifest {
-            space: space.into(),
-            options: options.into(),
+            space: first.space.into(),
+            options: first.options.into(),
             epoch: epoch.0,
-            generation: generation.clone().map(Into::into),
-            covered: covered.into(),
+            generation: columns[0].generation.clone().map(Into::into),
+            covered: columns[0].covered.into(),
             logs: logs.iter().map(|&log| log.into()).collect(),
             requests: requests.iter().map(|&(id, at)| (id.0, at.into())).collect(),
             upkeep: upkeep.into(),
@@ -161,14 +195,15 @@ impl Manifest {
     }
 
     pub fn index_files(&self) -> Vec<FileId> {
-        let files = self.generation.iter().flat_map(GenerationFiles::ids);
+        let files = self.generations().flat_map(GenerationFiles::ids);
         files.chain(self.indexes.iter().map(|&(_, index)| index)).collect()
     }
 
     /// Raises the format to what its files need.
     fn raise_format(&mut self) {
-        let of_indexes = (!self.indexes.is_empty()).then_some(Format::V2);
-        let needed = self.generation.iter().map(GenerationFiles::format).chain(of_indexes);
+        let has_later_columns = self.columns[1..].iter().any(|it| it.generation.is_some());
+        let of_rest = (has_later_columns || !self.indexes.is_empty()).then_some(Format::V2);
+        let needed = self.generations().map(GenerationFiles::format).chain(of_rest);
         self.format = needed.fold(self.format, Format::max);
     }
 
@@ -181,13 +216,13 @@ impl Manifest {
 mod tests {
     use std::sync::Arc;
 
-    use dvs_shared::{Codecs, Element, ErrorKind, Metric, Point, Seq};
+    use dvs_shared::{Codecs, Element, ErrorKind, IndexOptions, Metric, Point, Seq, Space};
 
     use super::*;
     use crate::{Disk, Partition, Settings};
 
     fn index(manifest: &mut Manifest) -> &mut GenerationFiles {
-        manifest.generation.as_mut().unwrap()
+        manifest.columns[0].generation.as_mut().unwrap()
     }
 
     #[test]
@@ -211,11 +246,9 @@ mod tests {
         let manifest = Manifest {
             format: Format::V1,
             indexes: Vec::new(),
-            space,
-            options,
+            schema: CollectionConfig::of(VectorConfig::from_parts(space, options)).schema(),
             epoch: Epoch(9),
-            generation: None,
-            covered: at(8, 70),
+            columns: vec![ColumnFiles { generation: None, covered: at(8, 70) }; 2],
             logs: vec![LogName { id: FileId { number: 5, kind: FileKind::Log }, after: at(7, 60) }],
             requests: vec![(RequestId(u128::MAX), at(6, 50))],
             upkeep: Upkeep {
@@ -261,6 +294,6 @@ mod tests {
         assert_refused("no slots", |it| index(it).segments.clear());
         assert_refused("no slots", |it| index(it).segments[0].slots = 0);
         assert_refused("twice", |it| index(it).segments.extend_from_within(..));
-        assert_refused("its log ends before", |it| it.covered.seq = Seq(9));
+        assert_refused("its log ends before", |it| it.columns[0].covered.seq = Seq(9));
     }
 }

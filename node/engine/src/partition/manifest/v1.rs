@@ -239,7 +239,7 @@ impl From<Generation> for GenerationFiles {
 }
 
 impl From<SegmentFiles> for Segment {
-    fn from(SegmentFiles { slots, codes, vectors, payloads }: SegmentFiles) -> Self {
+    fn from(SegmentFiles { slots, codes, vectors, payloads, .. }: SegmentFiles) -> Self {
         Self {
             slots,
             codes: codes.into(),
@@ -256,6 +256,7 @@ impl From<Segment> for SegmentFiles {
             codes: codes.into(),
             vectors: vectors.into(),
             payloads: payloads.map(Into::into),
+            extras: None,
         }
     }
 }

@@ -1,26 +1,59 @@
-//! The manifest of format 2: that of format 1, and then what has changed since the graph was
-//! written, and the payload indexes. The encoding and its rules are those of [`v1`].
+//! The manifest of format 2: that of format 1 without its generation, and then the vectors, the
+//! columns and the payload indexes. The encoding and its rules are those of [`v1`].
 //!
 //! A file is named by its number alone, since its field says what kind it is.
 
 use std::ops::Range;
 
+use dvs_shared::{Distance, NamedVector, Result, Schema, SparseConfig, VectorConfig, VectorKind};
 use serde::{Deserialize, Serialize};
 
-use super::v1;
-use crate::generation::{Curve, EditFiles, Measurement, RunFiles};
+use super::{ColumnFiles, v1};
+use crate::generation::{Curve, EditFiles, GenerationFiles, Measurement, RunFiles};
 use crate::io::{FileId, FileKind, Format};
+use crate::segment::ExtraFiles;
 use crate::slot::StoredSlot;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Manifest {
     base: v1::Manifest,
+    /// Each after its name, unless the partition is plain.
+    vectors: Option<Vec<(String, Vector)>>,
+    columns: Vec<Column>,
+    /// Files of payloads, each with its index.
+    indexes: Vec<(u64, u64)>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Vector {
+    Dense(Dense),
+    Multi(Dense),
+    /// With the field of text that it is made of.
+    Sparse(Option<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Dense {
+    space: v1::Space,
+    options: v1::IndexOptions,
+    is_manhattan: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Column {
+    covered: v1::Position,
+    generation: Option<Generation>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Generation {
+    base: v1::Generation,
     edits: Option<Edits>,
     collected: Vec<(u32, u32)>,
     folded: Vec<(u32, u32)>,
     runs: Vec<Run>,
-    /// Files of payloads, each with its index.
-    indexes: Vec<(u64, u64)>,
+    /// For each segment, those of the runs too, its extras and their postings.
+    extras: Vec<Option<(u64, u64)>>,
     recall: Option<Recall>,
 }
 
@@ -50,34 +83,116 @@ struct Edits {
 
 impl From<&super::Manifest> for Manifest {
     fn from(live: &super::Manifest) -> Self {
-        let ranges =
-            |ranges: &[Range<StoredSlot>]| ranges.iter().map(|it| (it.start.0, it.end.0)).collect();
-        let files = live.generation.as_ref();
+        let vectors = live.schema.vectors().iter().map(|it| (it.name.clone(), (&it.kind).into()));
+        let column = |ColumnFiles { generation, covered }: &ColumnFiles| Column {
+            covered: (*covered).into(),
+            generation: generation.as_ref().map(Into::into),
+        };
         Self {
-            base: live.to_v1(),
-            edits: files.and_then(|files| files.edits).map(Into::into),
-            collected: files.map_or(Vec::new(), |files| ranges(&files.collected)),
-            folded: files.map_or(Vec::new(), |files| ranges(&files.folded)),
-            runs: files.iter().flat_map(|files| &files.runs).map(Into::into).collect(),
+            base: v1::Manifest { generation: None, ..live.to_v1() },
+            vectors: live.schema.plain().is_none().then(|| vectors.collect()),
+            columns: live.columns.iter().map(column).collect(),
             indexes: live.indexes.iter().map(|(of, index)| (of.number, index.number)).collect(),
-            recall: files.and_then(|files| files.recall.clone()).map(Into::into),
         }
     }
 }
 
-impl From<Manifest> for super::Manifest {
-    fn from(Manifest { base, edits, collected, folded, runs, indexes, recall }: Manifest) -> Self {
+impl Manifest {
+    pub fn into_live(self) -> Result<super::Manifest> {
+        let Self { base, vectors, columns, indexes } = self;
+        let pair =
+            |(of, index)| (file(FileKind::Payloads)(of), file(FileKind::PayloadIndex)(index));
+        let column = |Column { covered, generation }| ColumnFiles {
+            covered: covered.into(),
+            generation: generation.map(Into::into),
+        };
+        let mut live = super::Manifest {
+            format: Format::V2,
+            columns: columns.into_iter().map(column).collect(),
+            indexes: indexes.into_iter().map(pair).collect(),
+            ..super::Manifest::from_v1(base)
+        };
+        if let Some(vectors) = vectors {
+            let named = |(name, it): (String, Vector)| Ok(NamedVector::new(name, it.into_live()?));
+            live.schema = Schema::new(vectors.into_iter().map(named).collect::<Result<_>>()?);
+        }
+        Ok(live)
+    }
+}
+
+impl From<&VectorKind> for Vector {
+    fn from(live: &VectorKind) -> Self {
+        let dense = |config: &VectorConfig| Dense {
+            space: config.space().into(),
+            options: config.options().into(),
+            is_manhattan: config.distance == Distance::Manhattan,
+        };
+        match live {
+            VectorKind::Dense(config) => Self::Dense(dense(config)),
+            VectorKind::Multi(config) => Self::Multi(dense(config)),
+            VectorKind::Sparse(it) => Self::Sparse(it.text_field.as_ref().map(ToString::to_string)),
+            _ => unreachable!("every kind of vector has a stored form"),
+        }
+    }
+}
+
+impl Vector {
+    fn into_live(self) -> Result<VectorKind> {
+        let config = |Dense { space, options, is_manhattan }| {
+            let mut config = VectorConfig::from_parts(space.into(), options.into());
+            config.distance = if is_manhattan { Distance::Manhattan } else { config.distance };
+            config
+        };
+        Ok(match self {
+            Self::Dense(dense) => VectorKind::Dense(config(dense)),
+            Self::Multi(dense) => VectorKind::Multi(config(dense)),
+            Self::Sparse(field) => {
+                let mut config = SparseConfig::default();
+                config.text_field = field.map(|field| field.parse()).transpose()?;
+                VectorKind::Sparse(config)
+            }
+        })
+    }
+}
+
+impl From<&GenerationFiles> for Generation {
+    fn from(live: &GenerationFiles) -> Self {
+        let ranges =
+            |ranges: &[Range<StoredSlot>]| ranges.iter().map(|it| (it.start.0, it.end.0)).collect();
+        let numbers = |it: ExtraFiles| (it.records.number, it.postings.number);
+        Self {
+            base: live.clone().into(),
+            edits: live.edits.map(Into::into),
+            collected: ranges(&live.collected),
+            folded: ranges(&live.folded),
+            runs: live.runs.iter().map(Into::into).collect(),
+            extras: live.all_segments().map(|segment| segment.extras.map(numbers)).collect(),
+            recall: live.recall.clone().map(Into::into),
+        }
+    }
+}
+
+impl From<Generation> for GenerationFiles {
+    fn from(
+        Generation { base, edits, collected, folded, runs, extras, recall }: Generation,
+    ) -> Self {
         let ranges = |ranges: Vec<(u32, u32)>| {
             ranges.into_iter().map(|(start, end)| StoredSlot(start)..StoredSlot(end)).collect()
         };
-        let pair =
-            |(of, index)| (file(FileKind::Payloads)(of), file(FileKind::PayloadIndex)(index));
-        let indexes = indexes.into_iter().map(pair).collect();
-        let mut live = Self { format: Format::V2, indexes, ..Self::from_v1(base) };
-        if let Some(files) = &mut live.generation {
-            (files.collected, files.folded) = (ranges(collected), ranges(folded));
-            (files.edits, files.recall) = (edits.map(Into::into), recall.map(Into::into));
-            files.runs = runs.into_iter().map(Into::into).collect();
+        let mut live = Self {
+            edits: edits.map(Into::into),
+            collected: ranges(collected),
+            folded: ranges(folded),
+            runs: runs.into_iter().map(Into::into).collect(),
+            recall: recall.map(Into::into),
+            ..base.into()
+        };
+        let of_runs = live.runs.iter_mut().flat_map(|run| &mut run.segments);
+        for (segment, extras) in live.segments.iter_mut().chain(of_runs).zip(extras) {
+            segment.extras = extras.map(|(records, postings)| ExtraFiles {
+                records: file(FileKind::Extras)(records),
+                postings: file(FileKind::Postings)(postings),
+            });
         }
         live
     }

@@ -16,7 +16,7 @@ use dvs_shared::{Hit, MAX_K};
 const DEPTHS: [usize; 5] = [40, 160, 640, 2560, MAX_K as usize];
 
 /// The ranking behind one page.
-pub(super) struct Ranking {
+pub(super) struct Tiers {
     offset: usize,
     limit: usize,
     /// Of the last tier, or 0.
@@ -24,7 +24,7 @@ pub(super) struct Ranking {
     hits: Vec<Hit>,
 }
 
-impl Ranking {
+impl Tiers {
     pub fn new(offset: usize, limit: usize) -> Self {
         Self { offset, limit, depth: 0, hits: Vec::new() }
     }
@@ -72,7 +72,7 @@ mod tests {
     }
 
     fn page(points: u64, offset: usize, limit: usize) -> Vec<Hit> {
-        let mut ranking = Ranking::new(offset, limit);
+        let mut ranking = Tiers::new(offset, limit);
         while let Some(depth) = ranking.next_tier() {
             ranking.extend(search(points, depth).into_iter());
         }
@@ -100,7 +100,7 @@ mod tests {
     fn a_page_is_empty_beyond_the_last_point_and_no_tier_is_deeper_than_the_limit() {
         assert_eq!([page(25, 20, 10).len(), page(25, 30, 10).len()], [5, 0]);
         let depths = |offset, limit| {
-            let mut ranking = Ranking::new(offset, limit);
+            let mut ranking = Tiers::new(offset, limit);
             std::iter::from_fn(|| ranking.next_tier()).collect::<Vec<_>>()
         };
         assert_eq!(depths(40, 10), [10, 40, 160]);

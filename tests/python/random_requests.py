@@ -100,7 +100,7 @@ class Requests(random.Random):
         bounds = {
             name: self.randint(-2, 10) / 2 for name in self.sample(["gt", "gte", "lt", "lte"], 2)
         }
-        test = self.choice(
+        test: Any = self.choice(
             [
                 {"match": {"value": self.scalar()}},
                 {"match": {"value": self.choice(WORDS)}},

@@ -1,6 +1,7 @@
 //! The engine through its public API.
 
 mod cache;
+mod columns;
 mod crashes;
 mod damage;
 mod distributions;

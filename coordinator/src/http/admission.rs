@@ -10,19 +10,23 @@
 //!   alone reaches that limit, and one that is stuck leaves a third of the pool to the others.
 
 use std::collections::HashMap;
+use std::io::Read as _;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
-use axum::http::StatusCode;
+use axum::http::header::CONTENT_ENCODING;
+use axum::http::{HeaderMap, StatusCode};
+use flate2::bufread::MultiGzDecoder;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::call::compute;
 use super::keys::Access;
 use super::reply::{ApiError, ApiResult};
 
-/// The largest request body.
+/// The largest request body, as it is sent and once it is inflated.
 const MAX_BODY_BYTES: usize = 32 << 20;
 
 /// The most bytes of request bodies and of unsent answers in one account.
@@ -30,6 +34,9 @@ const MAX_HELD_BYTES: usize = 128 << 20;
 
 /// An answer up to this size is not charged: the limit on connections bounds those.
 const SMALL_ANSWER_BYTES: usize = 16 << 10;
+
+/// How much of a gzip body is inflated before the limits are checked again.
+const INFLATE_STEP_BYTES: u64 = 256 << 10;
 
 /// How long a body may take to arrive.
 const BODY_TIME: Duration = Duration::from_secs(60);
@@ -215,6 +222,33 @@ async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, ApiError> {
     Ok(frame.transpose().map_err(broken)?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
+/// Whether the body is compressed. Encodings other than gzip are refused.
+pub(super) fn is_gzip(headers: &HeaderMap) -> ApiResult<bool> {
+    let Some(encoding) = headers.get(CONTENT_ENCODING) else { return Ok(false) };
+    match encoding.as_bytes().to_ascii_lowercase().as_slice() {
+        b"" | b"identity" => Ok(false),
+        b"gzip" | b"x-gzip" => Ok(true),
+        _ => Err(ApiError::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            format_args!("the content encoding {encoding:?} is not supported; use gzip, or none"),
+        )),
+    }
+}
+
+/// Inflates a gzip body, which is charged as it grows. However small it is, that may be much work.
+pub(super) async fn inflate(packed: Vec<u8>, mut permit: Permit) -> ApiResult<(Vec<u8>, Permit)> {
+    compute(true, move || {
+        let (mut decoder, mut whole) = (MultiGzDecoder::new(packed.as_slice()), Vec::new());
+        let broken = |cause| ApiError::bad_request(format_args!("the body is not gzip: {cause}"));
+        while (&mut decoder).take(INFLATE_STEP_BYTES).read_to_end(&mut whole).map_err(broken)? > 0 {
+            check_size(whole.len()).map_err(|error| error.at("once inflated"))?;
+            permit.bytes.grow_to(packed.len() + whole.len())?;
+        }
+        Ok((whole, permit))
+    })
+    .await
+}
+
 /// Reads the rest of a refused request away. Closing the connection instead would reset it, and a
 /// client that is still sending would never see the refusal.
 pub(super) fn discard(body: Body) {
@@ -300,6 +334,20 @@ mod tests {
         assert!(hold("other", 1 << 20).is_ok());
         drop(unsent);
         assert!(hold("slow", 1 << 20).is_ok());
+    }
+
+    #[tokio::test]
+    async fn a_gzip_body_is_charged_for_its_inflated_size() {
+        let (admission, mut packed) = (Admission::new(1), Vec::new());
+        let zeros = std::io::repeat(0).take(1 << 20);
+        let mut encoder = flate2::read::GzEncoder::new(zeros, flate2::Compression::fast());
+        encoder.read_to_end(&mut packed).unwrap();
+        let permit = admission.admit(&account(Read, "c"), &Body::empty()).unwrap();
+        let (whole, permit) = inflate(packed.clone(), permit).await.unwrap();
+        assert_eq!(whole.len(), 1 << 20);
+        assert_eq!(admission.reads.bytes.usage.lock().total, packed.len() + whole.len());
+        drop(permit);
+        assert_eq!(admission.reads.bytes.usage.lock().total, 0);
     }
 
     #[tokio::test]

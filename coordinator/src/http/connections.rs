@@ -14,6 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tower_http::normalize_path::NormalizePath;
 
 /// The most connections that stay open between requests.
 const MAX_KEEP_ALIVE: usize = 4096;
@@ -118,7 +119,7 @@ impl Session {
         let mut settings = http1::Builder::new();
         settings.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(BUFFER_BYTES);
         settings.keep_alive(self.keep_alive.is_some());
-        let service = TowerToHyperService::new(self.router);
+        let service = TowerToHyperService::new(NormalizePath::trim_trailing_slash(self.router));
         let mut connection = pin!(settings.serve_connection(TokioIo::new(stream), service));
         let ended = tokio::select! {
             biased;

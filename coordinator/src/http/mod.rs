@@ -5,7 +5,9 @@
 
 mod admission;
 mod aliases;
+mod browsers;
 mod call;
+mod cluster;
 mod collections;
 mod connections;
 mod groups;
@@ -34,6 +36,7 @@ use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 
 use self::admission::Admission;
+use self::browsers::Protection;
 use self::keys::Keys;
 
 /// The default of [`HttpSettings::max_requests`].
@@ -104,6 +107,12 @@ impl HttpFront {
     ) {
         let limits = connections::Limits::new(self.admission.capacity());
         let router = routes::router(client, replicas, self.readiness, self.keys, self.admission);
+        let protection = match self.security.key() {
+            Some(_) => Protection::Key,
+            None if self.address.ip().to_canonical().is_loopback() => Protection::Loopback,
+            None => Protection::None,
+        };
+        let router = browsers::guard(router, protection);
         connections::serve(self.socket, self.security, router, limits, stop).await;
     }
 }

@@ -7,23 +7,23 @@ use std::time::{Duration, Instant};
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request, State};
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_TYPE, USER_AGENT};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, get, on};
 use dvs_shared::{Client, check_name, metrics};
 use serde_json::json;
 
-use super::admission::{Account, Admission, discard};
+use super::admission::{Account, Admission, discard, inflate, is_gzip};
 use super::call::Call;
 use super::keys::Access::{self, Read, Write};
 use super::keys::Keys;
 use super::reply::{ApiError, ApiResult, json_response};
-use super::{Readiness, ReplicaSource, table};
+use super::{Readiness, ReplicaSource, cluster, table};
 
-/// The version of Qdrant's API that is followed. Clients compare it with their own.
-const API_LEVEL: &str = "1.20.0";
+/// The minor version of Qdrant's API that is followed.
+const API_LEVEL: u32 = 20;
 
 struct AppState {
     client: Option<Client>,
@@ -47,7 +47,10 @@ pub(super) fn router(
         .route("/readyz", get(ready))
         .route("/metrics", get(scrape));
     let router = match &client {
-        Some(client) => table::add_to(Routes { router, client: client.clone() }).router,
+        Some(client) => {
+            let routes = Routes { router, client: client.clone() };
+            cluster::add_to(table::add_to(routes)).router
+        }
         None => router,
     };
     let state = Arc::new(AppState { client, replicas, readiness, keys, admission });
@@ -114,8 +117,12 @@ impl AppState {
             }
         }
         let account = Account { access, name: call.name.as_str().into(), changes_collection };
+        let gzip = is_gzip(&head.headers)?;
         let mut permit = self.admission.admit(&account, body)?;
         call.body = self.admission.read(body, &mut permit).await?;
+        if gzip && !call.body.is_empty() {
+            (call.body, permit) = inflate(call.body, permit).await?;
+        }
         let reply = run(call).await?;
         drop(permit);
         Ok(json_response(StatusCode::OK, self.admission.hold(&account, reply.finish(started))?))
@@ -152,7 +159,20 @@ async fn about(State(state): State<Arc<AppState>>, Head(head): Head) -> Response
         return error.response(Instant::now());
     }
     let title = concat!("dvs ", env!("CARGO_PKG_VERSION"));
-    json_response(StatusCode::OK, json!({"title": title, "version": API_LEVEL}).to_string())
+    let version = format!("1.{}.0", api_level(&head.headers));
+    json_response(StatusCode::OK, json!({"title": title, "version": version}).to_string())
+}
+
+/// Qdrant's clients warn unless the server's minor version is within one of theirs, and npm gives
+/// an older Node an older client. Their requests are served as well, so they hear their own level.
+fn api_level(headers: &HeaderMap) -> u32 {
+    let of_client = || {
+        let agent = headers.get(USER_AGENT)?.to_str().ok()?;
+        let prefixes = ["qdrant-js/1.", "python-client/1."];
+        let version = prefixes.iter().find_map(|prefix| agent.strip_prefix(prefix))?;
+        version.split('.').next()?.parse().ok()
+    };
+    of_client().unwrap_or(API_LEVEL).min(API_LEVEL)
 }
 
 async fn ready(State(state): State<Arc<AppState>>, _: Head) -> Response {

@@ -1,4 +1,4 @@
-//! The HTTP front: a subset of Qdrant's REST API, and `/metrics`.
+//! The HTTP front: a subset of Qdrant's REST API, `/metrics` and the dashboard.
 //!
 //! Qdrant's shapes stay in this module. Each route translates its request into calls of the same
 //! [`Client`] that RPC users have, so there is one query path and one write path.
@@ -10,6 +10,7 @@ mod call;
 mod cluster;
 mod collections;
 mod connections;
+mod dashboard;
 mod groups;
 mod hints;
 mod indexes;

@@ -20,7 +20,7 @@ use super::call::Call;
 use super::keys::Access::{self, Read, Write};
 use super::keys::Keys;
 use super::reply::{ApiError, ApiResult, json_response};
-use super::{Readiness, ReplicaSource, cluster, table};
+use super::{Readiness, ReplicaSource, cluster, dashboard, table};
 
 /// The minor version of Qdrant's API that is followed.
 const API_LEVEL: u32 = 20;
@@ -49,7 +49,7 @@ pub(super) fn router(
     let router = match &client {
         Some(client) => {
             let routes = Routes { router, client: client.clone() };
-            cluster::add_to(table::add_to(routes)).router
+            dashboard::add_to(cluster::add_to(table::add_to(routes))).router
         }
         None => router,
     };
@@ -90,6 +90,15 @@ impl Routes {
         };
         let method = method.expect("a route starts with a known method");
         Self { router: self.router.route(path, on(method, handler)), ..self }
+    }
+
+    /// Adds a `GET` that needs no key, so its answer must be no secret.
+    pub fn add_public(
+        self,
+        path: &str,
+        answer: impl Fn() -> Response + Clone + Send + Sync + 'static,
+    ) -> Self {
+        Self { router: self.router.route(path, get(async move |_: Head| answer())), ..self }
     }
 }
 

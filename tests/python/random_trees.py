@@ -28,7 +28,7 @@ class Trees(Requests):
             for at in range(dense + multi)
         }
         self.sparse = {
-            f"words/{at}": models.SparseVectorParams(modifier=None if at else models.Modifier.IDF)
+            f"words {at}": models.SparseVectorParams(modifier=None if at else models.Modifier.IDF)
             for at in range(sparse)
         }
         self.names, self.lookup = [*self.dense, *self.sparse], lookup
@@ -81,7 +81,9 @@ class Trees(Requests):
         strategy = self.choice(list(models.RecommendStrategy))
         sides = {"positive": examples(1), "negative": examples(0), "strategy": strategy}
         mmr = {"diversity": self.random(), "candidates_limit": 20}
-        kinds = [("nearest", {"nearest": example()})] * 4 + [("recommend", {"recommend": sides})] * 3
+        kinds = [("nearest", {"nearest": example()})] * 4 + [
+            ("recommend", {"recommend": sides})
+        ] * 3
         if is_root:
             kinds += [
                 ("mmr", {"nearest": self.vector_for(using), "mmr": mmr}),
@@ -113,10 +115,14 @@ class Trees(Requests):
             node["prefetch"] = [self.tree(collection, depth + 1)[1] for _ in range(count)]
             weights = [self.uniform(0.2, 3) for _ in range(count)]
             weighted = {"rrf": {"k": self.randint(1, 60), "weights": weights}}
-            fusions = {"rrf": self.choice([{"fusion": "rrf"}, weighted]), "dbsf": {"fusion": "dbsf"}}
+            fusions = {
+                "rrf": self.choice([{"fusion": "rrf"}, weighted]),
+                "dbsf": {"fusion": "dbsf"},
+            }
             node.setdefault("query", fusions.get(kind))
         if kind == "order":
             node["query"] = {"order_by": self.order()}
         if self.random() < 0.4:
-            node["filter"] = self.filter()
+            # The oracle would join the `should` clauses of a node and its prefetch into one.
+            node["filter"] = models.Filter(must=[self.filter()])
         return kind, {**node, "limit": self.choice([3, 10, 25])}

@@ -112,7 +112,10 @@ class Pair:
             longer = {**prefetch, "limit": prefetch["limit"] + 1, "filter": {"must": own}}
             [hits] = self.oracle.query_batch_points(self.name, [models.QueryRequest(**longer)])
             scores = [rank_key(point) for point in hits.points]
-            if any(math.isclose(*pair, rel_tol=2e-6, abs_tol=2e-7) for pair in zip(scores, scores[1:], strict=False)):
+            if any(
+                math.isclose(*pair, rel_tol=2e-6, abs_tol=2e-7)
+                for pair in zip(scores, scores[1:], strict=False)
+            ):
                 return False
         return True
 
@@ -158,7 +161,10 @@ class Pair:
         assert len(matching & {it.id for it in drawn}) == len(drawn) == min(20, len(matching))
 
         facet = {"key": random.choice(KEYS), "facet_filter": condition, "limit": 100}
-        counts = [Counter({repr(it.value): it.count for it in side.hits}) for side in self.both("facet", **facet)]
+        counts = [
+            Counter({repr(it.value): it.count for it in side.hits})
+            for side in self.both("facet", **facet)
+        ]
         assert counts[0] == counts[1] or len(counts[0]) == 100
         self.seen["facet"] += len(counts[0])
 

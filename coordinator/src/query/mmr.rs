@@ -1,6 +1,6 @@
 //! Maximal marginal relevance: of the nearest points, those that also differ from each other.
 
-use dvs_shared::{Distance, Error, Example, Fields, Result, VectorKind};
+use dvs_shared::{Distance, Error, Example, Fields, Result, Target, VectorKind};
 
 use super::examples::example_of;
 use super::{Ranked, Runner};
@@ -13,7 +13,7 @@ impl Runner<'_> {
     /// Up to `count` of `nearest`, which are in order, in the order chosen.
     pub(super) async fn diversify(
         &self,
-        using: &str,
+        (using, target): (&str, &Target),
         nearest: Vec<Ranked>,
         diversity: f32,
         count: usize,
@@ -22,15 +22,21 @@ impl Runner<'_> {
         let (kind, ids) = (self.schema.kind(position)?, nearest.iter().map(|it| it.id).collect());
         let points = fetch(&self.route, ids, Fields { vector: true, payload: false }).await?;
         let mut candidates = Vec::new();
-        for ranked in nearest {
+        for mut ranked in nearest {
             let point =
                 points.binary_search_by_key(&ranked.id, |it| it.id).ok().map(|at| &points[at]);
             let part = point
                 .and_then(|it| self.schema.parts(&it.vector).find(|it| it.position == position));
             if let Some(part) = part {
-                candidates.push((example_of(kind, part.bytes, true)?, ranked));
+                let vector = example_of(kind, part.bytes, true)?;
+                // The points are compared with each other without IDF, and so with the query too.
+                if let Target::Nearest(query @ Example::Sparse(_)) = target {
+                    ranked.distance = -similarity(Distance::Dot, query, &vector) as f32;
+                }
+                candidates.push((vector, ranked));
             }
         }
+        candidates.sort_by(|a, b| a.1.distance.total_cmp(&b.1.distance));
         let all_rows: usize = candidates.iter().map(|(vector, _)| rows(vector).len().max(1)).sum();
         if all_rows * all_rows / candidates.len().max(1) * count.min(candidates.len()) > MAX_PAIRS {
             return Err(Error::invalid(format_args!(

@@ -218,8 +218,9 @@ impl<'a> Runner<'a> {
             let mut ranked = match (&query.ranking, target) {
                 (&Ranking::Mmr { diversity, candidates, .. }, Some(target)) => {
                     let nearest =
-                        self.by_vector(query, target, (&scope, among), candidates).await?;
-                    self.diversify(&query.using, nearest, diversity, depth as usize).await?
+                        self.by_vector(query, target.clone(), (&scope, among), candidates).await?;
+                    self.diversify((&query.using, &target), nearest, diversity, depth as usize)
+                        .await?
                 }
                 (_, Some(target))
                     if offset > 0 && among.is_none() && self.is_approximate(query, &target) =>

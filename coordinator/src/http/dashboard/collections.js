@@ -52,6 +52,7 @@ function sizes({ components, raw_bytes: raw }) {
     element("p", {}, muted(label), element("span", {}, figure)),
     element("div", { className: "bar" }, ...segments),
   ];
+  const whole = segment({ name: "raw", size: raw, className: "raw" });
   const share = raw > 0 ? ` · ${percent(total / raw)} of raw` : "";
   const legend = parts.map(({ name, size, className }) =>
     element("span", {}, element("i", { className }), muted(name), ` ${bytes(size)}`),
@@ -59,7 +60,7 @@ function sizes({ components, raw_bytes: raw }) {
   return element(
     "div",
     { className: "sizes" },
-    ...bar("Raw vectors", bytes(raw), [segment({ name: "raw", size: raw, className: "raw" })]),
+    ...(raw > 0 ? bar("Raw vectors", bytes(raw), [whole]) : []),
     ...bar("On disk, one copy", bytes(total) + share, parts.map(segment)),
     element("div", { className: "legend" }, ...legend),
   );

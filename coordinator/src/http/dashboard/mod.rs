@@ -77,7 +77,13 @@ async fn summary(call: Call) -> ApiResult {
     }))
 }
 
-/// The size of the collection's vectors as plain arrays.
+/// The size of the collection's vectors as plain arrays. It is 0, and not shown, unless it has
+/// just one dense vector.
 fn raw_bytes(info: &CollectionInfo) -> u64 {
-    info.points() * info.config.space.vector_bytes() as u64
+    match &info.config.vectors()[..] {
+        [only] if matches!(only.kind, dvs_shared::VectorKind::Dense(_)) => {
+            info.points() * info.config.space.vector_bytes() as u64
+        }
+        _ => 0,
+    }
 }

@@ -27,7 +27,9 @@ fn config() -> CollectionConfig {
         VectorKind::Multi(dense(4, Distance::Dot)),
         VectorKind::Dense(dense(5, Distance::Manhattan)),
     ];
-    CollectionConfig::of_vectors(NAMES.into_iter().zip(kinds).map(|it| NamedVector::new(it.0, it.1)).collect())
+    CollectionConfig::of_vectors(
+        NAMES.into_iter().zip(kinds).map(|it| NamedVector::new(it.0, it.1)).collect(),
+    )
 }
 
 /// Few different weights, so that many scores tie.
@@ -42,7 +44,12 @@ fn records(random: &mut StdRng, numbers: Range<u64>) -> Vec<Record> {
     let record = |number| {
         let mut floats = |count| Element::F32.narrow(&random_vector(random, count)).unwrap();
         let [first, rows, second] = [8, 12, 5].map(&mut floats);
-        let vectors = [Vector::Sparse(words(random)), Vector::Dense(first), Vector::Multi(rows), Vector::Dense(second)];
+        let vectors = [
+            Vector::Sparse(words(random)),
+            Vector::Dense(first),
+            Vector::Multi(rows),
+            Vector::Dense(second),
+        ];
         let payload = format!(r#"{{"tag":{}}}"#, random.random_range(0..4)).into_bytes();
         let some = NAMES.into_iter().zip(vectors).filter(|_| random.random_bool(0.6));
         some.fold(Record::new(id(number)).with_payload(payload), |it, (name, vector)| {
@@ -65,14 +72,22 @@ fn best(partition: &Partition, position: u8, target: Target, params: SearchParam
 fn check(partition: &Partition, expected: &Records, random: &mut StdRng) {
     assert!(stored(partition) == *expected, "the points differ");
     let (view, schema, mut streamed) = (partition.view(), config().schema(), Records::new());
-    let add = |point: &Point| Ok(assert!(streamed.insert(point.id, schema.unpack(point.clone())?).is_none()));
+    let add = |point: &Point| {
+        Ok(assert!(streamed.insert(point.id, schema.unpack(point.clone())?).is_none()))
+    };
     view.for_each_point(add).unwrap();
     assert!(streamed == *expected && view.count(None) == Ok(expected.len() as u64));
     for name in NAMES {
-        let json = format!(r#"{{"must":[{{"has_vector":"{name}"}},{{"key":"tag","range":{{"lt":2}}}}]}}"#);
-        let is_low = |it: &Record| it.payload().is_some_and(|it| it < br#"{"tag":2}"#);
-        let count = expected.values().filter(|it| it.named_vector(name).is_some() && is_low(it)).count();
-        assert_eq!(view.count(Some(&Filter::from_json(&json).unwrap())), Ok(count as u64), "{name}");
+        let json =
+            format!(r#"{{"must":[{{"has_vector":"{name}"}},{{"key":"tag","range":{{"lt":2}}}}]}}"#);
+        let is_low = |it: &Record| it.payload().is_some_and(|it| it < &br#"{"tag":2}"#[..]);
+        let count =
+            expected.values().filter(|it| it.named_vector(name).is_some() && is_low(it)).count();
+        assert_eq!(
+            view.count(Some(&Filter::from_json(&json).unwrap())),
+            Ok(count as u64),
+            "{name}"
+        );
     }
 
     let query = words(random);
@@ -86,7 +101,10 @@ fn check(partition: &Partition, expected: &Records, random: &mut StdRng) {
     let mut hits: Vec<_> = hits.collect();
     hits.sort_by(Hit::order);
     hits.truncate(7);
-    assert_eq!(best(partition, 0, Target::Nearest(Example::Sparse(query)), SearchParams::top(7)), hits);
+    assert_eq!(
+        best(partition, 0, Target::Nearest(Example::Sparse(query)), SearchParams::top(7)),
+        hits
+    );
     let leaf = Leaf::Frequencies { position: 0, indices: (0..12).collect() };
     let count = |index| having().filter(|it| it.1.entries().iter().any(|it| it.0 == index)).count();
     let counts = [having().count()].into_iter().chain((0..12).map(count)).map(|it| it as u64);
@@ -102,7 +120,8 @@ fn upsert(partition: &Partition, expected: &mut Records, records: Vec<Record>) {
 /// Its load has some ids twice, with other vectors.
 fn loaded(disk: &SimulatedDisk, random: &mut StdRng) -> (Partition, Records) {
     let partition = Partition::create_for(FOLDER, &config(), settings(disk)).unwrap();
-    let (all, schema) = ([records(random, 0..300), records(random, 100..200)].concat(), config().schema());
+    let (all, schema) =
+        ([records(random, 0..300), records(random, 100..200)].concat(), config().schema());
     let points: Vec<_> = all.iter().map(|record| schema.pack(record.clone()).unwrap()).collect();
     let mut loader = partition.load().unwrap();
     loader.push_stored(&points, &[]).unwrap();
@@ -117,13 +136,20 @@ fn random_writes_upkeep_and_restarts_leave_what_a_map_holds() {
         let (mut partition, mut expected) = loaded(&disk, random);
         for step in 0..90 {
             let first = random.random_range(0..400);
-            let present: Vec<_> = ids(first..first + 30).into_iter().filter(|it| expected.contains_key(it)).collect();
+            let present: Vec<_> =
+                ids(first..first + 30).into_iter().filter(|it| expected.contains_key(it)).collect();
             let mut rebuilt = |keep: &dyn Fn(&str) -> bool, payload: Option<&[u8]>| {
                 for id in &present {
                     let old = expected[id].clone();
-                    let bare = Record::new(*id).with_payload(payload.or(old.payload()).unwrap().to_vec());
+                    let bare =
+                        Record::new(*id).with_payload(payload.or(old.payload()).unwrap().to_vec());
                     let kept = old.vectors().filter(|(name, _)| keep(name));
-                    expected.insert(*id, kept.fold(bare, |it, (name, vector)| it.with_named_vector(name, vector.clone())));
+                    expected.insert(
+                        *id,
+                        kept.fold(bare, |it, (name, vector)| {
+                            it.with_named_vector(name, vector.clone())
+                        }),
+                    );
                 }
             };
             match random.random_range(0..14) {
@@ -139,10 +165,18 @@ fn random_writes_upkeep_and_restarts_leave_what_a_map_holds() {
                 6 => {
                     let position = random.random_range(0..NAMES.len());
                     rebuilt(&|name| name != NAMES[position], None);
-                    let write = Write::EditVectors(Selection::Ids(present), VectorEdit::Delete(vec![position as u8]));
-                    partition.commit(log_all(&partition, 0, [(step, write)]).remove(0).unwrap().seq).unwrap();
+                    let write = Write::EditVectors(
+                        Selection::Ids(present),
+                        VectorEdit::Delete(vec![position as u8]),
+                    );
+                    partition
+                        .commit(log_all(&partition, 0, [(step, write)]).remove(0).unwrap().seq)
+                        .unwrap();
                 }
-                7..10 => partition.flush().and_then(|()| partition.do_if_due(MaintenanceTask::Join)).unwrap(),
+                7..10 => partition
+                    .flush()
+                    .and_then(|()| partition.do_if_due(MaintenanceTask::Join))
+                    .unwrap(),
                 10 => partition.merge().and_then(|()| partition.maintain()).unwrap(),
                 11 => partition.collect_garbage().unwrap(),
                 12 => partition.rebuild().unwrap(),
@@ -182,13 +216,16 @@ fn damage_to_any_columns_files_is_found_and_mended_from_whole_points() {
     let (partition, expected) = loaded(&disk, random);
     let sound = contents(&partition).unwrap();
     let kinds = ["extras", "postings", "vectors"];
-    let files = disk.files().into_iter().filter(|(it, _)| kinds.iter().any(|kind| it.extension().unwrap_or_default() == *kind));
+    let files = disk
+        .files()
+        .into_iter()
+        .filter(|(it, _)| kinds.iter().any(|kind| it.extension().unwrap_or_default() == *kind));
     let files: Vec<_> = files.collect();
     assert!(files.len() >= 9);
     for (path, mut bytes) in files {
         let disk = disk.after(Crash::Kill);
         bytes[4096 + 100] ^= 1;
- disk.put(&path, bytes);
+        disk.put(&path, bytes);
         let partition = open(&disk).unwrap();
         assert!(partition.verify().is_err(), "{path:?}");
         let readable = partition.view().salvage_page(None, 1000);
@@ -210,8 +247,11 @@ fn a_search_around_seeds_finds_what_a_scan_finds() {
         settings.segment_bytes = 1 << 30;
         let partition = Partition::create_for(FOLDER, &config, settings).unwrap();
         // With heavy tails, the Manhattan and the Euclidean distance disagree most.
-        let mut values = || -> Vec<f32> { random_vector(random, DIMENSION).iter().map(|it| (1.4 * it).tan()).collect() };
-        let record = |id: u64| Record::new(id.into()).with_vector(Element::F32.narrow(&values()).unwrap());
+        let mut values = || -> Vec<f32> {
+            random_vector(random, DIMENSION).iter().map(|it| (1.4 * it).tan()).collect()
+        };
+        let record =
+            |id: u64| Record::new(id.into()).with_vector(Element::F32.narrow(&values()).unwrap());
         partition.upsert_records((0..12_000).map(record).collect()).unwrap();
         partition.merge().unwrap();
         let mut examples = |count| (0..count).map(|_| Example::Dense(values())).collect::<Vec<_>>();
@@ -223,7 +263,8 @@ fn a_search_around_seeds_finds_what_a_scan_finds() {
                 Target::SumScores { positive: examples(3), negative: examples(1) },
             ];
             for (found, target) in found.iter_mut().zip(targets) {
-                let exact = best(&partition, 0, target.clone(), SearchParams::top(10).with_exact(true));
+                let exact =
+                    best(&partition, 0, target.clone(), SearchParams::top(10).with_exact(true));
                 let hits = best(&partition, 0, target, SearchParams::top(10));
                 *found += hits.iter().filter(|hit| exact.contains(hit)).count();
             }

@@ -86,7 +86,10 @@ fn for_each_operation(test: impl Fn(&Mirrored, &str, Operation)) {
 }
 
 /// Gives what each kind of crash would leave before each file operation, and after the last.
-pub fn crashes_during(disk: &SimulatedDisk, work: impl FnOnce()) -> [Vec<(String, SimulatedDisk)>; 2] {
+pub fn crashes_during(
+    disk: &SimulatedDisk,
+    work: impl FnOnce(),
+) -> [Vec<(String, SimulatedDisk)>; 2] {
     let left = Arc::new(Mutex::new(Vec::new()));
     let noted = left.clone();
     let note = move |disk: &SimulatedDisk, moment: &str| {

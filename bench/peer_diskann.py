@@ -12,7 +12,7 @@ from pathlib import Path
 
 import diskannpy
 import numpy as np
-from peer import VALUE_TYPES, matrix, recall
+from peer import VALUE_TYPES, Parser, matrix, recall
 
 DEGREE = 64
 BUILD_LIST = 100
@@ -72,21 +72,9 @@ def search(args: argparse.Namespace) -> list[dict[str, float]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    jobs = parser.add_subparsers(required=True)
-    building = jobs.add_parser("build")
-    building.add_argument("base", type=Path)
-    building.add_argument("index", type=Path)
-    building.add_argument("--code-bytes", type=int, required=True)
-    building.set_defaults(job=build)
-    searching = jobs.add_parser("search")
-    searching.add_argument("index", type=Path)
-    searching.add_argument("queries", type=Path)
-    searching.add_argument("--truth", type=Path, required=True)
-    searching.add_argument("--lists", type=int, nargs="+", required=True)
-    searching.add_argument("-k", type=int, default=10)
-    searching.add_argument("--threads", type=int, default=16)
-    searching.set_defaults(job=search)
+    parser = Parser(__doc__, build, search)
+    parser.building.add_argument("--code-bytes", type=int, required=True)
+    parser.searching.add_argument("--threads", type=int, default=16)
     args = parser.parse_args()
 
     # The library writes its log to standard output.

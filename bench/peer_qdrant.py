@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import qdrant_edge as qdrant
 from numpy.typing import NDArray
-from peer import matrix, recall
+from peer import Parser, matrix, recall
 
 CORES = len(os.sched_getaffinity(0))
 POINTS_AN_UPSERT = 10_000
@@ -115,21 +115,9 @@ def search(args: argparse.Namespace) -> list[dict[str, float]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    jobs = parser.add_subparsers(required=True)
-    building = jobs.add_parser("build")
-    building.add_argument("base", type=Path)
-    building.add_argument("index", type=Path)
-    building.set_defaults(job=build)
-    searching = jobs.add_parser("search")
-    searching.add_argument("index", type=Path)
-    searching.add_argument("queries", type=Path)
-    searching.add_argument("--truth", type=Path, required=True)
-    searching.add_argument("--lists", type=int, nargs="+", required=True)
-    searching.add_argument("-k", type=int, default=10)
-    searching.add_argument("--warm", type=Path, help="queries to run first, untimed")
-    searching.add_argument("--oversampling", type=float, help="rescore this many times k")
-    searching.set_defaults(job=search)
+    parser = Parser(__doc__, build, search)
+    parser.searching.add_argument("--warm", type=Path, help="queries to run first, untimed")
+    parser.searching.add_argument("--oversampling", type=float, help="rescore this many times k")
     args = parser.parse_args()
     for line in args.job(args):
         print(json.dumps(line))

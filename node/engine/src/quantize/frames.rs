@@ -12,6 +12,7 @@
 use rayon::prelude::*;
 
 use super::Sample;
+use super::sample::quantile;
 use crate::codec::bytes::{Fields, Put};
 use crate::distance::squared_l2;
 use crate::yielding::yield_point;
@@ -283,7 +284,6 @@ fn fold(point: &[f32], origin: &[f32]) -> [f32; FOLDED] {
 }
 
 fn median_above_zero(values: &[f32]) -> Option<f32> {
-    let mut values: Vec<f32> = values.iter().copied().filter(|&value| value > 0.0).collect();
-    let middle = values.len().checked_sub(1)? / 2;
-    Some(*values.select_nth_unstable_by(middle, f32::total_cmp).1)
+    let values: Vec<f32> = values.iter().copied().filter(|&value| value > 0.0).collect();
+    (!values.is_empty()).then(|| quantile(values, 0.5))
 }

@@ -3,6 +3,8 @@
 //! Nothing records which codes were scored already. Scoring one again costs less than looking it
 //! up, and gives the same entry, which merges with the first.
 
+use std::hint::select_unpredictable;
+
 use crate::quantize::{Distances, Table};
 use crate::simd::{Isa, Scanner, Sink};
 use crate::slot::Slot;
@@ -73,6 +75,11 @@ impl Entry {
     #[inline]
     fn unmarked(self) -> u64 {
         self.0 >> 4
+    }
+
+    #[inline]
+    fn score_bits(self) -> u32 {
+        (self.0 >> 36) as u32
     }
 }
 
@@ -163,7 +170,7 @@ impl Pool {
     #[inline]
     pub fn is_marginal(&self, rank: usize, parts: usize) -> bool {
         rank >= self.capacity - self.capacity / parts
-            || self.entries[rank].0 >> 36 == self.crowded_out.0 >> 36
+            || self.entries[rank].score_bits() == self.crowded_out.score_bits()
     }
 
     /// Takes in the entries of `other`, each with one more mark.
@@ -173,7 +180,8 @@ impl Pool {
         self.settle();
     }
 
-    /// Scores the codes that `feed` pushes, keeps the best, and tells how many there were.
+    /// Scores the codes that `feed` pushes, keeps the best, and tells how many there were. An empty
+    /// pool must not be fed a label twice.
     #[inline]
     pub fn scan<'a, S: Scoring>(
         &'a mut self,
@@ -218,41 +226,88 @@ impl Pool {
         }
     }
 
+    /// Copies of one vector may take this many places, and no more.
+    fn most_ties(&self) -> usize {
+        self.capacity.div_ceil(2)
+    }
+
+    /// Drops the worst of a first scan's entries, which needs no sort, and says whether it could.
+    fn trim(&mut self) -> bool {
+        if self.settled > 0 || self.entries.len() <= self.capacity {
+            return false;
+        }
+        let bound = *self.entries.select_nth_unstable(self.capacity - 1).1;
+        if majority_count(&self.entries[..self.capacity]) > self.most_ties() {
+            return false;
+        }
+        self.entries.truncate(self.capacity);
+        self.bound = bound;
+        true
+    }
+
     fn settle(&mut self) {
         let (old, new) = self.entries.split_at_mut(self.settled);
         if new.is_empty() {
             return;
         }
         new.sort_unstable();
-        // Which list comes next is not predictable, so this loop has no branch on it.
-        self.merged.clear();
-        let (mut i, mut j) = (0, 0);
-        while i < old.len() && j < new.len() {
-            let is_old = old[i] <= new[j];
-            self.merged.push(std::hint::select_unpredictable(is_old, old[i], new[j]));
-            (i, j) = (i + usize::from(is_old), j + usize::from(!is_old));
+        if !old.is_empty() {
+            merge(old, new, &mut self.merged);
+            std::mem::swap(&mut self.entries, &mut self.merged);
         }
-        self.merged.extend(old[i..].iter().chain(&new[j..]));
-        // Copies of one vector may take half of the pool, and no more.
-        let (merged, half, mut kept) = (&mut self.merged[..], self.capacity.div_ceil(2), 1);
-        for at in 1..merged.len() {
-            let next = merged[at];
-            if merged[kept - 1].unmarked() == next.unmarked() {
-                merged[kept - 1].0 |= next.0;
-            } else if kept == self.capacity {
-                break;
-            } else if kept >= half && merged[kept - half].0 >> 36 == next.0 >> 36 {
-                self.crowded_out = self.crowded_out.min(next);
-            } else {
-                merged[kept] = next;
-                kept += 1;
-            }
+        let most = self.most_ties();
+        let pairs = self.entries.iter().zip(self.entries.get(most..).unwrap_or_default());
+        if pairs.fold(false, |any, (first, last)| any | (first.score_bits() == last.score_bits())) {
+            self.drop_ties();
         }
-        self.merged.truncate(kept);
-        std::mem::swap(&mut self.entries, &mut self.merged);
+        self.entries.truncate(self.capacity);
         self.settled = self.entries.len();
         self.bound = self.entries.get(self.capacity - 1).copied().unwrap_or(self.ceiling);
     }
+
+    #[cold]
+    fn drop_ties(&mut self) {
+        let (most, mut kept) = (self.most_ties(), 0);
+        for at in 0..self.entries.len() {
+            let next = self.entries[at];
+            if kept == self.capacity {
+                break;
+            } else if kept >= most && self.entries[kept - most].score_bits() == next.score_bits() {
+                self.crowded_out = self.crowded_out.min(next);
+            } else {
+                self.entries[kept] = next;
+                kept += 1;
+            }
+        }
+        self.entries.truncate(kept);
+    }
+}
+
+/// How many of `entries` share one score, if most do. Otherwise at most half their number.
+fn majority_count(entries: &[Entry]) -> usize {
+    // Boyer and Moore's vote.
+    let (mut leader, mut lead) = (0, 0);
+    for score in entries.iter().map(|entry| entry.score_bits()) {
+        leader = select_unpredictable(lead == 0, score, leader);
+        lead += select_unpredictable(score == leader, 1, -1);
+    }
+    entries.iter().filter(|entry| entry.score_bits() == leader).count()
+}
+
+/// Merges sorted lists, and the marks of equal entries. `new` is usually far the shorter.
+fn merge(old: &[Entry], new: &[Entry], out: &mut Vec<Entry>) {
+    out.clear();
+    let mut copied = 0;
+    for &entry in new {
+        // A search of the whole list need not wait for the search before it.
+        let end = old.partition_point(|other| other.unmarked() <= entry.unmarked());
+        out.extend_from_slice(&old[std::mem::replace(&mut copied, end)..end]);
+        match out.last_mut().filter(|last| last.unmarked() == entry.unmarked()) {
+            Some(last) => last.0 |= entry.0,
+            None => out.push(entry),
+        }
+    }
+    out.extend_from_slice(&old[copied..]);
 }
 
 /// The pool's end of a scan.
@@ -276,8 +331,10 @@ impl<S: Scoring> Sink for Collector<'_, S> {
         let (entry, pool) = (Entry::new(score, label, self.mark), &mut *self.pool);
         if entry.unmarked() <= pool.bound.unmarked() {
             pool.entries.push(entry);
-            if pool.entries.len() >= pool.settled + pool.capacity.max(64) {
-                pool.settle();
+            if pool.entries.len() >= pool.capacity + pool.capacity.max(64) {
+                if !pool.trim() {
+                    pool.settle();
+                }
                 self.limit = pool.limit(self.table, self.scoring);
             }
         }
@@ -286,6 +343,46 @@ impl<S: Scoring> Sink for Collector<'_, S> {
 
 impl<S> Drop for Collector<'_, S> {
     fn drop(&mut self) {
+        self.pool.trim();
         self.pool.settle();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use itertools::Itertools;
+    use rand::prelude::*;
+
+    use super::*;
+
+    /// Offers labels with their sums, as one scan.
+    fn offer(pool: &mut Pool, table: &Table, mark: Mark, codes: &[(u32, u16)]) {
+        let limit = pool.limit(table, ByDistance);
+        let mut collector = Collector { pool, table, scoring: ByDistance, mark, limit };
+        for &(label, sum) in codes {
+            if sum <= collector.limit() {
+                collector.accept(label, sum);
+            }
+        }
+    }
+
+    #[test]
+    fn the_pool_keeps_the_best_once_each_and_at_most_half_with_one_score() {
+        let (mut random, mut table) = (StdRng::seed_from_u64(6), Table::default());
+        table.fill(&Distances::default(), Some(1.0));
+        for (capacity, scores) in [1, 2, 7, 76, 300].into_iter().cartesian_product([1, 3, 9, 900]) {
+            let codes: Vec<_> = (0..2000).map(|at| (at, random.random_range(0..scores))).collect();
+            let mut pool = Pool::default();
+            pool.reset(capacity);
+            offer(&mut pool, &table, Mark::Scanned, &codes[500..]);
+            offer(&mut pool, &table, Mark::Linked, &[&codes[..900], &codes[..900]].concat());
+
+            let by_sum = codes.iter().sorted_by_key(|(label, sum)| (sum, label));
+            let by_sum = by_sum.chunk_by(|code| code.1);
+            let best = by_sum.into_iter().flat_map(|(_, ties)| ties.take(capacity.div_ceil(2)));
+            let best: Vec<_> = best.take(capacity).map(|code| (code.0, code.0 >= 500)).collect();
+            let kept = pool.entries().iter().map(|entry| (entry.label(), entry.is(Mark::Scanned)));
+            assert_eq!(kept.collect::<Vec<_>>(), best, "{capacity} places, {scores} scores");
+        }
     }
 }

@@ -7,6 +7,7 @@ pub(super) const GROUP: usize = 16;
 
 /// Consecutive rows are scored in strips of this many.
 pub(super) const STRIP: usize = 8;
+pub(super) const STRIPS: usize = BATCH / STRIP;
 
 /// Where the codes of a batch are.
 pub(super) trait Rows {
@@ -23,7 +24,8 @@ impl Rows for [*const u8; BATCH] {
 
 /// The addresses of these fit in registers, which spares the kernels a third of their work.
 pub(super) struct Strips {
-    pub starts: [*const u8; BATCH / STRIP],
+    /// The second half is no part of the batch. It lets a whole batch be written at any place.
+    pub starts: [*const u8; 2 * STRIPS],
     pub stride: usize,
 }
 

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::batch::{BATCH, GROUP, Lookup, Rows, STRIP, Strips, within};
+use super::batch::{BATCH, GROUP, Lookup, Rows, STRIP, STRIPS, Strips, within};
 use super::{Isa, Level};
 
 /// Readable bytes that must follow the last code.
@@ -46,7 +46,7 @@ pub(crate) struct Scanner<'a, S> {
     len: usize,
     /// So do the rows of the first `strip_len` of these.
     strips: Strips,
-    strip_labels: [u32; BATCH / STRIP],
+    strip_labels: [u32; 2 * STRIPS],
     strip_len: usize,
     /// A bit for each of their rows that was pushed.
     in_strips: u64,
@@ -99,7 +99,7 @@ impl<'a, S: Sink> Scanner<'a, S> {
 
     /// Pushes consecutive rows, labelled `label_offset` + row.
     #[inline]
-    pub fn push_run(&mut self, codes: CodeRows<'a>, rows: Range<u32>, label_offset: u32) {
+    pub fn push_run(&mut self, codes: CodeRows<'a>, mut rows: Range<u32>, label_offset: u32) {
         if rows.len() < STRIP {
             return rows.for_each(|row| self.push(codes, row, label_offset + row));
         }
@@ -109,14 +109,24 @@ impl<'a, S: Sink> Scanner<'a, S> {
             self.strips.stride = stride;
         }
         let bytes = &codes.bytes[..(rows.end as usize - 1) * stride + self.kernel.lookups.len()];
-        for wanted in rows.clone().step_by(STRIP) {
-            // The last strip ends with the run, and so may begin with rows of the one before.
-            let first = wanted.min(rows.end - STRIP as u32);
-            self.in_strips |= u64::from(u8::MAX << (wanted - first)) << (STRIP * self.strip_len);
-            self.strips.starts[self.strip_len] = bytes[first as usize * stride..].as_ptr();
-            self.strip_labels[self.strip_len] = label_offset + first;
-            self.strip_len += 1;
-            if self.strip_len == BATCH / STRIP {
+        while !rows.is_empty() {
+            let len = self.strip_len;
+            let (starts, labels) = (&mut self.strips.starts[len..], &mut self.strip_labels[len..]);
+            // Writing more strips than count is cheaper than a loop of unknown length.
+            for strip in 0..STRIPS {
+                // The last strip ends with the run, and so may begin with rows of the one before.
+                let first = rows.start.saturating_add((strip * STRIP) as u32);
+                let first = first.min(rows.end - STRIP as u32);
+                starts[strip] = bytes.as_ptr().wrapping_add(first as usize * stride);
+                labels[strip] = label_offset + first;
+            }
+            let taken = rows.len().min(BATCH - STRIP * len);
+            let width = taken.next_multiple_of(STRIP);
+            let repeated = ((1 << (width - taken)) - 1) << (width - STRIP);
+            self.in_strips |= (u64::MAX >> (BATCH - width) ^ repeated) << (STRIP * len);
+            self.strip_len += width / STRIP;
+            rows.start += taken as u32;
+            if self.strip_len == STRIPS {
                 self.score_strips();
             }
         }
@@ -143,7 +153,7 @@ impl<'a, S: Sink> Scanner<'a, S> {
     fn score_strips(&mut self) {
         let (len, first) = (std::mem::take(&mut self.strip_len), self.strips.starts[0]);
         if len > 0 {
-            self.strips.starts[len..].fill(first);
+            self.strips.starts[len..STRIPS].fill(first);
             let pushed = std::mem::take(&mut self.in_strips);
             let label = |row: usize| self.strip_labels[row / STRIP] + (row % STRIP) as u32;
             // SAFETY: every strip was taken from a slice that lives for `'a`, and that reaches
@@ -246,7 +256,7 @@ mod tests {
                 let mut found = Vec::new();
                 let mut scanner = Scanner::new(isa, &lookups, Collect(limit, &mut found));
                 [299, 7, 7, 0].into_iter().for_each(|row| scanner.push(codes, row, row + 5));
-                [10..13, 13..21, 21..300]
+                [10..13, 13..21, 21..30, 30..75, 75..139, 139..154, 154..300]
                     .into_iter()
                     .for_each(|run| scanner.push_run(codes, run, 5));
                 assert_eq!(scanner.finish(), 294);

@@ -9,6 +9,7 @@
 //! | seeds: varint | each seed, u32 | if the model has several frames: each cell's, u16
 //! ```
 
+mod blocks;
 mod cluster;
 mod insert;
 mod order;
@@ -21,8 +22,9 @@ use crate::codec::bytes::{Fields, Put};
 use crate::io::{FileId, FileKind, Folder, Handle, blob};
 use crate::model::Model;
 use crate::pool::{ByDistance, Entry, Mark, Pool};
-use crate::quantize::{Distances, FrameNo, Table};
+use crate::quantize::{Codebook, Distances, FrameNo, Table};
 use crate::simd::{self, CODE_OVERREAD, CodeRows};
+use blocks::Blocks;
 
 pub(crate) use cluster::{Clustering, Points};
 pub(crate) use order::sort_by_locality;
@@ -33,6 +35,12 @@ const NO_CELL: u32 = u32::MAX;
 
 /// A walk takes about as long as scanning this many centres for each cell wanted.
 const WALK_COST: usize = 256;
+
+/// A walk remembers up to this many of the cells that it has scored.
+const REMEMBERED: usize = 4096;
+
+/// A walk expands this many cells at a time, so that the scan's batches are full.
+const WALK_WIDTH: usize = 8;
 
 /// The fewest cells that a walk keeps in view.
 const MIN_BEAM: usize = 48;
@@ -58,6 +66,7 @@ struct Group {
     len: usize,
     /// Where every walk starts. Every cell can be reached from one of them.
     seeds: Vec<u32>,
+    blocks: Option<Blocks>,
 }
 
 impl Group {
@@ -79,6 +88,7 @@ impl Group {
 pub(crate) struct Router {
     table: Table,
     pool: Pool,
+    blocks: Pool,
     /// While not empty, the only cells that are looked at, with their centres.
     shortlist: Vec<u32>,
     shortlisted_centres: Vec<u8>,
@@ -121,7 +131,16 @@ impl Cells {
         let (_, body) = blob::read(file, FileKind::Cells)?;
         let cells =
             Self::read(&mut Fields(&body), model.code_bytes(), model.quantizer.frames.len());
-        cells.ok_or_else(|| file.damaged("its cells are malformed"))
+        let mut cells = cells.ok_or_else(|| file.damaged("its cells are malformed"))?;
+        cells.add_blocks(model.codebook());
+        Ok(cells)
+    }
+
+    fn add_blocks(&mut self, codebook: &Codebook) {
+        let centres = CodeRows { bytes: &self.centres, code_bytes: self.code_bytes };
+        for group in &mut self.groups {
+            group.blocks = Blocks::new(&group.cells, centres, codebook);
+        }
     }
 
     fn read(fields: &mut Fields, code_bytes: usize, frames: usize) -> Option<Self> {
@@ -167,7 +186,8 @@ impl Cells {
 
     pub fn ram_bytes(&self) -> usize {
         let lists = size_of_val(&self.neighbours[..]) + 4 * self.seeds().count();
-        self.centres.len() + size_of_val(&self.frames[..]) + lists
+        let blocks = self.groups.iter().flat_map(|group| &group.blocks).map(Blocks::ram_bytes);
+        self.centres.len() + size_of_val(&self.frames[..]) + lists + blocks.sum::<usize>()
     }
 
     pub fn centres(&self) -> CodeRows<'_> {
@@ -202,15 +222,13 @@ impl Cells {
                 .entries_mut()
                 .iter_mut()
                 .for_each(|entry| entry.relabel(router.shortlist[entry.label() as usize]));
-        } else if !Self::is_worth_walking(group.len, wanted) {
-            let wanted = wanted.min(group.len);
-            router.pool.fill_finely(wanted, tables, ByDistance, |pool, table| {
-                self.scan(group, table, wanted, pool)
-            });
+        } else if let Some(blocks) = group.blocks.as_ref().filter(|it| it.are_worth_it(beam)) {
+            blocks.search(self, tables, beam, (&mut router.blocks, &mut router.pool));
+        } else if Self::is_worth_walking(group.len, wanted) {
+            self.search_from_seeds(group, tables, beam, Self::walk, &mut router.pool);
         } else {
-            router
-                .pool
-                .fill_finely(beam, tables, ByDistance, |pool, table| self.walk(group, table, pool));
+            let wanted = wanted.min(group.len);
+            self.search_from_seeds(group, tables, wanted, Self::scan, &mut router.pool);
         }
         let found = router.pool.entries();
         &found[..wanted.min(found.len())]
@@ -238,48 +256,98 @@ impl Cells {
         cells > wanted.max(MIN_BEAM).saturating_mul(WALK_COST)
     }
 
-    /// Scores every centre. The seeds are a sample of them, and give a bound that spares the pool
-    /// most of the rest. If that was too tight, it goes again without.
-    fn scan(&self, group: &Group, table: &Table, wanted: usize, pool: &mut Pool) {
-        let expected = (wanted * group.seeds.len()) as f32 / group.len as f32;
-        let rank = (expected + 2.0 * expected.sqrt() + 2.0) as usize;
-        pool.reset(rank + 1);
-        pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-            group.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
-        });
-        let mut ceiling = pool.entries().get(rank).copied();
-        loop {
-            pool.reset_below(wanted, ceiling);
-            pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-                group.cells.iter().for_each(|it| scanner.push_run(self.centres(), it.clone(), 0));
-            });
-            if pool.is_full() || ceiling.take().is_none() {
-                return;
+    /// Fills `pool` by `search`, below a ceiling that spares it most centres. If that was too tight,
+    /// it goes again without.
+    fn search_from_seeds(
+        &self,
+        group: &Group,
+        (distances, table): (&Distances, &mut Table),
+        wanted: usize,
+        search: fn(&Self, &Group, &Table, &mut Pool),
+        pool: &mut Pool,
+    ) {
+        let mut ceiling = self.ceiling(group, table, wanted, pool);
+        // Among many cells, it is cheaper to learn from the seeds that the table is too coarse.
+        let mut is_stale = group.len > 8 * group.seeds.len()
+            && ceiling.is_some_and(|ceiling| table.refine_ahead(distances, ceiling.score()));
+        pool.fill_finely(wanted, (distances, table), ByDistance, |pool, table| {
+            if std::mem::replace(&mut is_stale, true) {
+                ceiling = self.ceiling(group, table, wanted, pool);
             }
-        }
+            loop {
+                pool.reset_below(wanted, ceiling);
+                search(self, group, table, pool);
+                if pool.is_full() || ceiling.take().is_none() {
+                    return;
+                }
+            }
+        });
     }
 
-    /// Vamana's greedy search, a few cells at a time so that the scan's batches are full.
-    fn walk(&self, group: &Group, table: &Table, pool: &mut Pool) {
+    /// The seeds are a sample of the centres. This is one of them that `wanted` centres are very
+    /// likely to be nearer than.
+    fn ceiling(
+        &self,
+        group: &Group,
+        table: &Table,
+        wanted: usize,
+        pool: &mut Pool,
+    ) -> Option<Entry> {
+        let expected = (wanted * group.seeds.len()) as f32 / group.len as f32;
+        // A walk starts from the seeds within the ceiling, and needs several.
+        let rank = ((expected + 2.0 * expected.sqrt() + 2.0) as usize).max(WALK_WIDTH - 1);
+        pool.reset(rank + 1);
+        self.scan_seeds(group, table, pool);
+        pool.entries().get(rank).copied()
+    }
+
+    fn scan_seeds(&self, group: &Group, table: &Table, pool: &mut Pool) {
         pool.scan(table, ByDistance, Mark::Linked, |scanner| {
             group.seeds.iter().for_each(|&seed| scanner.push(self.centres(), seed, seed));
         });
+    }
+
+    fn scan(&self, group: &Group, table: &Table, pool: &mut Pool) {
+        pool.scan(table, ByDistance, Mark::Linked, |scanner| {
+            group.cells.iter().for_each(|it| scanner.push_run(self.centres(), it.clone(), 0));
+        });
+    }
+
+    /// Vamana's greedy search.
+    fn walk(&self, group: &Group, table: &Table, pool: &mut Pool) {
+        self.scan_seeds(group, table, pool);
+        self.expand(table, usize::MAX, pool);
+    }
+
+    /// Scores neighbours until the best `reach` cells in `pool` have all had theirs scored.
+    fn expand(&self, table: &Table, reach: usize, pool: &mut Pool) {
+        // Near cells share most of their neighbours. One that is forgotten is only scored again.
+        let mut scored = [NO_CELL; REMEMBERED];
         loop {
-            let mut next = [NO_CELL; 8];
-            let waiting = pool.entries_mut().iter_mut().filter(|entry| !entry.is(Mark::Expanded));
-            for (cell, entry) in next.iter_mut().zip(waiting) {
-                entry.mark(Mark::Expanded);
-                *cell = entry.label();
-                simd::prefetch(bytemuck::bytes_of(&self.neighbours[*cell as usize]));
+            let mut next = [NO_CELL; WALK_WIDTH];
+            let entries = pool.entries_mut().iter_mut().take(reach);
+            let waiting = entries.filter(|entry| !entry.is(Mark::Expanded));
+            // Those after the first few are likely to have their turn next.
+            for (at, entry) in waiting.take(2 * WALK_WIDTH).enumerate() {
+                simd::prefetch(&self.neighbours[entry.label() as usize]);
+                if let Some(cell) = next.get_mut(at) {
+                    entry.mark(Mark::Expanded);
+                    *cell = entry.label();
+                }
             }
             if next[0] == NO_CELL {
                 return;
             }
-            pool.scan(table, ByDistance, Mark::Linked, |scanner| {
-                for &cell in next.iter().filter(|&&cell| cell != NO_CELL) {
-                    self.neighbours(cell)
-                        .for_each(|other| scanner.push(self.centres(), other, other));
+            let (mut new, mut count) = ([NO_CELL; WALK_WIDTH * ENTRY_DEGREE], 0);
+            for &cell in next.iter().filter(|&&cell| cell != NO_CELL) {
+                for &other in &self.neighbours[cell as usize] {
+                    let before = std::mem::replace(&mut scored[other as usize % REMEMBERED], other);
+                    new[count] = other;
+                    count += usize::from((before != other) & (other != NO_CELL));
                 }
+            }
+            pool.scan(table, ByDistance, Mark::Linked, |scanner| {
+                new[..count].iter().for_each(|&cell| scanner.push(self.centres(), cell, cell));
             });
         }
     }

@@ -39,6 +39,12 @@ fn extremes(distances: &[f32; 256]) -> (f32, f32) {
     (f32::from_bits(least), f32::from_bits(most))
 }
 
+/// Below this sum, rounding decides between codes. Its noise grows with the root of the number of
+/// lookups.
+fn least_sum(distances: &Distances) -> f32 {
+    12.0 * (distances.code_bytes() as f32).sqrt()
+}
+
 impl Table {
     /// Rounds `distances` to multiples of `step`. Without one, it takes the finest step at which no
     /// entry is cut off at 255.
@@ -74,13 +80,25 @@ impl Table {
     /// Takes a finer step if codes at about `distance` are too close for this one to tell apart,
     /// and says whether it did.
     pub fn refine(&mut self, distances: &Distances, distance: f32) -> bool {
-        // Rounding adds noise that grows with the root of the number of lookups.
-        let least_sum = 12.0 * (distances.code_bytes() as f32).sqrt();
-        let sum = f32::from(self.sum_within(distance));
-        if sum < least_sum {
+        self.refine_below(1.0, distances, distance)
+    }
+
+    /// As [`Table::refine`], for codes that may be several times nearer than `distance`.
+    pub fn refine_ahead(&mut self, distances: &Distances, distance: f32) -> bool {
+        self.refine_below(3.0, distances, distance)
+    }
+
+    pub fn is_coarse_at(&self, distances: &Distances, distance: f32) -> bool {
+        f32::from(self.sum_within(distance)) < least_sum(distances)
+    }
+
+    fn refine_below(&mut self, margin: f32, distances: &Distances, distance: f32) -> bool {
+        let (sum, least_sum) = (f32::from(self.sum_within(distance)), least_sum(distances));
+        let is_coarse = sum < margin * least_sum;
+        if is_coarse {
             self.fill(distances, Some(self.step * (sum + least_sum / 12.0) / (5.0 * least_sum)));
         }
-        sum < least_sum
+        is_coarse
     }
 
     pub fn copy_from(&mut self, other: &Self) {

@@ -110,6 +110,24 @@ pub(crate) struct Seeded {
     horizon: Option<f32>,
 }
 
+/// The cells of one frame that are to be scanned.
+#[derive(Clone, Copy)]
+struct Extent {
+    cells: usize,
+    /// The runs' points are scanned in this many, if that is more.
+    run_cells: usize,
+    /// That of an earlier frame, which filled its pool. Farther cells are left out.
+    horizon: Option<f32>,
+    /// With a horizon, the worst entry of that pool.
+    ceiling: Option<Entry>,
+}
+
+impl Extent {
+    fn of(cells: usize) -> Self {
+        Self { cells, run_cells: 0, horizon: None, ceiling: None }
+    }
+}
+
 /// Beside the first few, one frame is searched for this many cells.
 const CELLS_A_FRAME: usize = 4;
 const LEAST_FRAMES: usize = 4;
@@ -217,8 +235,11 @@ impl Seeder {
         layout.model.quantizer.frames.by_distance(&self.point, &mut self.frames);
         steps.resize(self.frames.len(), 0.0);
         self.enter(layout, self.frames[0].1, table);
-        let mut seeded = self.seed_frame(filter, cells, capacity, table, pool);
-        self.seed_runs(filter, effort, table, pool, &mut seeded);
+        let has_runs = filter.linked < layout.all().end;
+        let is_wider = effort.run_cells > cells.saturating_add(cells / 2);
+        let run_cells = if has_runs && is_wider { effort.run_cells } else { 0 };
+        let extent = Extent { run_cells, ..Extent::of(cells) };
+        let mut seeded = self.seed_extent(filter, extent, capacity, table, pool);
         steps[self.frame.index()] = table.step();
         if self.frames.len() == 1 {
             return seeded;
@@ -227,7 +248,8 @@ impl Seeder {
         let (other_table, other_pool) = &mut *spare;
         for at in 1..self.frames.len() {
             let (least_distance, frame) = self.frames[at];
-            if let Some(worst) = pool.entries().last().filter(|_| pool.is_full())
+            let worst = pool.entries().last().copied().filter(|_| pool.is_full());
+            if let Some(worst) = worst
                 && least_distance > 0.0
                 && (least_distance > FRAME_MARGIN * layout.reach(worst.score())
                     || at >= LEAST_FRAMES + cells / CELLS_A_FRAME)
@@ -235,13 +257,11 @@ impl Seeder {
                 break;
             }
             self.enter(layout, frame, other_table);
-            let mut other = match seeded.horizon {
-                Some(horizon) => {
-                    self.seed_within(filter, (cells, horizon), capacity, other_table, other_pool)
-                }
-                None => self.seed_frame(filter, cells, capacity, other_table, other_pool),
+            let extent = match seeded.horizon.filter(|_| filter.allowed.is_none()) {
+                None => extent,
+                horizon => Extent { horizon, ceiling: worst, ..Extent::of(cells) },
             };
-            self.seed_runs(filter, effort, other_table, other_pool, &mut other);
+            let other = self.seed_extent(filter, extent, capacity, other_table, other_pool);
             seeded.horizon = seeded.horizon.or(other.horizon);
             steps[frame.index()] = other_table.step();
             seeded.codes_scored += other.codes_scored;
@@ -257,60 +277,23 @@ impl Seeder {
         seeded
     }
 
-    /// Scans the runs' points in the cells beyond those that [`Seeder::seed_frame`] took.
-    fn seed_runs(
-        &mut self,
-        filter: SlotFilter,
-        effort: &Effort,
-        table: &Table,
-        pool: &mut Pool,
-        seeded: &mut Seeded,
-    ) {
-        let layout = filter.layout;
-        let has_runs = filter.linked < layout.all().end;
-        let is_wider = effort.run_cells > effort.cells.saturating_add(effort.cells / 2);
-        if !has_runs || !is_wider || seeded.horizon.is_none() {
-            return;
-        }
-        let tables = (&self.distances, table);
-        let near = layout.cells.nearest(self.frame, tables, effort.run_cells, &mut self.router);
-        seeded.codes_scored += pool.scan(table, filter, Mark::Scanned, |scanner| {
-            let runs = near.iter().skip(effort.cells).flat_map(|cell| layout.runs(cell.label()));
-            runs.filter(|run| run.start >= filter.linked)
-                .for_each(|run| filter.push_run(scanner, *run));
-        });
-    }
-
-    /// Scans the cells that are as near as those of an earlier frame were, which filled its pool.
-    fn seed_within(
-        &mut self,
-        filter: SlotFilter,
-        (cells, horizon): (usize, f32),
-        capacity: usize,
-        table: &mut Table,
-        pool: &mut Pool,
-    ) -> Seeded {
-        let (layout, frame) = (filter.layout, self.frame);
-        if filter.allowed.is_some() {
-            return self.seed_frame(filter, cells, capacity, table, pool);
-        }
-        let near = layout.cells.nearest(frame, (&self.distances, table), cells, &mut self.router);
-        // The centres of a coarser frame may all seem too far.
-        let count = near.partition_point(|cell| cell.score() <= horizon).max(cells.div_ceil(8));
-        let (near, mut codes_scored) = (&near[..count.min(near.len())], 0);
-        pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
-            codes_scored += scan_cells(filter, near, table, pool);
-            codes_scored += scan_longest(filter, (frame, cells), table, pool);
-        });
-        Seeded { codes_scored, complete: false, horizon: None }
-    }
-
     /// Scans `cells` cells of the frame that was entered, and more if deletes or a filter leave too
     /// few points in those. The pool ends up full, or with every eligible slot of the frame.
     pub fn seed_frame(
         &mut self,
         filter: SlotFilter,
         cells: usize,
+        capacity: usize,
+        table: &mut Table,
+        pool: &mut Pool,
+    ) -> Seeded {
+        self.seed_extent(filter, Extent::of(cells), capacity, table, pool)
+    }
+
+    fn seed_extent(
+        &mut self,
+        filter: SlotFilter,
+        Extent { cells, run_cells, horizon, ceiling }: Extent,
         capacity: usize,
         table: &mut Table,
         pool: &mut Pool,
@@ -329,19 +312,35 @@ impl Seeder {
             least_scored = (budget * thinning / 2.0) as u64;
         }
         let mut codes_scored = 0;
-        while wanted < layout.cells.len_of(frame) / 2 {
+        while horizon.is_some() || wanted < layout.cells.len_of(frame) / 2 {
             let tables = (&self.distances, &*table);
-            let near = layout.cells.nearest(frame, tables, wanted, &mut self.router);
+            let routed =
+                layout.cells.nearest(frame, tables, wanted.max(run_cells), &mut self.router);
+            let within = horizon.map_or(wanted, |horizon| {
+                // The centres of a coarser frame may all seem too far.
+                routed.partition_point(|cell| cell.score() <= horizon).max(cells.div_ceil(8))
+            });
+            let (near, further) = routed.split_at(within.min(routed.len()));
             // Candidates are seldom much farther than these centres. It spares a second scan.
-            if layout.longest.is_empty() && filter.allowed.is_none() {
+            if horizon.is_none() && layout.longest.is_empty() && filter.allowed.is_none() {
                 table.refine(&self.distances, near[near.len() / 16].score());
             }
+            // A coarse table is refined by the pool's own entries, and the longest are chosen by them.
+            let ceiling = ceiling.filter(|worst| {
+                layout.longest.is_empty()
+                    && !table.is_coarse_at(&self.distances, layout.reach(worst.score()))
+            });
             let mut scored = 0;
             pool.fill_finely(capacity, (&self.distances, table), filter, |pool, table| {
+                pool.reset_below(capacity, ceiling);
                 scored = scan_cells(filter, near, table, pool);
                 codes_scored += scored + scan_longest(filter, (frame, wanted), table, pool);
             });
+            if horizon.is_some() {
+                return Seeded { codes_scored, complete: false, horizon };
+            }
             if pool.is_full() && scored >= least_scored {
+                codes_scored += scan_runs(filter, further, table, pool);
                 let horizon = near.last().map(|cell| cell.score());
                 return Seeded { codes_scored, complete: false, horizon };
             }
@@ -369,6 +368,15 @@ fn scan_cells(filter: SlotFilter, cells: &[Entry], table: &Table, pool: &mut Poo
             cells.get(at + 1).into_iter().for_each(|next| filter.expect(scanner, next.label()));
             filter.layout.runs(cell.label()).iter().for_each(|run| filter.push_run(scanner, *run));
         }
+    })
+}
+
+/// Scans only those points of `cells` that lie in runs.
+fn scan_runs(filter: SlotFilter, cells: &[Entry], table: &Table, pool: &mut Pool) -> u64 {
+    pool.scan(table, filter, Mark::Scanned, |scanner| {
+        let runs = cells.iter().flat_map(|cell| filter.layout.runs(cell.label()));
+        runs.filter(|run| run.start >= filter.linked)
+            .for_each(|run| filter.push_run(scanner, *run));
     })
 }
 

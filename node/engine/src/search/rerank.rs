@@ -12,6 +12,7 @@ use dvs_shared::{Fields, Hit, Metric, Point, Rerank, Result};
 use super::context::{BATCH, Context, MAX_WIDTH, QUERY_PAGES};
 use super::fetch::Fetcher;
 use crate::distance::Query;
+use crate::graph::Coded;
 use crate::io::Span;
 use crate::pool::{Entry, Pool};
 use crate::segment::{Decoding, Fit};
@@ -437,12 +438,18 @@ impl Reranker {
         let (read, at) = self.reads[self.completed];
         self.completed += 1;
         let (first, segment) = cx.generation.layout.locate(read.segment);
-        let pages = cx.ring.finish(&segment.vectors, read.span, at)?;
         let before = |page| {
             move |it: &(Place, f32, usize)| (it.0.segment, it.0.span.first) < (read.segment, page)
         };
         let [start, end] = [read.span.first, read.span.end()]
             .map(|page| self.wanted.partition_point(before(page)));
+        // Other queries have pushed the codes out of the CPU's cache. They come while the pages are
+        // checked.
+        for &(_, _, rank) in &self.wanted[start..end] {
+            let slot = self.candidates[rank].slot;
+            simd::prefetch(cx.generation.layout.code(slot));
+        }
+        let pages = cx.ring.finish(&segment.vectors, read.span, at)?;
         for &(place @ Place { span, .. }, _, rank) in &self.wanted[start..end] {
             let candidate = &mut self.candidates[rank];
             if candidate.exact.is_some() || !read.covers(place) {

@@ -66,11 +66,11 @@ impl Layout {
                 runs[run_starts[cell as usize] as usize] = SlotRange::of_rows(first, run);
             }
         }
-        let longest = segments.iter().zip(&ends).flat_map(|(segment, end)| {
+        let longest = segments.iter().zip(&ends).map(|(segment, end)| {
             let (codes, first) = (&segment.codes, Slot(end.0 - segment.slots()));
             codes.longest.iter().map(move |&row| (codes.length(row).to_bits(), first + row))
         });
-        let longest = longest.k_largest_relaxed(LONGEST_ROWS).map(|(_, slot)| slot).collect();
+        let longest = longest.kmerge_by(|a, b| a > b).take(LONGEST_ROWS).map(|it| it.1).collect();
         Ok(Self {
             model,
             cells,

@@ -100,7 +100,7 @@ pub(crate) struct Codes {
     runs: Range<usize>,
     /// Each stretch of rows that lie in one frame: the row after it, and the frame.
     frames: Vec<(u32, FrameNo)>,
-    /// If the lengths differ, the longest rows, in no order.
+    /// If the lengths differ, the longest rows, longest first.
     pub longest: Vec<u32>,
     /// The rows whose codes fit far worse than those of the model's sample.
     pub untypical: u32,

@@ -42,6 +42,10 @@ const MAX_WIDENING: f32 = 512.0;
 const MAX_WIDENED_POOL: usize = 65_536;
 const WIDENED_MISSES: f32 = 0.03;
 
+/// A shorter list walks as far as this one. With long neighbour lists, recall would otherwise leap
+/// at the first expansion, and no list size would give the values in between.
+const LEAST_WALKING_LIST: f32 = 6.0;
+
 /// Turns the one knob, the list size, into the size of each step of a search.
 ///
 /// The factors only balance the steps against each other, so that each loses about as much recall
@@ -105,7 +109,7 @@ impl Effort {
             run_cells: scaled(cells + 15.0 * least_expanded),
             pool: own_list as usize + 2 * k + 16,
             widest_pool: ((MAX_WIDENING * list) as usize).min(MAX_WIDENED_POOL),
-            least_expanded: least_expanded * own_list,
+            least_expanded: least_expanded * own_list.max(LEAST_WALKING_LIST),
             further_expanded: 0.6 * own_list,
             width: (4 + list as usize / 64).min(MAX_WIDTH),
             certain,

@@ -27,7 +27,7 @@ const SAMPLES: [u64; 2] = [64, 384];
 const MANY_HITS_ONE_IN: usize = 8;
 
 /// For ten hits. Other numbers take them in proportion.
-const LISTS: [u32; 14] = [1, 3, 6, 10, 16, 25, 40, 64, 100, 160, 280, 500, 1000, 2000];
+const LISTS: [u32; 15] = [1, 2, 4, 7, 11, 16, 25, 40, 64, 100, 160, 280, 500, 1000, 2000];
 
 /// A curve ends with no more misses than this, of [`Curve::WHOLE`].
 const FEW_MISSED: u16 = 40;

@@ -97,7 +97,6 @@ fn every_variant() {
     pin_spellings([Metric::L2, Metric::Cosine, Metric::Dot], ["l2", "cosine", "dot"]);
     pin_spellings([Codecs::Auto, Codecs::Paper], ["auto", "paper"]);
     pin_spellings([Keyword, Integer, Float, Bool], ["keyword", "integer", "float", "bool"]);
-    pin_spellings([Text, Uuid, Datetime, Geo], ["text", "uuid", "datetime", "geo"]);
     pin_spellings([Intent::Keep, Intent::Replace, Intent::Retire], ["stay", "replace", "retire"]);
     pin_spellings([Running, Done, Cancelled], ["running", "done", "cancelled"]);
     for (kind, word) in [
@@ -111,6 +110,17 @@ fn every_variant() {
     ] {
         let text = format!(r#"{{"failed":{{"kind":"{word}","message":"why"}}}}"#);
         pin(Failed(Error::new(kind, "why")), &text);
+    }
+}
+
+#[test]
+fn kinds_of_index_that_the_release_lacks_are_not_written_for_it() {
+    use PayloadType::*;
+    for (kind, word) in [(Text, "text"), (Uuid, "uuid"), (Datetime, "datetime"), (Geo, "geo")] {
+        assert!(encode(&kind, Version::V1).is_err());
+        let text = format!(r#"{{"format":2,"record":"{word}"}}"#);
+        assert_eq!(encode(&kind, Version::V2).unwrap(), text.as_bytes());
+        assert_eq!(decode("key", text.as_bytes()), Ok(kind));
     }
 }
 

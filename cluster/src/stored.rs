@@ -102,7 +102,7 @@ pub(crate) use stored_struct;
 
 /// Declares the stored spelling of each variant of an enum that carries no data.
 macro_rules! stored_enum {
-    ($stored:ident for $live:ident { $($variant:ident = $spelling:literal,)* }) => {
+    ($stored:ident for $live:ident { $($variant:ident = $spelling:literal $(since $since:ident)?,)* }) => {
         #[derive(Serialize, Deserialize)]
         pub(crate) enum $stored {
             $(#[serde(rename = $spelling)] $variant,)*
@@ -114,7 +114,7 @@ macro_rules! stored_enum {
             #[allow(unreachable_patterns, reason = "only some of the enums are non-exhaustive")]
             fn to_stored(&self, format: Version) -> Result<$stored> {
                 match self {
-                    $(Self::$variant => Ok($stored::$variant),)*
+                    $(Self::$variant $(if format >= Version::$since)? => Ok($stored::$variant),)*
                     other => Err(no_stored_form(other, format)),
                 }
             }
@@ -429,10 +429,10 @@ stored_enum!(StoredPayloadType for PayloadType {
     Integer = "integer",
     Float = "float",
     Bool = "bool",
-    Text = "text",
-    Uuid = "uuid",
-    Datetime = "datetime",
-    Geo = "geo",
+    Text = "text" since V2,
+    Uuid = "uuid" since V2,
+    Datetime = "datetime" since V2,
+    Geo = "geo" since V2,
 });
 
 stored_enum!(StoredErrorKind for ErrorKind {

@@ -7,6 +7,7 @@ mod copies;
 mod damage;
 mod failover;
 mod faults;
+mod hybrid;
 mod loads;
 mod operations;
 mod queries;

@@ -5,7 +5,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use dvs_shared::{ErrorKind, Filter, Rerank, Result, Scroll, Search, SearchParams};
+use dvs_shared::{
+    ErrorKind, Example, Filter, Leaf, Record, Rerank, Result, Scroll, Search, SearchParams,
+    ShardQuery, Target,
+};
 
 use super::Choices;
 use super::seeds::{self, FOLDER, Seed};
@@ -29,7 +32,7 @@ pub fn log<D: FileSystem + Default>(input: &[u8]) -> bool {
 
 /// Edits the manifest.
 pub fn manifest<D: FileSystem + Default>(input: &[u8]) -> bool {
-    run::<D>(input, &seeds::all::<D>()[..3], |kind| kind == FileKind::Manifest)
+    run::<D>(input, &seeds::all::<D>()[..4], |kind| kind == FileKind::Manifest)
 }
 
 fn kind_of(name: &str) -> FileKind {
@@ -65,9 +68,10 @@ fn store(folder: &Folder, name: &str, bytes: &[u8]) -> Result<()> {
 
 /// Tells whether it made an edit.
 fn edit(folder: &Folder, name: &str, mut bytes: Vec<u8>, choices: &mut Choices) -> Result<bool> {
-    use FileKind::{Graph, Ids, PayloadIndex, Payloads, Vectors};
-    let paged = FileId::parse(name)
-        .filter(|id| matches!(id.kind, Vectors | Graph | Ids | Payloads | PayloadIndex));
+    use FileKind::{Extras, Graph, Ids, PayloadIndex, Payloads, Postings, Vectors};
+    let paged = FileId::parse(name).filter(|id| {
+        matches!(id.kind, Vectors | Graph | Ids | Payloads | PayloadIndex | Extras | Postings)
+    });
     let edited = match paged.map(|id| (id, choices.byte() % 4)) {
         Some((id, part @ (0 | 1))) => return rewrite(folder, id, part == 0, choices),
         Some((_, 2)) => {
@@ -154,10 +158,15 @@ fn use_partition(folder: &Folder) -> Result<Vec<Result<()>>> {
         search(top.with_exact(true), None),
         search(top.with_list(8).with_techniques(Rerank::Paper, false), None),
     ];
-    let added = seeds::point(space, 3);
-    let written = partition.upsert(vec![added.clone()]);
+    if view.schema().position("words") == Ok(1) {
+        let target = Target::Nearest(Example::Sparse(seeds::words(4)));
+        let leaf = Leaf::Vector { position: 1, target, params: top, among: None, idf: true };
+        outcomes.push(partition.answer(ShardQuery { filter: None, leaf }).map(drop));
+    }
+    let added = Record::from(seeds::point(space, 3));
+    let written = partition.upsert_records(vec![added.clone()]);
     partition.close();
-    outcomes.push(written.and_then(|()| open()?.get(added.id)).map(|found| {
+    outcomes.push(written.and_then(|()| open()?.get_record(added.id())).map(|found| {
         assert_eq!(found, Some(added));
     }));
     Ok(outcomes)

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use dvs_shared::{
-    Codecs, Element, Epoch, IndexOptions, Metric, PayloadEdit, PayloadIndex, PayloadType, Point,
-    PointId, RequestId, Result, Selection, Seq, Space, Write,
+    Codecs, CollectionConfig, Element, Epoch, IndexOptions, Metric, NamedVector, PayloadEdit,
+    PayloadIndex, PayloadType, Point, PointId, Record, RequestId, Result, Selection, Seq, Space,
+    SparseConfig, SparseVector, Vector, VectorKind, Write,
 };
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -20,8 +21,8 @@ pub(super) const FOLDER: &str = "/partition";
 pub(super) type Seed = Vec<(String, Vec<u8>)>;
 
 /// The first has no index, and only the last is large enough for a search to walk its graph.
-pub(super) fn all<D: FileSystem + Default>() -> &'static [Seed; 4] {
-    static SEEDS: OnceLock<[Seed; 4]> = OnceLock::new();
+pub(super) fn all<D: FileSystem + Default>() -> &'static [Seed; 5] {
+    static SEEDS: OnceLock<[Seed; 5]> = OnceLock::new();
     let shapes = [
         (Element::I8, Metric::L2, Codecs::Auto, 0),
         (Element::U8, Metric::Dot, Codecs::Paper, 40),
@@ -29,11 +30,12 @@ pub(super) fn all<D: FileSystem + Default>() -> &'static [Seed; 4] {
         (Element::F32, Metric::L2, Codecs::Auto, 900),
     ];
     SEEDS.get_or_init(|| {
-        shapes.map(|(element, metric, codecs, indexed)| {
+        let [empty, paper, runs, large] = shapes.map(|(element, metric, codecs, indexed)| {
             let space = Space { dimension: 12, element, metric };
             let options = IndexOptions { degree: Some(16), code_bytes: Some(2), codecs };
             write(Arc::new(D::default()), space, options, indexed).expect("a seed is valid")
-        })
+        });
+        [empty, paper, runs, with_columns(Arc::new(D::default())).expect("it is valid"), large]
     })
 }
 
@@ -118,7 +120,41 @@ fn write(
     ];
     partition.log_queued_writes();
     partition.close();
+    files_on(disk)
+}
 
+/// Nearly every point has index 0 in its sparse vector, whose postings then take several blocks.
+pub(super) fn words(number: u64) -> SparseVector {
+    let entries =
+        [0, 1 + number % 7, 100 + number].map(|index| (index as u32, (number % 3) as f32));
+    SparseVector::new(entries.into()).expect("the indices differ")
+}
+
+/// Its points have a sparse vector and two dense ones, or some of those.
+fn with_columns(disk: Arc<dyn FileSystem>) -> Result<Seed> {
+    let space = Space { dimension: 12, element: Element::U8, metric: Metric::L2 };
+    let vectors = vec![
+        NamedVector::new("", VectorKind::Dense(space.into())),
+        NamedVector::new("words", VectorKind::Sparse(SparseConfig::default())),
+        NamedVector::new("second", VectorKind::Dense(space.into())),
+    ];
+    let config = CollectionConfig::of_vectors(vectors);
+    let partition = Partition::create_for(FOLDER, &config, settings(disk.clone()))?;
+    let record = |number: u64| {
+        let point = point(space, number);
+        let second = Vector::Dense(point.vector.clone());
+        let record = if number % 9 < 2 { Record::new(point.id) } else { point.into() };
+        let record = record.with_named_vector("words", Vector::Sparse(words(number)));
+        if number.is_multiple_of(4) { record.with_named_vector("second", second) } else { record }
+    };
+    partition.upsert_records((0..200).map(record).collect())?;
+    partition.merge()?;
+    partition.upsert_records((12..20).map(record).collect())?;
+    partition.close();
+    files_on(disk)
+}
+
+fn files_on(disk: Arc<dyn FileSystem>) -> Result<Seed> {
     let folder = Folder::open(disk, Path::new(FOLDER))?;
     let read = |name: String| {
         let file = folder.file(&name, Access::Read)?;

@@ -191,7 +191,8 @@ impl Ranker<'_> {
                 let mut search = Search::new(vec![seed.clone()], params);
                 (search.filter, search.with_vector) = (self.filter.cloned(), true);
                 for answer in find_and_wait(threads, column.clone(), search)? {
-                    (*cost += answer.cost, is_exhausted &= answer.points.len() < depth);
+                    *cost += answer.cost;
+                    is_exhausted &= answer.points.len() < depth;
                     for (rank, row) in answer.points.iter().enumerate() {
                         let Some(score) = self.score(column, &row.vector)? else { continue };
                         found.entry(row.id).or_insert((score, false)).1 |= 2 * rank < depth;

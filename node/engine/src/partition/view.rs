@@ -30,7 +30,7 @@ pub struct View {
 pub(super) type Home<'a> = (usize, Place<'a>);
 
 impl View {
-    pub(super) fn schema(&self) -> &Schema {
+    pub(crate) fn schema(&self) -> &Schema {
         &self.columns[0].shape.schema
     }
 

@@ -14,6 +14,7 @@ use rand::prelude::*;
 use crate::crashes::crashes_during;
 use crate::fixture::{FOLDER, contents, id, ids, log_all, open, random_vector, set_tag, settings};
 use crate::simulated_disk::{Crash, SimulatedDisk};
+use crate::stored::{keep_if_asked, kept};
 
 const NAMES: [&str; 4] = ["words", "first", "rows", "second"];
 
@@ -192,6 +193,28 @@ fn random_writes_upkeep_and_restarts_leave_what_a_map_holds() {
         partition.verify().unwrap();
         assert_eq!(partition.info().bytes.total(), disk.size_bytes(), "debris is left");
         assert!(partition.info().bytes.log < 100, "the log is not trimmed");
+    }
+}
+
+#[test]
+fn a_snapshot_carries_every_column_and_the_kept_one_opens_whole() {
+    let (disk, random) = (SimulatedDisk::default(), &mut StdRng::seed_from_u64(4));
+    let mut settings = settings(&disk);
+    settings.segment_bytes = 1 << 20;
+    let partition = Partition::create_for(FOLDER, &config(), settings).unwrap();
+    let mut expected = Records::new();
+    // The first is so large that some postings take several blocks.
+    for numbers in [0..2400, 2390..2420, 2410..2430] {
+        partition.flush().unwrap();
+        upsert(&partition, &mut expected, records(random, numbers));
+    }
+    keep_if_asked("format-2-columns", &partition.snapshot().unwrap());
+    let partition = open(&kept("format-2-columns")).unwrap();
+    assert!(partition.suits(&config()));
+    for _ in 0..2 {
+        partition.verify().unwrap();
+        check(&partition, &expected, random);
+        partition.merge().unwrap();
     }
 }
 

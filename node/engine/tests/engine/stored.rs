@@ -113,13 +113,23 @@ fn disk_with(files: impl Iterator<Item = (String, Vec<u8>)>) -> SimulatedDisk {
     disk
 }
 
+/// A disk with the kept partition of this name.
+pub fn kept(name: &str) -> SimulatedDisk {
+    let files = fs::read_dir(Path::new(KEPT).join(name)).unwrap().map(Result::unwrap);
+    disk_with(files.map(|it| (it.file_name().into_string().unwrap(), fs::read(it.path()).unwrap())))
+}
+
+pub fn keep_if_asked(name: &str, snapshot: &Snapshot) {
+    if let Some(folder) = std::env::var_os("KEEP_STORED").map(|it| Path::new(&it).join(name)) {
+        fs::create_dir(&folder).unwrap();
+        files_in(snapshot).for_each(|(name, bytes)| fs::write(folder.join(name), bytes).unwrap());
+    }
+}
+
 #[test]
 fn the_kept_partitions_of_format_2_open_whole() {
     for (name, part, expected) in all() {
-        let files = fs::read_dir(Path::new(KEPT).join(name)).unwrap().map(Result::unwrap);
-        let disk = disk_with(
-            files.map(|it| (it.file_name().into_string().unwrap(), fs::read(it.path()).unwrap())),
-        );
+        let disk = kept(name);
         let layout = open(&disk).unwrap().info().layout;
         assert!(format(&disk) == 2 && layout.contains(part), "{layout}");
         assert_eq!(files_of(&disk, "index").is_empty(), name != "format-2");
@@ -133,11 +143,7 @@ fn a_snapshot_carries_runs_gaps_edits_indexes_and_frames() {
         let (layout, snapshot) =
             (mirrored.partition.info().layout, mirrored.partition.snapshot().unwrap());
         assert!(layout.contains(part), "{layout}");
-        if let Some(folder) = std::env::var_os("KEEP_STORED").map(|it| Path::new(&it).join(name)) {
-            fs::create_dir(&folder).unwrap();
-            files_in(&snapshot)
-                .for_each(|(name, bytes)| fs::write(folder.join(name), bytes).unwrap());
-        }
+        keep_if_asked(name, &snapshot);
         assert_opens(disk_with(files_in(&snapshot)), &mirrored);
     }
 }

@@ -104,8 +104,13 @@ pub fn observe_http(route: &'static str, status: u16, took: Duration) {
     EVENTS.http_responses.get_or_create(&labels).inc();
 }
 
-/// Takes the seconds that a service of this process needs for a kind of call.
+/// Takes the seconds that a service of this process needs for a kind of call. A call that supersedes
+/// another goes by that one's name, which operators' alerts select.
 pub(crate) fn call_timer(call: &str) -> Histogram {
+    let call = match call {
+        "CoordinatorService.query" => "CoordinatorService.search",
+        call => call.strip_suffix("_records").unwrap_or(call),
+    };
     EVENTS.call_seconds.get_or_create(&[("call", call.to_owned())]).clone()
 }
 

@@ -17,6 +17,7 @@ def test_metrics_follow_the_work(
     vectors = np.random.default_rng(1).normal(size=(2000, 16)).tolist()
     client.upsert(name, models.Batch(ids=list(range(2000)), vectors=vectors))
     before = Scrape(server.process.address)
+    assert before.total("call_seconds_count", call="CoordinatorService.upsert") >= 1
     assert max(before.values("buffer_points", collection=name)) == 2000
     assert max(before.values("buffer_bytes", collection=name)) >= 2000 * 64
 

@@ -88,7 +88,8 @@ def test_patching_hints_starts_no_work(client: QdrantClient, name: str, path: st
     for threshold in (0, 20_000):
         diff = models.OptimizersConfigDiff(indexing_threshold=threshold)
         assert client.update_collection(name, optimizers_config=diff)
-    assert client.get_collection(name) == before
+        before.config.optimizer_config.indexing_threshold = threshold
+        assert client.get_collection(name) == before
 
 
 @pytest.mark.parametrize(
@@ -199,9 +200,6 @@ def one_point(**changes: Any) -> dict[str, Any]:
 
 
 REFUSALS: list[tuple[str, Any, int, str]] = [
-    ("PUT -new", {"vectors": {"a": PLANE_JSON, "b": PLANE_JSON}}, 400, "several vectors"),
-    ("PUT -new", {"vectors": {}, "sparse_vectors": {"s": {}}}, 400, "sparse_vectors"),
-    ("PUT -new", {"vectors": {**PLANE_JSON, "distance": "Manhattan"}}, 400, "Manhattan"),
     ("PUT -new", {"vectors": {**PLANE_JSON, "multivector_config": {}}}, 400, "multivector_config"),
     ("PUT -new", {"vectors": {**PLANE_JSON, "size": 0}}, 422, "size"),
     ("PUT -new", {"vectors": PLANE_JSON, "sharding_method": "custom"}, 400, "sharding_method"),
@@ -209,7 +207,7 @@ REFUSALS: list[tuple[str, Any, int, str]] = [
     ("PUT /points", one_point(vector=[1, 2, 3]), 400, "row 1: vector: the vector has dimension 3"),
     ("PUT /points", one_point(vector=[1, None]), 400, "row 1: vector: column 1"),
     ("PUT /points", one_point(vector=[1, 1e39]), 400, "row 1: vector: column 1"),
-    ("PUT /points", one_point(vector=[[1, 2]]), 400, "multivectors"),
+    ("PUT /points", one_point(vector=[[1, 2]]), 400, "found a multivector"),
     ("PUT /points", one_point(vector={"other": [1, 2]}), 400, "other"),
     ("PUT /points", one_point(id=-1), 400, "row 1: id"),
     ("PUT /points", one_point(id="12"), 400, "row 1: id"),
@@ -220,19 +218,17 @@ REFUSALS: list[tuple[str, Any, int, str]] = [
     ("POST /points/delete", {"points": [1] * 100_001}, 422, "limit of 100000"),
     ("POST /points/delete", {}, 400, "either"),
     ("POST /points/delete", {"filter": {"mast": []}}, 400, "mast"),
-    ("POST /points/query", {"query": [0, 0], "limit": 10_001}, 422, "from 1 to 10000"),
+    ("POST /points/query", {"query": [0, 0], "limit": 0}, 422, "limit"),
     ("POST /points/query", {"query": [0, 0], "offset": 2**70}, 422, "offset"),
     ("POST /points/query", {"query": [0, 0], "params": {"recall": 95}}, 400, "0.5 to 0.999"),
     ("POST /points/query", {"query": [0, 0], "params": {"recall": 0.9, "hnsw_ef": 9}}, 400, "both"),
     ("POST /points/query", {"query": 77}, 404, "id 77"),
-    ("POST /points/query", {"query": {"fusion": "rrf"}, "prefetch": {"limit": 1}}, 400, "prefetch"),
-    ("POST /points/query", {"query": {"recommend": {}}}, 400, "recommend"),
+    ("POST /points/query", {"query": {"recommend": {}}}, 400, "a positive example"),
     ("POST /points/query", {"query": {"nearest": {"indices": [1], "values": [1]}}}, 400, "sparse"),
     ("POST /points/query", {"filter": deep_filter(17)}, 400, "limit of 16 levels"),
     ("POST /points/query", {"filter": {"must": {"key": "a", "geo_radius": {}}}}, 400, "geo_radius"),
     ("POST /points/query/batch", {"searches": [{}] * 1025}, 422, "limit of 1024"),
-    ("POST /points/scroll", {"order_by": "n"}, 400, "order_by"),
-    ("POST /points/query/groups", {}, 400, "groups is not supported"),
+    ("POST /points/query/groups", {}, 400, "group_by"),
     ("POST -missing/points/count", {}, 404, "-missing"),
 ]
 

@@ -4,12 +4,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use dvs_engine::{Disk, FileSystem, Settings, estimate};
+use dvs_engine::{Disk, Estimate, FileSystem, Settings};
+use dvs_files::Survey;
 use dvs_node::ShardSettings;
-use dvs_shared::{CollectionConfig, CollectionInfo, ErrorKind};
+use dvs_shared::{CollectionConfig, CollectionInfo, ErrorKind, PartitionInfo, VectorKind};
 
 use crate::target::{Access, Session, Target};
 use crate::terminal::{bytes, counted, notice};
+use crate::vectors::dense_bytes;
 
 pub const MIB: u64 = 1 << 20;
 
@@ -72,13 +74,13 @@ impl Budget {
         self,
         folder: &Path,
         config: &CollectionConfig,
-        points: u64,
-        payload_bytes: u64,
+        survey: &Survey,
     ) -> Result<u64> {
+        let points = survey.rows;
         let needs = BuildNeeds::of(config, points);
         let work = format!("build {}", counted(points, "point"));
         self.require(needs.memory_bytes, &work)?;
-        let payloads = payload_bytes.saturating_mul(PAYLOAD_COPIES);
+        let payloads = beside_vectors(config, survey).saturating_mul(PAYLOAD_COPIES);
         check_disk(folder, needs.disk_bytes.saturating_add(payloads), &work)?;
         Ok(self.engine_bytes() - u64::from(config.shards - 1) * WAITING_SHARD_BYTES)
     }
@@ -106,11 +108,20 @@ impl Budget {
     /// Refuses a rebuild that memory or disk cannot hold beside the index that goes on serving.
     pub fn check_rebuild(self, folder: &Path, info: &CollectionInfo) -> Result<()> {
         let largest = info.shards.iter().map(|shard| shard.points).max().unwrap_or(0);
-        let needs = estimate(info.config.space, info.config.index, largest);
+        let needs = estimate(&info.config, largest);
         let work = format!("rebuild {}", counted(info.points(), "point"));
         self.require(open_bytes(info) + needs.least_build_memory_bytes, &work)?;
         // Only their compressed size is known, so this is the least that they take.
-        let payloads = info.shards.iter().map(|shard| shard.bytes.payloads).max().unwrap_or(0);
+        let dense_bytes = dense_bytes(&info.config.schema());
+        let beside = |shard: &PartitionInfo| match info.config.listed_vectors {
+            None => shard.bytes.payloads,
+            // Sparse vectors and multivectors count as `vectors`, and postings as `other`.
+            Some(_) => {
+                let extras = shard.bytes.vectors.saturating_sub(shard.points * dense_bytes);
+                shard.bytes.payloads + shard.bytes.other + extras
+            }
+        };
+        let payloads = info.shards.iter().map(beside).max().unwrap_or(0);
         check_disk(folder, needs.build_disk_bytes + PAYLOAD_COPIES * payloads, &work)
     }
 
@@ -137,6 +148,33 @@ fn open_bytes(info: &CollectionInfo) -> u64 {
     info.shards.iter().map(|shard| shard.ram_bytes).sum()
 }
 
+/// What one shard will need if each of its points has every dense vector. Each has an index of its
+/// own, and they are built one after another. The degree and the code size are the first one's.
+pub fn estimate(config: &CollectionConfig, points: u64) -> Estimate {
+    let mut all = dvs_engine::estimate(config.space, config.index, points);
+    for (_, vector) in config.schema().dense().skip(1) {
+        let more = dvs_engine::estimate(vector.space(), vector.options(), points);
+        let beside_earlier = more.least_build_memory_bytes.saturating_add(all.serving_ram_bytes);
+        all.least_build_memory_bytes = all.least_build_memory_bytes.max(beside_earlier);
+        all.build_disk_bytes = all.build_disk_bytes.saturating_add(more.build_disk_bytes);
+        all.serving_ram_bytes = all.serving_ram_bytes.saturating_add(more.serving_ram_bytes);
+        all.cache_bytes = all.cache_bytes.saturating_add(more.cache_bytes);
+    }
+    all
+}
+
+/// What the rows take beside their dense vectors. Each dense vector's index has the payloads, and
+/// a text's sparse vector is about as large as the text.
+fn beside_vectors(config: &CollectionConfig, survey: &Survey) -> u64 {
+    let schema = config.schema();
+    let has_text = schema
+        .vectors()
+        .iter()
+        .any(|it| matches!(&it.kind, VectorKind::Sparse(it) if it.text_field.is_some()));
+    let copies = schema.dense().count().max(1) as u64 + u64::from(has_text);
+    survey.payload_bytes.saturating_mul(copies).saturating_add(survey.extra_bytes)
+}
+
 /// What the engine needs to build all the shards of a collection in one place.
 #[derive(Debug)]
 struct BuildNeeds {
@@ -147,7 +185,7 @@ struct BuildNeeds {
 impl BuildNeeds {
     fn of(config: &CollectionConfig, points: u64) -> Self {
         let shards = u64::from(config.shards);
-        let shard = estimate(config.space, config.index, fullest_shard(points, shards));
+        let shard = estimate(config, fullest_shard(points, shards));
         // Shards are built one after another, and opened together at the end.
         let building =
             shard.least_build_memory_bytes.saturating_add((shards - 1) * WAITING_SHARD_BYTES);
@@ -213,8 +251,9 @@ mod tests {
     #[test]
     fn a_build_that_no_disk_holds_is_refused_before_it_starts() {
         let budget = Budget { memory: Some(u64::MAX) };
-        let check = |points, payload_bytes| {
-            budget.check_build(Path::new("no/such/folder"), &config(100), points, payload_bytes)
+        let check = |rows, payload_bytes| {
+            let survey = Survey { rows, payload_bytes, ..Survey::default() };
+            budget.check_build(Path::new("no/such/folder"), &config(100), &survey)
         };
         check(1, 0).unwrap();
         for refusal in [check(100_000_000_000, 0), check(1, 1 << 60)] {

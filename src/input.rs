@@ -6,10 +6,10 @@ use std::thread;
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use dvs_files::{
-    Batch, DecimalMark, Encoding, Format, Input, Purpose, ReadOptions, Reader, parse_delimiter,
-    parse_encoding,
+    Batch, DecimalMark, Encoding, Format, Input, Purpose, ReadOptions, Reader, VectorNeed,
+    parse_delimiter, parse_encoding,
 };
-use dvs_shared::Space;
+use dvs_shared::{NamedVector, Schema};
 use tokio::sync::mpsc;
 
 /// Settles what a file leaves open.
@@ -29,6 +29,10 @@ pub struct ReadFlags {
     #[arg(long, env = "DVS_NO_IDS", conflicts_with = "id_column")]
     #[arg(value_parser = BoolishValueParser::new())]
     no_ids: bool,
+    /// Take no column as a vector, as for rows that have only text
+    #[arg(long, env = "DVS_NO_VECTORS", conflicts_with = "vector_column")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    no_vectors: bool,
     /// Whether a table's first row names its columns [default: detected]
     #[arg(long, env = "DVS_HEADER", value_name = "yes|no", hide_possible_values = true)]
     #[arg(value_parser = BoolishValueParser::new())]
@@ -57,6 +61,15 @@ enum Decimal {
 
 impl ReadFlags {
     pub fn input(&self, paths: &[PathBuf], purpose: Purpose) -> Result<Input> {
+        self.input_with(paths, purpose, VectorNeed::Required)
+    }
+
+    pub fn input_with(
+        &self,
+        paths: &[PathBuf],
+        purpose: Purpose,
+        vector: VectorNeed,
+    ) -> Result<Input> {
         let options = ReadOptions {
             format: self.format,
             vector_column: self.vector_column.clone(),
@@ -70,9 +83,15 @@ impl ReadFlags {
             }),
             skip_lines: self.skip_lines,
             encoding: self.encoding,
+            vector: if self.no_vectors && purpose == Purpose::Points {
+                VectorNeed::Absent
+            } else {
+                vector
+            },
+            ..ReadOptions::default()
         };
         if let (Purpose::Queries, [path]) = (purpose, paths)
-            && let Some(json) = path.to_str().filter(|it| it.starts_with('[') && it.ends_with(']'))
+            && let Some(json) = path.to_str().filter(|it| is_inline(it))
         {
             return Input::of_json("the query", json, purpose);
         }
@@ -80,12 +99,37 @@ impl ReadFlags {
     }
 }
 
+fn is_inline(text: &str) -> bool {
+    [('[', ']'), ('{', '}')]
+        .iter()
+        .any(|(open, close)| text.starts_with(*open) && text.ends_with(*close))
+}
+
+/// How rows become a collection's points.
+#[derive(Clone, Debug)]
+pub struct Rows {
+    pub input: Input,
+    pub schema: Schema,
+    /// Takes the vector of a row that does not name it, in place of the usual one.
+    pub using: Option<NamedVector>,
+    pub first_id: Option<u64>,
+}
+
+impl Rows {
+    pub fn new(input: Input, schema: Schema) -> Self {
+        Self { input, schema, using: None, first_id: None }
+    }
+}
+
 /// Reads on a thread of its own, one batch ahead, until the receiver is dropped.
-pub fn stream(input: &Input, space: Space, first_id: Option<u64>) -> mpsc::Receiver<Result<Batch>> {
+pub fn stream(rows: &Rows) -> mpsc::Receiver<Result<Batch>> {
     let (sender, receiver) = mpsc::channel(1);
-    let input = input.clone();
+    let Rows { input, schema, using, first_id } = rows.clone();
     thread::spawn(move || {
-        let mut reader = Reader::new(input, space, first_id);
+        let mut reader = Reader::new(input, schema, first_id);
+        if let Some(vector) = using {
+            reader = reader.using(vector);
+        }
         while let Some(batch) = reader.next_batch().transpose() {
             let failed = batch.is_err();
             if sender.blocking_send(batch).is_err() || failed {

@@ -2,6 +2,7 @@
 
 mod budget;
 mod commands;
+mod ids;
 mod input;
 mod interrupt;
 mod logging;
@@ -14,6 +15,7 @@ mod sorting;
 mod standalone;
 mod target;
 mod terminal;
+mod vectors;
 
 use std::io;
 use std::process::ExitCode;

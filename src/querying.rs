@@ -1,22 +1,23 @@
 //! What `search` and `bench` have in common: their flags, and how queries are kept in flight.
 
 use std::num::NonZero;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use dvs_engine::PageCache;
-use dvs_files::{Input, Purpose};
+use dvs_files::{Input, Purpose, usual_vector};
 use dvs_node::ShardSettings;
 use dvs_shared::{
-    Client, Element, Filter, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_QUERIES, MAX_K, Point,
-    RECALL_RANGE, Rerank, SearchParams, SearchRequest, Space,
+    Client, Datatype, Element, Example, Filter, MAX_BATCH_BYTES, MAX_BATCH_HITS, MAX_BATCH_QUERIES,
+    MAX_K, NamedVector, Point, RECALL_RANGE, Rerank, Schema, SearchParams, SearchRequest, Space,
+    SparseVector, VectorKind,
 };
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::budget::parse_size;
-use crate::input::{self, ReadFlags};
+use crate::input::{self, ReadFlags, Rows};
 use crate::selecting::parse_filter;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{bytes, notice};
@@ -28,11 +29,9 @@ const CALLS: usize = 8;
 
 #[derive(Debug, clap::Args)]
 pub struct QueryFlags {
-    /// The collection: a folder, or dvs://HOST:PORT/NAME
-    #[arg(value_parser = Target::parser())]
-    pub target: Target,
-    /// A file of query vectors, one such as '[0.5, 1]', or `-` for JSON Lines on standard input
-    pub queries: PathBuf,
+    /// The named vector to search [default: the one without a name, else the first dense one]
+    #[arg(long, env = "DVS_USING", value_name = "NAME")]
+    pub using: Vec<String>,
     #[command(flatten)]
     pub tuning: Tuning,
     #[command(flatten)]
@@ -96,14 +95,38 @@ pub fn parse_recall(text: &str) -> Result<f32, String> {
 }
 
 impl QueryFlags {
-    pub async fn open(&self) -> Result<(Session, Input)> {
-        let input = self.reading.input(std::slice::from_ref(&self.queries), Purpose::Queries)?;
-        if self.tuning.threads.is_some() && matches!(self.target, Target::Remote { .. }) {
+    pub fn input(&self, queries: &Path) -> Result<Input> {
+        self.reading.input(&[queries.into()], Purpose::Queries)
+    }
+
+    pub async fn open(&self, target: &Target) -> Result<Session> {
+        if self.tuning.threads.is_some() && matches!(target, Target::Remote { .. }) {
             notice("a server keeps the --threads that it was started with");
         }
         let search_threads = self.tuning.threads.map(usize::from);
         let settings = ShardSettings { search_threads, ..ShardSettings::default() };
-        Ok((self.target.open(&self.access, settings).await?, input))
+        Ok(target.open(&self.access, settings).await?)
+    }
+}
+
+/// The vector that queries are compared with.
+pub struct Searched {
+    pub vector: NamedVector,
+    /// If it is dense: its place among the dense ones, and its dimension.
+    pub dense: Option<(u8, usize)>,
+}
+
+impl Searched {
+    pub fn choose(schema: &Schema, using: &[String]) -> Result<Self> {
+        let name = match using {
+            [] => &usual_vector(schema).context("the collection has no dense vector; search it with --text, or name another vector with --using")?.name,
+            [name] => name,
+            _ => bail!("--using names {using:?}, but queries are compared with one vector"),
+        };
+        let position = schema.position(name)?;
+        let dense = (0..).zip(schema.dense()).find(|(_, (at, _))| *at == position);
+        let dense = dense.map(|(column, (_, config))| (column, config.dimension));
+        Ok(Self { vector: schema.vectors()[usize::from(position)].clone(), dense })
     }
 }
 
@@ -122,19 +145,29 @@ impl Tuning {
         Self { k, exact: false, filter, threads, concurrency, cache, rerank, no_scan: false }
     }
 
-    pub fn request(&self, queries: Vec<Vec<f32>>, effort: Option<Effort>) -> SearchRequest {
+    pub fn params(&self, effort: Option<Effort>) -> SearchParams {
         let rerank = match self.rerank {
             RerankRule::Likely => Rerank::Likely,
             RerankRule::Paper => Rerank::Paper,
         };
         let (exact, scan) = (self.exact, !self.no_scan);
         let params = SearchParams::top(self.k).with_exact(exact).with_techniques(rerank, scan);
-        let params = match effort {
+        match effort {
             Some(Effort::List(list)) => params.with_list(list),
             Some(Effort::Recall(recall)) => params.with_recall(recall),
             None => params,
-        };
-        let mut request = SearchRequest::new(queries, params);
+        }
+    }
+
+    /// `column` is the vector's place among the dense ones.
+    pub fn request(
+        &self,
+        queries: Vec<Vec<f32>>,
+        effort: Option<Effort>,
+        column: u8,
+    ) -> SearchRequest {
+        let mut request = SearchRequest::new(queries, self.params(effort));
+        request.params.column = column;
         request.filter.clone_from(&self.filter);
         request
     }
@@ -164,11 +197,13 @@ impl Tuning {
     }
 
     pub fn batching(&self, dimension: usize) -> Batching {
+        let fitting = (MAX_BATCH_HITS / self.k as usize).min(MAX_BATCH_BYTES / 2 / (4 * dimension));
+        self.batching_of_at_most(MAX_BATCH_QUERIES.min(fitting))
+    }
+
+    pub fn batching_of_at_most(&self, most_a_call: usize) -> Batching {
         let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         let threads = self.threads.map_or_else(cores, usize::from);
-        let most_a_call = MAX_BATCH_QUERIES
-            .min(MAX_BATCH_HITS / self.k as usize)
-            .min(MAX_BATCH_BYTES / 2 / (4 * dimension));
         let (in_flight, calls) = match (self.concurrency.map(usize::from), self.exact) {
             // All the queries of one call share one pass over the vectors.
             (asked, true) => (asked.unwrap_or(2 * most_a_call), 2),
@@ -181,13 +216,40 @@ impl Tuning {
 }
 
 /// The queries of a file, checked against the collection.
-pub fn queries(input: &Input, space: Space) -> impl Stream<Item = Result<Vec<f32>>> + use<> {
-    let mut batches = input::stream(input, space, None);
-    let floats = Space { element: Element::F32, ..space };
-    let values = move |point: Point| Ok(floats.widen(&point.vector));
+pub fn examples(
+    input: Input,
+    schema: &Schema,
+    searched: &Searched,
+) -> impl Stream<Item = Result<Example>> + use<> {
+    let mut vector = searched.vector.clone();
+    if let VectorKind::Dense(config) | VectorKind::Multi(config) = &mut vector.kind {
+        config.datatype = Datatype::F32;
+    }
+    let own = Schema::new(vec![vector]);
+    let mut batches = input::stream(&Rows::new(input.for_collection(schema), own.clone()));
     stream::poll_fn(move |context| batches.poll_recv(context))
-        .map_ok(move |batch| stream::iter(batch.points.into_iter().map(values)))
+        .map_ok(move |batch| {
+            let own = own.clone();
+            stream::iter(batch.points.into_iter().map(move |point| example(&own, &point)))
+        })
         .try_flatten()
+}
+
+/// The one vector of a query that was read with `schema`.
+fn example(schema: &Schema, point: &Point) -> Result<Example> {
+    let bytes = schema.parts(&point.vector).next().context("a query has no vector")?.bytes;
+    let floats = |bytes| Space { element: Element::F32, ..Space::PLACEHOLDER }.widen(bytes);
+    Ok(match schema.kind(0)? {
+        VectorKind::Sparse(_) => Example::Sparse(SparseVector::from_stored(bytes)?),
+        VectorKind::Multi(config) => {
+            Example::Multi(bytes.chunks(4 * config.dimension).map(floats).collect())
+        }
+        _ => Example::Dense(floats(bytes)),
+    })
+}
+
+pub fn dense_values(example: Example) -> Option<Vec<f32>> {
+    if let Example::Dense(values) = example { Some(values) } else { None }
 }
 
 #[cfg(test)]

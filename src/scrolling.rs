@@ -14,14 +14,15 @@ use dvs_files::held_bytes;
 use dvs_shared::service::Salvage;
 use dvs_shared::transport::{flatten, within};
 use dvs_shared::{
-    Client, Error, ErrorKind, Fields, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, PointId,
-    ScrollPage, ScrollRequest,
+    Client, CollectionConfig, Error, ErrorKind, Fields, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point,
+    PointId, Schema, ScrollPage, ScrollRequest,
 };
 use futures::future::join_all;
 use futures::{TryStreamExt, stream};
 
 use crate::budget::MIB;
 use crate::target::Session;
+use crate::vectors;
 
 const MAX_PAGES_IN_FLIGHT: u64 = 8;
 /// The most that a shard returns at once.
@@ -34,6 +35,7 @@ const SALVAGE_CALL_TIME: Duration = Duration::from_secs(3600);
 pub struct Scroller<'a> {
     client: Client,
     name: &'a str,
+    schema: Schema,
     pages_in_flight: usize,
     /// What the pages in flight should hold together.
     pub window_bytes: usize,
@@ -65,21 +67,17 @@ fn fitting_points(points: &[Point], page_bytes: usize) -> usize {
 }
 
 impl<'a> Scroller<'a> {
-    pub fn new(session: &'a Session, shards: u32, memory_bytes: u64) -> Self {
+    pub fn new(session: &'a Session, config: &CollectionConfig, memory_bytes: u64) -> Self {
+        let shards = config.shards;
         // Where payloads suddenly grow, every page in flight may be as large as a server allows.
         let largest_bytes = MAX_BATCH_BYTES as u64 + u64::from(shards) * SHARD_PAGE_BYTES;
         Self {
             client: session.bulk_client(),
             name: &session.name,
+            schema: config.schema(),
             pages_in_flight: (memory_bytes / largest_bytes).clamp(1, MAX_PAGES_IN_FLIGHT) as usize,
             window_bytes: window_bytes(shards, memory_bytes),
         }
-    }
-
-    /// UUIDs come after all numbers.
-    pub async fn has_uuids(&self) -> Result<bool> {
-        let page = self.page(Some(PointId::Uuid([0; 16])), 1, Fields::NONE).await?;
-        Ok(!page.points.is_empty())
     }
 
     pub async fn for_each_page(
@@ -119,7 +117,7 @@ impl<'a> Scroller<'a> {
     ) -> Result<ScrollPage> {
         let mut request = ScrollRequest::new(limit, fields);
         request.from = from;
-        Ok(self.client.scroll(self.name, request).await?)
+        Ok(vectors::scroll(&self.client, self.name, &self.schema, request).await?)
     }
 }
 

@@ -1,12 +1,12 @@
 //! The model behind `dvs plan`: from what a point costs to shards, nodes and rebuild time.
 
 use anyhow::{Context, Result};
-use dvs_engine::estimate;
 use dvs_shared::{CollectionConfig, ComponentBytes, Element, MAX_SHARDS};
 use serde::Serialize;
 
-use crate::budget::{MIB, fullest_shard};
+use crate::budget::{MIB, estimate, fullest_shard};
 use crate::terminal::{bytes, counted};
+use crate::vectors::{self, FirstDense};
 
 /// Larger shards work, but take many hours to rebuild or to copy to another node.
 const USUAL_SHARD_POINTS: u64 = 100_000_000;
@@ -50,7 +50,7 @@ impl Costs {
     /// For vectors that do not compress, on a core like that of docs/benchmarks.md.
     pub fn assumed(config: &CollectionConfig) -> Self {
         let (space, points) = (config.space, 1_000_000);
-        let index = estimate(space, config.index, points);
+        let index = estimate(config, points);
         let beside_vector = f64::from(index.code_bytes) + 1.5 * f64::from(index.degree) + 8.0;
         Self {
             points,
@@ -79,8 +79,9 @@ impl Costs {
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Plan {
     pub points: u64,
-    pub dimension: usize,
-    pub element: Element,
+    /// With `element`, of the first dense vector.
+    pub dimension: Option<usize>,
+    pub element: Option<Element>,
     pub degree: u32,
     pub code_bytes: u32,
     pub sample_points: Option<u64>,
@@ -126,7 +127,7 @@ impl Plan {
         };
         plan.with_context(|| {
             let shards = shards.unwrap_or(MAX_SHARDS).into();
-            let shard = estimate(config.space, config.index, fullest_shard(points, shards));
+            let shard = estimate(config, fullest_shard(points, shards));
             format!(
                 "with {}, each has {} (the most is a billion), and takes {} of RAM and {} of disk \
                  to rebuild; use more shards, or larger --node-memory and --node-disk",
@@ -149,7 +150,7 @@ impl Plan {
     ) -> Option<Self> {
         let shard_points =
             Some(points.div_ceil(shards.into())).filter(|it| *it <= MAX_SHARD_POINTS)?;
-        let shard = estimate(config.space, config.index, shard_points);
+        let shard = estimate(config, shard_points);
         let doublings = (shard_points as f64 / costs.points as f64).log2().max(0.0);
         let growth_bytes = doublings * GAP_BITS_A_DOUBLING * f64::from(shard.degree) / 8.0;
         let shard_disk_bytes = (costs.fixed_disk_bytes
@@ -177,14 +178,15 @@ impl Plan {
             costs.core_seconds * TIME_A_DOUBLING.powf(doublings) * shard_points as f64;
         let shard_rebuild_seconds = core_seconds / f64::from(node.cores);
         let disk_bytes = shard_disk_bytes * u64::from(shards);
+        let FirstDense { dimension, element, .. } = FirstDense::of(&config.schema());
         Some(Self {
             points,
-            dimension: config.space.dimension,
-            element: config.space.element,
+            dimension,
+            element,
             degree: shard.degree,
             code_bytes: shard.code_bytes,
             sample_points: costs.is_measured.then_some(costs.points),
-            raw_bytes: points * config.space.vector_bytes() as u64,
+            raw_bytes: points * vectors::dense_bytes(&config.schema()),
             disk_bytes,
             bytes_per_point: disk_bytes as f64 / points as f64,
             ram_bytes: PROCESS_BYTES + shard.serving_ram_bytes * u64::from(shards),

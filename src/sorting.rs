@@ -5,7 +5,8 @@
 //! that do not fit in memory go to files without a name.
 //!
 //! ```text
-//! record   is a UUID u8 | id [u8; 16] | the payload's size plus one, or 0: u32 | vector | payload
+//! record   head | vectors | payload
+//! head     is a UUID u8 | id [u8; 16] | the vectors' size: u32 | the payload's plus one, or 0: u32
 //! ```
 
 use std::cmp::Reverse;
@@ -41,14 +42,13 @@ const READ_BYTES: usize = 32 << 10;
 const FREED_BYTES: u64 = MIB;
 /// The merged points are handed over in pages of this size.
 const PAGE_BYTES: usize = 256 << 10;
-const HEAD_BYTES: usize = 21;
+const HEAD_BYTES: usize = 25;
 
 /// A record's id, and where it is in its run's memory.
 type Entry = (PointId, Range<u32>);
 
 pub struct Sorter {
     views: Vec<Arc<View>>,
-    vector_bytes: usize,
     /// Where the runs go.
     folder: PathBuf,
     threads: u32,
@@ -69,18 +69,12 @@ enum Failure {
 }
 
 impl Sorter {
-    pub fn new(
-        views: Vec<Arc<View>>,
-        vector_bytes: usize,
-        folder: &Path,
-        memory_bytes: u64,
-    ) -> Self {
+    pub fn new(views: Vec<Arc<View>>, folder: &Path, memory_bytes: u64) -> Self {
         let memory_bytes = memory_bytes.min(MAX_MEMORY_BYTES);
         let cores = std::thread::available_parallelism().map_or(1, usize::from) as u64;
         let threads = (memory_bytes / THREAD_BYTES).clamp(1, cores.min(MAX_THREADS));
         Self {
             views,
-            vector_bytes,
             folder: folder.into(),
             threads: threads as u32,
             run_bytes: (memory_bytes / 2 / threads) as usize,
@@ -94,7 +88,7 @@ impl Sorter {
     /// Reads every point, and tells `progress` now and then how many it has. Gives the reason
     /// instead if there is too little memory or disk. Dropping the future stops the threads.
     pub async fn sort(self, mut progress: impl FnMut(u64)) -> Result<Result<Sorted, String>> {
-        let (vector_bytes, sorter) = (self.vector_bytes, StopOnDrop(Arc::new(self)));
+        let sorter = StopOnDrop(Arc::new(self));
         let start = |part| {
             let sorter = sorter.0.clone();
             spawn_blocking(move || {
@@ -118,7 +112,7 @@ impl Sorter {
                 Err(Failure::Stopped) => {}
             }
         }
-        Ok(Ok(Sorted { runs, vector_bytes }))
+        Ok(Ok(Sorted { runs }))
     }
 
     fn sort_part(&self, part: u32) -> Result<Vec<Run>, Failure> {
@@ -195,7 +189,6 @@ impl Drop for StopOnDrop {
 /// All points, in sorted runs.
 pub struct Sorted {
     runs: Vec<Run>,
-    vector_bytes: usize,
 }
 
 impl Sorted {
@@ -218,7 +211,7 @@ impl Sorted {
         let (mut page, mut page_bytes) = (Vec::new(), 0);
         while let Some(mut lowest) = next.peek_mut() {
             let run = &mut self.runs[lowest.0.1];
-            page.push(run.point(self.vector_bytes)?);
+            page.push(run.point()?);
             page_bytes += held_bytes(&page[page.len() - 1..]);
             match run.advance()? {
                 Some(id) => lowest.0.0 = id,
@@ -260,14 +253,14 @@ impl Run {
     }
 
     /// Reads the current point. It is called once for each.
-    fn point(&mut self, vector_bytes: usize) -> io::Result<Point> {
+    fn point(&mut self) -> io::Result<Point> {
         match self {
             Self::InMemory { records, current, .. } => {
                 let (mut record, mut head) = (slice(records, current), [0; HEAD_BYTES]);
                 record.read_exact(&mut head)?;
-                decode(&head, &mut record, vector_bytes)
+                decode(&head, &mut record)
             }
-            Self::OnDisk { bytes, head, .. } => decode(head, bytes, vector_bytes),
+            Self::OnDisk { bytes, head, .. } => decode(head, bytes),
         }
     }
 }
@@ -305,26 +298,28 @@ fn encode(point: &Point, out: &mut Vec<u8>) {
     };
     out.push(is_uuid);
     out.extend(id);
+    out.extend((point.vector.len() as u32).to_le_bytes());
     out.extend(point.payload.as_ref().map_or(0, |it| it.len() as u32 + 1).to_le_bytes());
     out.extend(&point.vector);
     out.extend(point.payload.as_deref().unwrap_or_default());
 }
 
 fn id_in(head: &[u8; HEAD_BYTES]) -> PointId {
-    let [is_uuid, id @ .., _, _, _, _] = *head;
+    let [is_uuid, id @ .., _, _, _, _, _, _, _, _] = *head;
     match is_uuid {
         0 => PointId::Number(u128::from_le_bytes(id) as u64),
         _ => PointId::Uuid(id),
     }
 }
 
-fn decode(head: &[u8; HEAD_BYTES], rest: &mut impl Read, vector_bytes: usize) -> io::Result<Point> {
+fn decode(head: &[u8; HEAD_BYTES], rest: &mut impl Read) -> io::Result<Point> {
     let mut take = |size_bytes: usize| {
         let mut bytes = vec![0; size_bytes];
         rest.read_exact(&mut bytes).map(|()| bytes)
     };
-    let [.., a, b, c, d] = *head;
-    let (vector, payload_bytes) = (take(vector_bytes)?, u32::from_le_bytes([a, b, c, d]));
+    let [.., a, b, c, d, e, f, g, h] = *head;
+    let vector = take(u32::from_le_bytes([a, b, c, d]) as usize)?;
+    let payload_bytes = u32::from_le_bytes([e, f, g, h]);
     let payload = payload_bytes.checked_sub(1).map(|size| take(size as usize)).transpose()?;
     Ok(Point { id: id_in(head), vector, payload })
 }
@@ -362,7 +357,7 @@ mod tests {
         let mut expected: Vec<_> = (0..6001).map(point).collect();
         expected.sort_by_key(|point| point.id);
         let sort = async |folder: &Path, memory_bytes| {
-            Sorter::new(views.clone(), 4, folder, memory_bytes).sort(|_| ()).await.unwrap()
+            Sorter::new(views.clone(), folder, memory_bytes).sort(|_| ()).await.unwrap()
         };
         for (memory_bytes, least_runs) in [(u64::MAX, 1), (3 * MIB, 5)] {
             let sorted = sort(folder.path(), memory_bytes).await.unwrap();

@@ -9,7 +9,7 @@ use std::time::Duration;
 use dvs_cluster::Layout;
 use dvs_engine::View;
 use dvs_node::ShardSettings;
-use dvs_shared::{Client, Error, Result, Security, check_name};
+use dvs_shared::{Client, Error, ErrorKind, Result, Security, check_name};
 
 use crate::standalone::Standalone;
 
@@ -35,6 +35,16 @@ pub struct Access {
 }
 
 impl Access {
+    pub async fn connect(&self, address: &str) -> Result<Client> {
+        Client::connect(address, self.security()?).await.map_err(|error| match error.kind() {
+            ErrorKind::Unavailable => Error::unavailable(format_args!(
+                "{error}. {SCHEME} needs RPC, which has a port of its own, and is off unless it is \
+                 started as in `dvs serve --data DIR --listen 127.0.0.1:7000`"
+            )),
+            _ => error,
+        })
+    }
+
     pub fn security(&self) -> Result<Security> {
         let security = Security::default().with_key(self.api_key.as_deref().unwrap_or_default());
         match &self.tls_ca {
@@ -99,7 +109,7 @@ impl Target {
     async fn start(&self, access: &Access, settings: ShardSettings) -> Result<Session> {
         match self {
             Self::Remote { address, name } => {
-                let client = Client::connect(address, access.security()?).await?;
+                let client = access.connect(address).await?;
                 Ok(Session { client, name: name.clone(), standalone: None })
             }
             Self::Folder(path) => {

@@ -14,7 +14,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{self, Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{CollectionConfig, Error, Result, Version, check_name};
@@ -31,31 +33,46 @@ const ALIASES: &str = ".aliases.json";
 /// The text of [`UNFINISHED`] in a folder that the user made, and that therefore stays.
 const KEEP_FOLDER: &[u8] = b"keep the folder\n";
 
+/// A folder that turns up beside a running server may be a copy in progress. It is taken once
+/// nothing in it has changed for this long.
+const QUIET_TIME: Duration = Duration::from_secs(1);
+/// Deeper than any file of a collection.
+const MAX_DEPTH: usize = 6;
+
 /// A key of the store, and its value.
 type Record = (String, Vec<u8>);
 
 /// Mirrors the embedded store's collections and aliases to their files.
 pub(crate) struct Folders {
     layout: Layout,
+    /// Has every replica.
+    node: String,
     _root_lock: Option<File>,
     /// Each collection's lock, and the settings in its file.
     held: HashMap<String, (File, Option<CollectionConfig>)>,
+    aliases: BTreeMap<String, String>,
 }
 
 impl Folders {
     /// Locks and reads what is there, and answers it as records with every replica on `node`.
     pub fn open(layout: Layout, node: &str) -> Result<(Self, Vec<Record>)> {
-        let mut folders = Self { layout: layout.clone(), _root_lock: None, held: HashMap::new() };
+        let mut folders = Self {
+            layout: layout.clone(),
+            node: node.into(),
+            _root_lock: None,
+            held: HashMap::new(),
+            aliases: BTreeMap::new(),
+        };
         let mut records = Vec::new();
         match &layout {
-            Layout::Single { folder, name } => records.extend(folders.adopt(name, folder, node)?),
-            Layout::Many(root) => records = folders.adopt_all(root, node)?,
+            Layout::Single { folder, name } => records.extend(folders.adopt(name, folder)?),
+            Layout::Many(root) => records = folders.adopt_all(root)?,
             Layout::Node(_) => {}
         }
         Ok((folders, records))
     }
 
-    fn adopt_all(&mut self, root: &Path, node: &str) -> Result<Vec<Record>> {
+    fn adopt_all(&mut self, root: &Path) -> Result<Vec<Record>> {
         if root.join(SETTINGS).is_file() {
             return Err(Error::invalid(format_args!(
                 "{} is itself a collection; serve the folder that holds it",
@@ -67,7 +84,7 @@ impl Folders {
         let mut records = Vec::new();
         for entry in fs::read_dir(root).map_err(|cause| Error::io(root, cause))? {
             let entry = entry.map_err(|cause| Error::io(root, cause))?;
-            match self.adopt(&entry.file_name().to_string_lossy(), &entry.path(), node) {
+            match self.adopt(&entry.file_name().to_string_lossy(), &entry.path()) {
                 Ok(record) => records.extend(record),
                 Err(error) => tracing::error!(%error, "a collection folder is not served"),
             }
@@ -77,11 +94,42 @@ impl Folders {
             aliases
                 .retain(|alias, name| root.join(name).exists() && !self.held.contains_key(alias));
             records.push((record::ALIASES.into(), encode(&aliases, Version::NEWEST)?));
+            self.aliases = aliases;
         }
         Ok(records)
     }
 
-    fn adopt(&mut self, name: &str, folder: &Path, node: &str) -> Result<Option<Record>> {
+    /// The collection folders that are not served yet, each after its name: all, or the one that
+    /// `key` is about.
+    pub fn newcomers(&self, key: Option<&str>) -> Vec<(String, PathBuf)> {
+        let Layout::Many(root) = &self.layout else { return Vec::new() };
+        let names: Vec<String> = match key {
+            Some(key) => {
+                key.strip_prefix(record::COLLECTIONS).map(Into::into).into_iter().collect()
+            }
+            None => {
+                let entries = fs::read_dir(root).into_iter().flatten().flatten();
+                entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+            }
+        };
+        let free = names.into_iter().filter(|name| self.is_free(name) && check_name(name).is_ok());
+        let folders = free.map(|name| (name.clone(), root.join(name)));
+        folders.filter(|(_, folder)| is_collection(folder)).collect()
+    }
+
+    fn is_free(&self, name: &str) -> bool {
+        !self.held.contains_key(name) && !self.aliases.contains_key(name)
+    }
+
+    /// Locks and reads one of the [`Folders::newcomers`], unless another call has since.
+    pub fn adopt_newcomer(&mut self, name: &str, folder: &Path) -> Result<Option<Record>> {
+        if !self.is_free(name) {
+            return Ok(None);
+        }
+        self.adopt(name, folder)
+    }
+
+    fn adopt(&mut self, name: &str, folder: &Path) -> Result<Option<Record>> {
         if !folder.join(SETTINGS).is_file() {
             return Ok(None);
         }
@@ -89,7 +137,8 @@ impl Folders {
         let lock = lock_folder(folder)?;
         let config: CollectionConfig = read_sealed(&folder.join(SETTINGS))?;
         config.check().map_err(|cause| Error::damaged(&folder.join(SETTINGS), cause))?;
-        let shard = |_| ShardRecord::new(ReplicaRecord::new(ReplicaId(rand::random()), node, 0));
+        let shard =
+            |_| ShardRecord::new(ReplicaRecord::new(ReplicaId(rand::random()), &self.node, 0));
         let collection = CollectionRecord {
             id: CollectionId(rand::random()),
             shards: (0..config.shards).map(shard).collect(),
@@ -104,10 +153,10 @@ impl Folders {
     /// Makes a key's new value, or its removal, durable if it is one that is kept.
     pub fn mirror(&mut self, key: &str, value: Option<&[u8]>) -> Result<()> {
         if let (record::ALIASES, Layout::Many(root), Some(value)) = (key, &self.layout, value) {
-            return write_sealed(
-                &root.join(ALIASES),
-                &decode::<BTreeMap<String, String>>(key, value)?,
-            );
+            let aliases = decode(key, value)?;
+            write_sealed(&root.join(ALIASES), &aliases)?;
+            self.aliases = aliases;
+            return Ok(());
         }
         let Some(name) = key.strip_prefix(record::COLLECTIONS) else { return Ok(()) };
         let Some(folder) = self.layout.collection_folder(name) else { return Ok(()) };
@@ -131,6 +180,27 @@ impl Folders {
         }
         Ok(())
     }
+}
+
+/// Waits until nothing in `folder` has changed for [`QUIET_TIME`], and refuses it at the first change.
+pub(crate) fn wait_until_quiet(folder: &Path) -> Result<()> {
+    let before = last_change(folder, MAX_DEPTH);
+    let age = SystemTime::now().duration_since(before).unwrap_or_default();
+    let Some(rest) = QUIET_TIME.checked_sub(age) else { return Ok(()) };
+    std::thread::sleep(rest);
+    if last_change(folder, MAX_DEPTH) == before {
+        return Ok(());
+    }
+    Err(Error::unavailable(format_args!("{} is still being written to", folder.display())))
+}
+
+/// By the time of the last change to each inode, which `cp -a` and rsync cannot set back.
+fn last_change(path: &Path, depth: usize) -> SystemTime {
+    let own = path.metadata().map_or(Duration::ZERO, |it| {
+        Duration::new(it.ctime().max(0) as u64, it.ctime_nsec() as u32)
+    });
+    let entries = fs::read_dir(path).ok().filter(|_| depth > 0).into_iter().flatten().flatten();
+    entries.map(|entry| last_change(&entry.path(), depth - 1)).fold(UNIX_EPOCH + own, Ord::max)
 }
 
 /// Stores a collection's settings, which makes a claimed folder a collection.
@@ -273,10 +343,18 @@ pub fn lock_folder(folder: &Path) -> Result<File> {
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::Error(cause)) => Err(Error::io(folder, cause)),
-        Err(TryLockError::WouldBlock) => Err(Error::conflict(format_args!(
-            "{} is in use by another process; if that is a server, reach it with dvs://HOST:PORT/NAME",
-            folder.display()
-        ))),
+        Err(TryLockError::WouldBlock) => {
+            let (_, name) = Layout::single(folder);
+            let advice = format!(
+                "; if that is `dvs serve`, start it with `--listen 127.0.0.1:7000`, and type \
+                 dvs://127.0.0.1:7000/{name} in place of the folder"
+            );
+            let advice = if is_collection(folder) { &advice } else { "" };
+            Err(Error::conflict(format_args!(
+                "{} is in use by another process{advice}",
+                folder.display()
+            )))
+        }
     }
 }
 
@@ -307,6 +385,17 @@ pub(crate) fn read_sealed<T: Persist>(path: &Path) -> Result<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_folder_is_not_quiet_while_a_file_in_it_grows() {
+        let root = tempfile::tempdir().unwrap();
+        fs::create_dir(root.path().join("shard-0")).unwrap();
+        let mut file = File::create(root.path().join("shard-0/vectors")).unwrap();
+        let before = last_change(root.path(), MAX_DEPTH);
+        assert_eq!(wait_until_quiet(root.path()), Ok(()));
+        file.write_all(b"more").unwrap();
+        assert!(last_change(root.path(), MAX_DEPTH) > before);
+    }
 
     #[test]
     fn an_interrupted_build_is_replaced_but_a_running_one_and_a_users_files_are_not() {

@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::str::FromStr;
 
-use dvs_shared::{Element, Error, Metric};
+use dvs_shared::{Element, Error, Metric, NamedVector, Schema, Space};
 use serde::{Deserialize, Serialize};
 
+use crate::id::IdStyle;
 use crate::scalar::Scalar;
 
 const KNOWN: &str = "fbin, f16bin, u8bin, i8bin, ibin, fvecs, bvecs, ivecs, npy, npz, \
@@ -81,26 +82,58 @@ impl FromStr for Format {
     }
 }
 
-/// What an export says about its collection under the key [`ExportMetadata::KEY`], so that a build from it
-/// makes the same one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// What an export says about its collection under the key [`ExportMetadata::KEY`], so that a build
+/// from it makes the same one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ExportMetadata {
+    /// 1 for a plain collection, which every release can read, and 2 for any other.
     version: u32,
+    /// With `metric`, that of a plain collection's vector.
     pub element: Element,
     pub metric: Metric,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vectors: Option<Vec<NamedVector>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub string_ids: bool,
 }
 
 impl ExportMetadata {
     pub const KEY: &str = "_dvs";
 
-    pub fn new(element: Element, metric: Metric) -> Self {
-        Self { version: 1, element, metric }
+    pub fn new(schema: &Schema, ids: IdStyle) -> Self {
+        let Space { element, metric, .. } = schema.plain().unwrap_or(Space::PLACEHOLDER);
+        let mut vectors = schema.vectors().to_vec();
+        if let Some(space) = schema.plain() {
+            // The flags of a build shape the index of a plain collection.
+            vectors[0].kind = dvs_shared::VectorKind::Dense(space.into());
+        }
+        let version = if schema.plain().is_some() { 1 } else { 2 };
+        let string_ids = ids == IdStyle::Strings;
+        Self { version, element, metric, vectors: Some(vectors), string_ids }
     }
 
     pub fn from_json(json: &str) -> anyhow::Result<Self> {
-        match serde_json::from_str(json) {
-            Ok(origin @ Self { version: 1, .. }) => Ok(origin),
-            _ => anyhow::bail!("its {:?} entry is damaged or from a newer dvs", Self::KEY),
+        let is_sound = |origin: &Self| match (origin.version, &origin.vectors) {
+            (1 | 2, Some(vectors)) => Schema::new(vectors.clone()).check().is_ok(),
+            (version, vectors) => version == 1 && vectors.is_none(),
+        };
+        match serde_json::from_str(json).ok().filter(is_sound) {
+            Some(origin) => Ok(origin),
+            None => anyhow::bail!("its {:?} entry is damaged or from a newer dvs", Self::KEY),
         }
     }
+
+    pub fn is_plain(&self) -> bool {
+        self.version == 1
+    }
+
+    /// The name of a plain collection's vector.
+    pub fn plain_name(&self) -> Option<&str> {
+        Some(&self.vectors.as_ref().filter(|_| self.is_plain())?.first()?.name)
+    }
+}
+
+/// The column that has the vector of this name, in the export of a collection that is not plain.
+pub fn vector_column(name: &str) -> String {
+    if name.is_empty() { "vector".into() } else { format!("vector_{name}") }
 }

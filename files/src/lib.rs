@@ -7,6 +7,7 @@
 //! Errors name the file and the place in it, and the command's flag that would settle a doubt.
 
 mod format;
+mod id;
 mod input;
 mod notice;
 mod output;
@@ -14,9 +15,10 @@ mod scalar;
 
 pub use encoding_rs::Encoding;
 pub use format::Format;
+pub use id::{IdStyle, may_be_string};
 pub use input::{
-    Batch, DecimalMark, Input, Purpose, ReadOptions, Reader, Shape, Survey, parse_delimiter,
-    parse_encoding, read_ids, read_truth,
+    Batch, DecimalMark, Input, Purpose, ReadOptions, Reader, Survey, VectorNeed, parse_delimiter,
+    parse_encoding, read_ids, read_truth, usual_vector,
 };
 pub use notice::set_notice_handler;
-pub use output::{Contents, Output, PointLines, held_bytes, write_id, write_payload};
+pub use output::{Contents, Output, PointLines, held_bytes, write_payload};

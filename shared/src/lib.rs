@@ -84,7 +84,7 @@ pub use payload::{
     PayloadPath, PayloadType, check_payload,
 };
 #[doc(hidden)]
-pub use payload::{datetime_micros, facet_values};
+pub use payload::{STRING_ID_KEY, datetime_micros, facet_values};
 pub use point::{MAX_PAYLOAD_BYTES, Point, PointId};
 pub use query::{
     Example, Group, GroupsRequest, Lookup, MAX_EXAMPLE_ROWS, MAX_EXAMPLES, MAX_QUERY_DEPTH,

@@ -5,16 +5,17 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
-use dvs_files::{Purpose, read_truth};
-use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost, Space};
+use anyhow::{Result, bail, ensure};
+use dvs_files::{Input, read_truth};
+use dvs_shared::{Hit, MAX_LIST, PointId, SearchCost};
 use futures::{StreamExt, TryStreamExt, stream};
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
+use crate::ids;
 use crate::interrupt::Interrupt;
-use crate::querying::{self, Effort, QueryFlags, Tuning, parse_recall};
-use crate::target::Session;
+use crate::querying::{self, Effort, QueryFlags, Searched, Tuning, parse_recall};
+use crate::target::{Session, Target};
 use crate::terminal::notice;
 
 /// The list sizes for ten neighbours. They grow in step with `k`.
@@ -22,6 +23,11 @@ const LISTS: [u32; 7] = [10, 20, 30, 40, 60, 100, 200];
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
+    /// The collection: a folder, or dvs://HOST:PORT/NAME
+    #[arg(value_parser = Target::parser())]
+    target: Target,
+    /// A file of query vectors, one such as '[0.5, 1]', or `-` for JSON Lines on standard input
+    queries: PathBuf,
     /// The true neighbours: .ibin, .ivecs, .npy, HDF5, or what `dvs search --exact` printed
     #[arg(long, env = "DVS_TRUTH", value_name = "FILE")]
     truth: PathBuf,
@@ -44,13 +50,25 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let Args { truth: truth_file, mut lists, recall, warm, json, querying } = args;
+    let Args { target, queries, truth: truth_file, mut lists, recall, warm, json, querying } = args;
     let tuning = &querying.tuning;
-    let truth = read_truth(&truth_file, tuning.k as usize)?;
-    let (session, input) = querying.open().await?;
-    let space = session.client.describe(&session.name).await?.config.space;
-    let queries: Vec<_> = querying::queries(&input, space).try_collect().await?;
-    ensure!(!queries.is_empty(), "{}: there are no rows", input.name());
+    let input = querying.input(&queries)?;
+    let session = querying.open(&target).await?;
+    let config = session.client.describe(&session.name).await?.config;
+    let truth = read_truth(&truth_file, tuning.k as usize, ids::style_of(&config))?;
+    let schema = config.schema();
+    let searched = Searched::choose(&schema, &querying.using)?;
+    let Some((column, _)) = searched.dense else {
+        bail!("a benchmark needs a dense vector, and this one is {}", searched.vector.kind)
+    };
+    let read = async |input: &Input| {
+        let examples = querying::examples(input.clone(), &schema, &searched);
+        let values = examples.try_filter_map(async |it| Ok(querying::dense_values(it)));
+        let queries: Vec<_> = values.try_collect().await?;
+        ensure!(!queries.is_empty(), "{}: there are no rows", input.name());
+        Ok(queries)
+    };
+    let queries = read(&input).await?;
     ensure!(
         truth.len() == queries.len(),
         "{} has the neighbours of {} queries, but {} has {} queries",
@@ -60,7 +78,12 @@ pub async fn run(args: Args) -> Result<()> {
         queries.len()
     );
     let warm = match warm {
-        Some(file) => read_warm(file, &querying, space, &queries).await?,
+        Some(file) => {
+            let input = querying.input(&file)?;
+            let warm = read(&input).await?;
+            note_repeats(&input, &warm, &queries);
+            warm
+        }
         None => Vec::new(),
     };
     if lists.is_empty() && recall.is_empty() {
@@ -70,8 +93,14 @@ pub async fn run(args: Args) -> Result<()> {
     }
     let recalls = recall.into_iter().map(Effort::Recall);
     let efforts: Vec<_> = lists.into_iter().map(Effort::List).chain(recalls).collect();
-    let benchmark =
-        Benchmark { session: &session, tuning, queries: &queries, truth: &truth, warm: &warm };
+    let benchmark = Benchmark {
+        session: &session,
+        tuning,
+        column,
+        queries: &queries,
+        truth: &truth,
+        warm: &warm,
+    };
     let sweep = benchmark.sweep(&efforts, json);
     let outcome = if tuning.cache.is_some() && !session.is_in_process() {
         // A server goes on after the benchmark, and its other collections need their cache back.
@@ -86,15 +115,7 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 /// A cache that has seen the timed queries measures nothing, so a note tells of any that repeat.
-async fn read_warm(
-    file: PathBuf,
-    flags: &QueryFlags,
-    space: Space,
-    timed: &[Vec<f32>],
-) -> Result<Vec<Vec<f32>>> {
-    let input = flags.reading.input(&[file], Purpose::Queries)?;
-    let warm: Vec<_> = querying::queries(&input, space).try_collect().await?;
-    ensure!(!warm.is_empty(), "{}: there are no rows", input.name());
+fn note_repeats(input: &Input, warm: &[Vec<f32>], timed: &[Vec<f32>]) {
     let bits = |query: &Vec<f32>| query.iter().map(|value| value.to_bits()).collect::<Vec<_>>();
     let timed: HashSet<_> = timed.iter().map(bits).collect();
     let repeated = warm.iter().filter(|query| timed.contains(&bits(query))).count();
@@ -104,7 +125,6 @@ async fn read_warm(
             input.name()
         ));
     }
-    Ok(warm)
 }
 
 /// The user and system time of all threads of this process.
@@ -117,6 +137,8 @@ fn cpu_seconds() -> f64 {
 pub struct Benchmark<'a> {
     pub session: &'a Session,
     pub tuning: &'a Tuning,
+    /// The vector's place among the dense ones.
+    pub column: u8,
     pub queries: &'a [Vec<f32>],
     pub truth: &'a [Vec<PointId>],
     /// Run before each measurement.
@@ -180,10 +202,11 @@ impl Benchmark<'_> {
         let batching = self.tuning.batching(self.queries[0].len());
         let chunks = self.queries.chunks(batching.queries_a_call);
         let requests: Vec<_> =
-            chunks.map(|it| self.tuning.request(it.to_vec(), Some(effort))).collect();
+            chunks.map(|it| self.tuning.request(it.to_vec(), Some(effort), self.column)).collect();
         client.reset_cache(name, self.tuning.cache_bytes(self.session)).await?;
-        let warm = stream::iter(self.warm.chunks(batching.queries_a_call))
-            .map(|it| client.search(name, self.tuning.request(it.to_vec(), Some(effort))));
+        let warm = stream::iter(self.warm.chunks(batching.queries_a_call)).map(|it| {
+            client.search(name, self.tuning.request(it.to_vec(), Some(effort), self.column))
+        });
         warm.buffer_unordered(batching.calls).try_for_each(async |_| Ok(())).await?;
 
         let (started, cpu_at_start) = (Instant::now(), cpu_seconds());

@@ -94,7 +94,7 @@ struct Coordinator {
 
 impl Coordinator {
     async fn connect(&self) -> dvs_shared::Result<Client> {
-        Client::connect(&self.address, self.access.security()?).await
+        self.access.connect(&self.address).await
     }
 }
 
@@ -120,7 +120,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
                     "{target} is a folder, which has only one copy: give dvs://HOST:PORT/NAME"
                 );
             };
-            let client = Client::connect(&address, access.security()?).await?;
+            let client = access.connect(&address).await?;
             let node = client.promote_accepting_data_loss(&name, shard).await?;
             Ok(writeln!(
                 io::stdout(),

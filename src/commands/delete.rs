@@ -31,8 +31,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let ids = args.ids.read()?;
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
+    let ids = match args.filter {
+        Some(_) => Vec::new(),
+        None => args.ids.read(&session, |_, _| {}).await?,
+    };
     let (client, name) = (session.bulk_client(), &session.name);
     let before = client.count(name, None).await?;
 

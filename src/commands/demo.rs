@@ -77,12 +77,18 @@ async fn build(
 async fn search(session: &Session, queries: &[Vec<f32>]) -> Result<()> {
     writeln!(io::stdout(), "\n2. Run {QUERIES} new queries from disk, against exact answers\n")?;
     let exact = Tuning { exact: true, ..Tuning::top(10) };
-    let request = exact.request(queries.to_vec(), None);
+    let request = exact.request(queries.to_vec(), None, 0);
     let answers = exact.client(session).search(&session.name, request).await?;
     let ids = |hits: Vec<Hit>| hits.into_iter().map(|hit| hit.id).collect();
     let truth: Vec<_> = answers.hits.into_iter().map(ids).collect();
-    let benchmark =
-        Benchmark { session, tuning: &Tuning::top(10), queries, truth: &truth, warm: &[] };
+    let benchmark = Benchmark {
+        session,
+        tuning: &Tuning::top(10),
+        column: 0,
+        queries,
+        truth: &truth,
+        warm: &[],
+    };
     benchmark.sweep(&[10, 20, 40, 100].map(Effort::List), false).await
 }
 
@@ -91,7 +97,7 @@ async fn update(session: &Session, vector: Vec<u8>, id: u64) -> Result<()> {
     let (id, query) = (PointId::from(id), SPACE.widen(&vector));
     let nearest = async || -> Result<Hit> {
         let mut answer =
-            client.search(name, Tuning::top(1).request(vec![query.clone()], None)).await?;
+            client.search(name, Tuning::top(1).request(vec![query.clone()], None, 0)).await?;
         answer
             .hits
             .pop()

@@ -1,7 +1,6 @@
 //! `dvs drop`
 
 use anyhow::{Result, bail, ensure};
-use dvs_shared::Client;
 
 use crate::target::{Access, Target};
 use crate::terminal::say;
@@ -20,7 +19,7 @@ pub async fn run(Args { target, access }: Args) -> Result<()> {
     match &target {
         Target::Folder(folder) => dvs_cluster::remove_collection(folder)?,
         Target::Remote { address, name } => {
-            let client = Client::connect(address, access.security()?).await?;
+            let client = access.connect(address).await?;
             if let Some(collection) = client.aliases().await?.get(name) {
                 bail!("{name:?} is an alias of {collection:?}; drop a collection by its own name");
             }

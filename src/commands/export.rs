@@ -7,6 +7,7 @@ use dvs_files::{Contents, Output};
 use dvs_shared::{Error, ErrorKind, Point};
 
 use crate::budget::Budget;
+use crate::ids;
 use crate::interrupt::Interrupt;
 use crate::scrolling::{Salvager, Scroller, Skipped};
 use crate::sorting::{Sorted, Sorter};
@@ -21,6 +22,9 @@ pub struct Args {
     /// The file to write: .parquet or .jsonl, or without ids and payloads .npy, .*bin or .*vecs.
     /// `-` is JSON Lines on standard output
     file: PathBuf,
+    /// The dense vector for a format that holds only one [default: the only one]
+    #[arg(long, value_name = "NAME")]
+    using: Option<String>,
     /// Write every point that can be read, and count the rest
     #[arg(long)]
     skip_damaged: bool,
@@ -42,21 +46,23 @@ pub async fn run(args: Args) -> Result<()> {
     })
 }
 
-async fn export_all(Args { target, file, budget, access, .. }: &Args) -> Result<()> {
+async fn export_all(Args { target, file, using, budget, access, .. }: &Args) -> Result<()> {
     let session = budget.open(target, access, "export it").await?;
     let info = session.client.info(&session.name).await?;
     let memory_bytes = budget.beside(target, &info).engine_bytes();
-    let scroller = Scroller::new(&session, info.config.shards, memory_bytes);
+    let scroller = Scroller::new(&session, &info.config, memory_bytes);
     let contents = Contents {
-        space: info.config.space,
+        schema: info.config.schema(),
+        using: using.clone(),
+        ids: ids::style_of(&info.config),
         points: info.points(),
-        has_uuids: scroller.has_uuids().await?,
+        has_uuids: ids::has_uuids(&session).await?,
         buffer_bytes: scroller.window_bytes,
     };
 
     let interrupt = Interrupt::watch()?;
     let mut export = Export::create(file, contents)?;
-    let sorted = interrupt.or(sort(&session, &mut export, contents, memory_bytes)).await?;
+    let sorted = interrupt.or(sort(&session, &mut export, memory_bytes)).await?;
     let write = |points| export.write(points);
     match sorted {
         Some(sorted) => interrupt.or(sorted.for_each_page(write)).await?,
@@ -71,14 +77,13 @@ async fn export_all(Args { target, file, budget, access, .. }: &Args) -> Result<
 async fn sort(
     session: &Session,
     export: &mut Export<'_>,
-    contents: Contents,
     memory_bytes: u64,
 ) -> Result<Option<Sorted>> {
     let Some(views) = session.views().await? else { return Ok(None) };
     let file = std::path::absolute(export.file)?;
     let folder = file.parent().unwrap_or(&file);
-    let sorter = Sorter::new(views, contents.space.vector_bytes(), folder, memory_bytes);
-    let progress = |read| export.bar.set("reading", read as f64 / contents.points.max(1) as f64);
+    let sorter = Sorter::new(views, folder, memory_bytes);
+    let progress = |read| export.bar.set("reading", read as f64 / export.expected.max(1) as f64);
     let sorted = sorter.sort(progress).await?;
     export.bar = Bar::new("exporting");
     Ok(sorted
@@ -88,7 +93,7 @@ async fn sort(
         .ok())
 }
 
-async fn export_readable(Args { target, file, budget, access, .. }: &Args) -> Result<()> {
+async fn export_readable(Args { target, file, using, budget, access, .. }: &Args) -> Result<()> {
     let session = target.open(access, budget.settings()).await?;
     let config = session.client.describe(&session.name).await?.config;
     // There are no figures if a shard cannot be opened.
@@ -96,7 +101,9 @@ async fn export_readable(Args { target, file, budget, access, .. }: &Args) -> Re
     let budget = info.as_ref().map_or(*budget, |info| budget.beside(target, info));
     let salvager = Salvager::new(&session, config.shards, budget.engine_bytes());
     let contents = Contents {
-        space: config.space,
+        schema: config.schema(),
+        using: using.clone(),
+        ids: ids::style_of(&config),
         points: info.map_or(0, |info| info.points()),
         has_uuids: salvager.has_uuids().await,
         buffer_bytes: salvager.window_bytes,
@@ -137,8 +144,9 @@ struct Export<'a> {
 
 impl<'a> Export<'a> {
     fn create(file: &'a Path, contents: Contents) -> Result<Self> {
+        let expected = contents.points;
         let output = Output::create(file, contents).with_context(|| file.display().to_string())?;
-        Ok(Self { file, output, bar: Bar::new("exporting"), expected: contents.points, written: 0 })
+        Ok(Self { file, output, bar: Bar::new("exporting"), expected, written: 0 })
     }
 
     fn write(&mut self, points: Vec<Point>) -> Result<()> {
@@ -151,10 +159,16 @@ impl<'a> Export<'a> {
 
     fn finish(self) -> Result<()> {
         drop(self.bar);
-        self.output.finish().with_context(|| self.file.display().to_string())?;
+        let left_out = self.output.finish().with_context(|| self.file.display().to_string())?;
+        if left_out > 0 {
+            notice(format_args!(
+                "left out: {} without the vector; .parquet and .jsonl hold all",
+                counted(left_out, "point")
+            ));
+        }
         say(format_args!(
             "Exported {} to {}.",
-            counted(self.written, "point"),
+            counted(self.written - left_out, "point"),
             self.file.display()
         ));
         Ok(())

@@ -4,13 +4,16 @@ use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use anyhow::Result;
+use dvs_files::IdStyle;
 use dvs_node::ShardSettings;
-use dvs_shared::{CollectionInfo, LOW_RECALL, PartitionInfo, Upkeep};
+use dvs_shared::{CollectionInfo, LOW_RECALL, NamedVector, PartitionInfo, Upkeep, VectorKind};
 use indicatif::HumanCount;
 use serde_json::{Value, json};
 
+use crate::ids;
 use crate::target::{Access, Target};
 use crate::terminal::bytes;
+use crate::vectors::{self, FirstDense};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -42,19 +45,25 @@ fn sum(info: &CollectionInfo, figure: impl Fn(&PartitionInfo) -> u64) -> u64 {
     info.shards.iter().map(figure).sum()
 }
 
-fn raw_bytes(info: &CollectionInfo) -> u64 {
-    info.points() * info.config.space.vector_bytes() as u64
+/// Of several vectors, or sparse ones, it is not known how many the points have.
+fn raw_bytes(info: &CollectionInfo) -> Option<u64> {
+    let schema = info.config.schema();
+    let is_one = schema.vectors().len() == 1 && schema.dense().count() == 1;
+    is_one.then(|| info.points() * vectors::dense_bytes(&schema))
 }
 
 fn as_json(info: &CollectionInfo) -> Value {
     let mut upkeep = Upkeep::default();
     info.shards.iter().for_each(|shard| upkeep += shard.upkeep);
     let config = &info.config;
+    let FirstDense { dimension, element, metric } = FirstDense::of(&config.schema());
     json!({
         "points": info.points(),
-        "dimension": config.space.dimension,
-        "element": config.space.element,
-        "metric": config.space.metric,
+        "dimension": dimension,
+        "element": element,
+        "metric": metric,
+        "vectors": vectors::as_json(&config.schema()),
+        "string_ids": ids::style_of(config) == IdStyle::Strings,
         "shards": config.shards,
         "replicas": config.replicas,
         "payload_indexes": config.payload_indexes,
@@ -73,11 +82,16 @@ fn as_json(info: &CollectionInfo) -> Value {
 }
 
 fn write_summary(out: &mut impl Write, info: &CollectionInfo) -> io::Result<()> {
-    let (config, space) = (&info.config, info.config.space);
+    let config = &info.config;
     let buffered = HumanCount(sum(info, |shard| shard.buffered_points));
     let garbage = HumanCount(sum(info, |shard| shard.garbage_points));
     writeln!(out, "points     {}", HumanCount(info.points()))?;
-    writeln!(out, "vectors    {} × {}, {}", space.dimension, space.element, space.metric)?;
+    for vector in config.vectors() {
+        writeln!(out, "vectors    {}", vectors::describe(&vector))?;
+    }
+    if ids::style_of(config) == IdStyle::Strings {
+        writeln!(out, "ids        strings")?;
+    }
     writeln!(out, "shards     {}", config.shards)?;
     writeln!(out, "replicas   {}", config.replicas)?;
     for layout in info.shards.iter().map(|shard| &shard.layout).collect::<BTreeSet<_>>() {
@@ -96,7 +110,9 @@ fn write_summary(out: &mut impl Write, info: &CollectionInfo) -> io::Result<()> 
 
 /// One copy's bytes by component, beside the size of the raw vectors.
 pub fn write_sizes(out: &mut impl Write, info: &CollectionInfo) -> io::Result<()> {
-    let parts = info.bytes();
+    let (parts, raw_bytes) = (info.bytes(), raw_bytes(info));
+    let is_sparse = |vector: &NamedVector| matches!(vector.kind, VectorKind::Sparse(_));
+    let other = if info.config.vectors().iter().any(is_sparse) { "postings etc" } else { "other" };
     let lines = [
         ("vectors", parts.vectors),
         ("graph", parts.graph),
@@ -104,16 +120,19 @@ pub fn write_sizes(out: &mut impl Write, info: &CollectionInfo) -> io::Result<()
         ("ids", parts.ids),
         ("payloads", parts.payloads),
         ("log", parts.log),
-        ("other", parts.other),
+        (other, parts.other),
         ("total", parts.total()),
-        ("raw vectors", raw_bytes(info)),
+        ("raw vectors", raw_bytes.unwrap_or(0)),
     ];
-    writeln!(out, "{:<12} {:>11} {:>14} {:>8}", "on disk", "size", "bytes a point", "of raw")?;
+    let ratio = if raw_bytes.is_some() { "   of raw" } else { "" };
+    writeln!(out, "{:<12} {:>11} {:>14}{ratio}", "on disk", "size", "bytes a point")?;
     for (name, size) in lines.into_iter().filter(|(_, size)| *size > 0) {
         write!(out, "{name:<12} {:>11}", bytes(size))?;
         if info.points() > 0 {
-            let a_point = size as f64 / info.points() as f64;
-            write!(out, " {a_point:>14.1} {:>7.0}%", 100.0 * size as f64 / raw_bytes(info) as f64)?;
+            write!(out, " {:>14.1}", size as f64 / info.points() as f64)?;
+        }
+        if let Some(raw_bytes) = raw_bytes.filter(|raw_bytes| *raw_bytes > 0) {
+            write!(out, " {:>7.0}%", 100.0 * size as f64 / raw_bytes as f64)?;
         }
         writeln!(out)?;
     }

@@ -9,12 +9,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::builder::{BoolishValueParser, OsStringValueParser, TypedValueParser};
 use dvs_node::ShardSettings;
-use dvs_shared::{Client, CollectionInfo, Element, Metric};
+use dvs_shared::CollectionInfo;
 use indicatif::HumanCount;
 use serde::Serialize;
 
 use crate::target::{Access, Target, parse_coordinator};
 use crate::terminal::{bytes, notice};
+use crate::vectors::{self, FirstDense};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -58,9 +59,11 @@ struct Entry {
 #[derive(Serialize)]
 struct Figures {
     points: u64,
-    dimension: usize,
-    element: Element,
-    metric: Metric,
+    #[serde(flatten)]
+    first_dense: FirstDense,
+    vectors: Vec<serde_json::Value>,
+    #[serde(skip)]
+    description: String,
     shards: u32,
     replicas: u32,
     disk_bytes: u64,
@@ -70,9 +73,9 @@ impl Entry {
     fn new(name: String, aliases: Vec<String>, info: dvs_shared::Result<CollectionInfo>) -> Self {
         let figures = info.as_ref().ok().map(|info| Figures {
             points: info.points(),
-            dimension: info.config.space.dimension,
-            element: info.config.space.element,
-            metric: info.config.space.metric,
+            first_dense: FirstDense::of(&info.config.schema()),
+            vectors: vectors::as_json(&info.config.schema()),
+            description: vectors::describe_all(&info.config.schema()),
             shards: info.config.shards,
             replicas: info.config.replicas,
             disk_bytes: info.bytes().total(),
@@ -98,7 +101,7 @@ pub async fn run(Args { place, json, access }: Args) -> Result<()> {
 }
 
 async fn on_server(address: &str, access: &Access) -> Result<Vec<Entry>> {
-    let client = Client::connect(address, access.security()?).await?;
+    let client = access.connect(address).await?;
     let mut aliases: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for (alias, collection) in client.aliases().await? {
         aliases.entry(collection).or_default().push(alias);
@@ -142,22 +145,23 @@ fn write_table(out: &mut impl Write, entries: &[Entry]) -> io::Result<()> {
         aliases => format!("{} ({})", entry.name, aliases.join(", ")),
     };
     let width = entries.iter().map(|entry| title(entry).chars().count()).fold(4, usize::max);
+    let described = entries.iter().flat_map(|entry| &entry.figures);
+    let room = described.map(|it| it.description.chars().count()).fold(20, usize::max);
     writeln!(
         out,
-        "{:width$} {:>14}  {:<20} shards  replicas     on disk",
+        "{:width$} {:>14}  {:<room$} shards  replicas     on disk",
         "name", "points", "vectors"
     )?;
     for entry in entries {
         write!(out, "{:width$} ", title(entry))?;
-        let Some(Figures { points, dimension, element, metric, shards, replicas, disk_bytes }) =
-            entry.figures
+        let Some(Figures { points, description, shards, replicas, disk_bytes, .. }) =
+            &entry.figures
         else {
             writeln!(out, " {}", entry.error.as_deref().unwrap_or_default())?;
             continue;
         };
-        let (points, size) = (HumanCount(points).to_string(), bytes(disk_bytes));
-        let vectors = format!("{dimension} × {element}, {metric}");
-        writeln!(out, "{points:>14}  {vectors:<20} {shards:>6}  {replicas:>8} {size:>11}")?;
+        let (points, size) = (HumanCount(*points).to_string(), bytes(*disk_bytes));
+        writeln!(out, "{points:>14}  {description:<room$} {shards:>6}  {replicas:>8} {size:>11}")?;
     }
     Ok(())
 }

@@ -6,19 +6,21 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use dvs_engine::estimate;
-use dvs_files::{Input, Purpose, Shape};
+use dvs_files::Survey;
 use dvs_node::ShardSettings;
 use dvs_shared::{
-    CollectionConfig, Element, Load, MAX_DIMENSION, MAX_REPLICAS, MAX_SHARDS, Source,
+    CollectionConfig, Datatype, Distance, Load, MAX_DIMENSION, MAX_REPLICAS, MAX_SHARDS, Source,
+    VectorConfig, VectorKind,
 };
 
-use super::build::{IndexFlags, make};
+use super::build::{IndexFlags, make, push_rows};
 use crate::budget::parse_size;
-use crate::input::{self, ReadFlags};
+use crate::input::{ReadFlags, Rows};
 use crate::interrupt::Interrupt;
 use crate::sizing::{Costs, Node, Plan, SampleBuild};
 use crate::target::{Access, Target};
 use crate::terminal::{bytes, counted, duration};
+use crate::{ids, vectors};
 
 /// The most of a sample that is built: enough to measure, in seconds.
 const SAMPLE_POINTS: u64 = 100_000;
@@ -82,8 +84,13 @@ pub async fn run(args: Args) -> Result<()> {
         Some(sample) => measure(sample, &args).await?,
         None => {
             let dimension = args.dimension.unwrap_or_default() as usize;
+            ensure!(
+                args.index.text_column.is_empty(),
+                "--text-column needs a --sample, to measure its words"
+            );
+            let vector = VectorConfig::new(dimension, Datatype::F32, Distance::L2);
             let shape =
-                Shape { dimension, element: Element::F32, metric: None, rows: 0, degree: None };
+                Survey { vectors: CollectionConfig::of(vector).vectors(), ..Survey::default() };
             let config = config_for(&shape, &args)?;
             (config.clone(), Costs::assumed(&config))
         }
@@ -95,44 +102,55 @@ pub async fn run(args: Args) -> Result<()> {
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string(&plan)?)?);
     }
-    Ok(write_plan(&mut out, &plan, node)?)
+    Ok(write_plan(&mut out, &plan, &config, node)?)
 }
 
 /// The default degree depends on a shard's size, so it is fixed at that of the planned ones.
-fn config_for(shape: &Shape, args: &Args) -> Result<CollectionConfig> {
-    let mut config = args.index.config(shape);
+fn config_for(survey: &Survey, args: &Args) -> Result<CollectionConfig> {
+    let config = args.index.config(survey)?;
     config.check()?;
-    let shard_points = args.points / u64::from(args.shards.unwrap_or(1));
-    config.index.degree = Some(estimate(config.space, config.index, shard_points).degree);
-    Ok(config)
+    let (mut vectors, shard_points) =
+        (config.vectors(), args.points / u64::from(args.shards.unwrap_or(1)));
+    for vector in &mut vectors {
+        if let VectorKind::Dense(it) = &mut vector.kind {
+            it.degree = Some(estimate(it.space(), it.options(), shard_points).degree);
+        }
+    }
+    Ok(CollectionConfig::of_vectors(vectors))
 }
 
 /// Builds a quarter of the sample and then all of it: the difference is what further points cost.
 async fn measure(sample: &PathBuf, args: &Args) -> Result<(CollectionConfig, Costs)> {
-    let input = args.reading.input(std::slice::from_ref(sample), Purpose::Points)?;
-    let input = input.with_element(args.index.element);
-    let (shape, name) = (input.shape()?, input.name());
-    if let Some(dimension) = args.dimension.filter(|it| *it as usize != shape.dimension) {
-        anyhow::bail!("{name} has dimension {}, but --dimension is {dimension}", shape.dimension);
+    let input = args.index.input(&args.reading, std::slice::from_ref(sample))?;
+    let (shape, name) = (input.survey()?, input.name());
+    let mut config = config_for(&shape, args)?;
+    let own = config.vector().map_or(0, |vector| vector.dimension);
+    if let Some(dimension) = args.dimension.filter(|it| *it as usize != own) {
+        anyhow::bail!("{name} has dimension {own}, but --dimension is {dimension}");
     }
     ensure!(
         shape.rows >= LEAST_SAMPLE_POINTS,
         "{name} has {}; it takes {LEAST_SAMPLE_POINTS} to measure anything, so leave out --sample",
         counted(shape.rows, "row")
     );
-    let config = config_for(&shape, args)?;
-    let fitting = (SAMPLE_BYTES / config.space.vector_bytes() as u64).max(LEAST_SAMPLE_POINTS);
+    if shape.has_string_ids {
+        ids::set_strings(&mut config);
+    }
+    let source = Rows::new(input.with_ids(ids::style_of(&config)), config.schema());
+    let point_bytes = vectors::dense_bytes(&source.schema) + shape.extra_bytes / shape.rows;
+    let fitting = (SAMPLE_BYTES / point_bytes.max(1)).max(LEAST_SAMPLE_POINTS);
     let rows = shape.rows.min(fitting).min(SAMPLE_POINTS);
     let interrupt = Interrupt::watch()?;
-    let small = build_sample(&input, &config, rows / 4, &interrupt).await?;
-    let large = build_sample(&input, &config, rows, &interrupt).await?;
+    let small = build_sample(&source, &config, &args.index, rows / 4, &interrupt).await?;
+    let large = build_sample(&source, &config, &args.index, rows, &interrupt).await?;
     ensure!(large.points > small.points, "{name} repeats its ids; add --no-ids");
     Ok((config, Costs::measured(&small, &large)))
 }
 
 async fn build_sample(
-    input: &Input,
+    input: &Rows,
     config: &CollectionConfig,
+    flags: &IndexFlags,
     rows: u64,
     interrupt: &Interrupt,
 ) -> Result<SampleBuild> {
@@ -140,13 +158,7 @@ async fn build_sample(
     let target = Target::Folder(folder.path().join("sample"));
     let session = target.open_new(&Access::default(), ShardSettings::default()).await?;
     let fill = async |load: &mut Load| {
-        let (mut batches, mut left) = (input::stream(input, config.space, None), rows as usize);
-        while left > 0 {
-            let Some(mut batch) = batches.recv().await.transpose()? else { break };
-            batch.points.truncate(left);
-            left -= batch.points.len();
-            load.push(batch.points).await?;
-        }
+        push_rows(load, input, flags, false, rows).await?;
         Ok(Instant::now())
     };
     let source = Source::Points { memory_bytes: None };
@@ -159,15 +171,25 @@ async fn build_sample(
     Ok(SampleBuild { points: info.points(), bytes: info.bytes(), core_seconds })
 }
 
-fn write_plan(out: &mut impl Write, plan: &Plan, node: Node) -> io::Result<()> {
-    let Plan { dimension, element, degree, code_bytes, bytes_per_point, .. } = *plan;
+fn write_plan(
+    out: &mut impl Write,
+    plan: &Plan,
+    config: &CollectionConfig,
+    node: Node,
+) -> io::Result<()> {
+    let Plan { degree, code_bytes, bytes_per_point, .. } = *plan;
     let (points, copies) =
         (counted(plan.points, "point"), counted(plan.replicas.into(), "replica"));
-    writeln!(
-        out,
-        "{points} of {dimension} × {element}; degree {degree}, codes of {code_bytes} bytes\n"
-    )?;
-    writeln!(out, "raw vectors   {}", bytes(plan.raw_bytes))?;
+    match config.schema().plain() {
+        Some(space) => write!(out, "{points} of {} × {}", space.dimension, space.element)?,
+        None => write!(out, "{points} of {}", vectors::describe_all(&config.schema()))?,
+    }
+    if plan.dimension.is_some() {
+        writeln!(out, "; degree {degree}, codes of {code_bytes} bytes\n")?;
+        writeln!(out, "raw vectors   {}", bytes(plan.raw_bytes))?;
+    } else {
+        writeln!(out, "\n")?;
+    }
     writeln!(
         out,
         "disk          {} a copy, {bytes_per_point:.0} bytes a point",

@@ -4,14 +4,15 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dvs_files::{Input, Purpose};
-use dvs_shared::{ErrorKind, Fields, MAX_BATCH_POINTS, Point, PointId, ScrollRequest, Space};
+use dvs_files::Purpose;
+use dvs_shared::{ErrorKind, Fields, MAX_BATCH_POINTS, Point, PointId, ScrollRequest, VectorKind};
 
 use crate::budget::Budget;
-use crate::input::{self, ReadFlags};
+use crate::input::{self, ReadFlags, Rows};
 use crate::interrupt::Interrupt;
 use crate::target::{Access, Session, Target};
 use crate::terminal::{Bar, counted, notice, say};
+use crate::{ids, vectors};
 
 /// A merge may take longer than a node holds a write back.
 const RETRY_TIME: Duration = Duration::from_secs(3600);
@@ -32,6 +33,9 @@ pub struct Args {
     #[arg(long, env = "DVS_APPEND", conflicts_with = "first_id")]
     #[arg(value_parser = clap::builder::BoolishValueParser::new())]
     append: bool,
+    /// The dense vector that takes a row's, unless the row names it [default: as in `search`]
+    #[arg(long, env = "DVS_USING", value_name = "NAME")]
+    using: Option<String>,
     /// The most points in one write [default: about 1 MiB of them]
     #[arg(long, env = "DVS_BATCH", value_name = "POINTS")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_BATCH_POINTS as i64))]
@@ -44,12 +48,21 @@ pub struct Args {
     access: Access,
 }
 
-pub async fn run(mut args: Args) -> Result<()> {
+pub async fn run(args: Args) -> Result<()> {
     let input = args.reading.input(&args.files, Purpose::Points)?;
     let session = args.budget.open(&args.target, &args.access, "write to it").await?;
-    let space = session.client.describe(&session.name).await?.config.space;
-    let input = input.with_element(Some(space.element));
-    let (rows, has_ids) = check(&input, space, args.first_id).await?;
+    let config = session.client.describe(&session.name).await?.config;
+    let (schema, style) = (config.schema(), ids::style_of(&config));
+    let input =
+        input.with_element(Some(config.space.element)).with_ids(style).for_collection(&schema);
+    let using = args.using.as_deref().map(|name| schema.position(name)).transpose()?;
+    let using = using.map(|position| schema.vectors()[usize::from(position)].clone());
+    ensure!(
+        using.iter().all(|it| matches!(it.kind, VectorKind::Dense(_))),
+        "--using must name a dense vector"
+    );
+    let mut source = Rows { input, schema, using, first_id: args.first_id };
+    let (rows, has_ids) = check(&source).await?;
     let mut again = "it is safe to run this again".to_owned();
     if args.append {
         ensure!(!has_ids, "the rows have ids of their own; leave out --append, or add --no-ids");
@@ -58,7 +71,7 @@ pub async fn run(mut args: Args) -> Result<()> {
         let (first, last) = range.context("too few ids are left above the highest one")?;
         notice(format_args!("the rows get the ids {first} to {last}"));
         again += &format!(" with --first-id {first} in place of --append");
-        args.first_id = Some(first);
+        source.first_id = Some(first);
     } else if !has_ids
         && args.first_id.is_none()
         && session.client.count(&session.name, None).await? > 0
@@ -71,7 +84,7 @@ pub async fn run(mut args: Args) -> Result<()> {
     }
 
     let (interrupt, mut stored) = (Interrupt::watch()?, 0);
-    let writing = store(&session, &input, space, &args, &mut stored);
+    let writing = store(&session, &source, args.batch, &mut stored);
     interrupt
         .or(writing)
         .await
@@ -84,16 +97,15 @@ pub async fn run(mut args: Args) -> Result<()> {
 
 /// Reads all the input once, so that a bad row stores nothing. Answers the number of rows, and
 /// whether they have ids of their own.
-async fn check(input: &Input, space: Space, first_id: Option<u64>) -> Result<(u64, bool)> {
+async fn check(source: &Rows) -> Result<(u64, bool)> {
     let mut has_ids = false;
-    let (mut batches, mut bar, mut rows) =
-        (input::stream(input, space, first_id), Bar::new("checking"), 0);
+    let (mut batches, mut bar, mut rows) = (input::stream(source), Bar::new("checking"), 0);
     while let Some(batch) = batches.recv().await.transpose()? {
         rows += batch.points.len() as u64;
         has_ids = batch.has_ids;
         bar.set("checking", batch.fraction);
     }
-    ensure!(rows > 0, "{}: there are no rows", input.name());
+    ensure!(rows > 0, "{}: there are no rows", source.input.name());
     Ok((rows, has_ids))
 }
 
@@ -118,20 +130,22 @@ async fn highest_integer_id(session: &Session) -> Result<Option<u64>> {
 
 async fn store(
     session: &Session,
-    input: &Input,
-    space: Space,
-    args: &Args,
+    source: &Rows,
+    batch: Option<u32>,
     stored: &mut u64,
 ) -> Result<()> {
     let client = session.bulk_client();
-    let most = args.batch.map_or(MAX_BATCH_POINTS, |most| most as usize);
-    let (mut batches, mut bar) = (input::stream(input, space, args.first_id), Bar::new("storing"));
+    let most = batch.map_or(MAX_BATCH_POINTS, |most| most as usize);
+    let (mut batches, mut bar) = (input::stream(source), Bar::new("storing"));
     while let Some(batch) = batches.recv().await.transpose()? {
         let mut points = batch.points.into_iter();
         while points.len() > 0 {
             let write: Vec<Point> = points.by_ref().take(most).collect();
             let count = write.len() as u64;
-            retry_on_overload(async || client.upsert(&session.name, write.clone()).await).await?;
+            let send = async || {
+                vectors::upsert(&client, &session.name, &source.schema, write.clone()).await
+            };
+            retry_on_overload(send).await?;
             *stored += count;
         }
         bar.set("storing", batch.fraction);

@@ -39,7 +39,7 @@ fn get_prints_points_in_the_order_asked_and_tells_of_those_that_are_missing() {
     let got = dir.ok("get c --ids ids.txt");
     assert_eq!(got.json_lines(), [one, two]);
     assert!(got.stderr.contains("id 0, or 37 other ids"), "{}", got.stderr);
-    for line in ["get c", "get c seven", "get c 1 --ids ids.txt"] {
+    for line in ["get c", "get c 1 --ids ids.txt"] {
         assert_eq!(dir.run(line).code, Some(2), "dvs {line}");
     }
 }

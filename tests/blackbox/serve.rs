@@ -98,6 +98,31 @@ async fn a_collection_folder_can_be_copied_and_renamed_and_aliases_outlive_a_res
 }
 
 #[tokio::test]
+async fn a_folder_that_is_built_beside_a_running_server_is_served() {
+    let dir = Scratch::new();
+    let Server { client, process: _process } = Server::start(&dir).await;
+    dir.write("v.jsonl", "[1, 2]\n[3, 4]\n");
+    for name in ["asked", ".hidden"] {
+        dir.ok(&format!("build v.jsonl --out data/{name} --shards 2"));
+    }
+    let holder = dvs_cluster::lock_folder(&dir.path("data/asked")).unwrap();
+    let refusal = client.count("asked", None).await.unwrap_err();
+    assert!(refusal.to_string().contains("in use by another process"), "{refusal}");
+    drop(holder);
+    assert_eq!(client.count("asked", None).await, Ok(2));
+    dir.fails(
+        "search data/asked [1,2]",
+        &["--listen 127.0.0.1:7000", "dvs://127.0.0.1:7000/asked"],
+    );
+
+    dir.ok("build v.jsonl --out data/listed");
+    assert_eq!(client.collections().await.unwrap(), ["asked", "listed"]);
+    assert_eq!(client.drop_collection("listed").await, Ok(true));
+    assert_eq!(client.collections().await.unwrap(), ["asked"]);
+    dir.fails(&format!("info dvs://{}:7000/asked", own_loopback()), &["--listen"]);
+}
+
+#[tokio::test]
 async fn a_load_is_invisible_until_it_ends_and_leaves_nothing_if_it_is_aborted() {
     let dir = Scratch::new();
     let Server { client, process: _process } = Server::start(&dir).await;

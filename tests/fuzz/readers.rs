@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 use std::{fs, panic};
 
 use dvs_engine::fuzzing::Choices;
-use dvs_files::{Format, Input, Purpose, ReadOptions, Reader};
-use dvs_shared::{Element, Metric, Space};
+use dvs_files::{Format, IdStyle, Input, Purpose, ReadOptions, Reader, VectorNeed};
+use dvs_shared::{Element, Schema};
 use tempfile::TempDir;
 
 /// A small file may hold a great many compressed rows, and reading them all would be no fault.
@@ -63,6 +63,7 @@ fn options(choices: &mut Choices) -> ReadOptions {
         header: *choices.pick(&[None, Some(true), Some(false)]),
         delimiter: *choices.pick(&[None, None, Some(b';'), Some(b' ')]),
         encoding: *choices.pick(&[None, dvs_files::parse_encoding("windows-1252").ok()]),
+        vector: *choices.pick(&[VectorNeed::Required, VectorNeed::Optional, VectorNeed::Absent]),
         ..ReadOptions::default()
     }
 }
@@ -71,14 +72,12 @@ fn read_rows(path: &Path, choices: &mut Choices) -> anyhow::Result<()> {
     let purpose = *choices.pick(&[Purpose::Points, Purpose::Queries]);
     let element = *choices.pick(&[None, Some(Element::U8), Some(Element::F32)]);
     let input = Input::new(&[path.into()], &options(choices), purpose)?.with_element(element);
-    let shape = input.shape()?;
-    let space = Space { dimension: shape.dimension, element: shape.element, metric: Metric::L2 };
-    space.check()?;
-    let stored = if purpose == Purpose::Points { shape.element } else { Element::F32 };
-    let mut reader = Reader::new(input, space, None);
+    let schema = Schema::new(input.survey()?.vectors);
+    schema.check()?;
+    let mut reader = Reader::new(input, schema.clone(), None);
     for batch in std::iter::from_fn(|| reader.next_batch().transpose()).take(MOST_BATCHES) {
         for point in batch?.points {
-            assert_eq!(Space { element: stored, ..space }.check_vector(&point.vector), Ok(()));
+            assert_eq!(schema.check_point(&point), Ok(()));
         }
     }
     Ok(())
@@ -115,8 +114,8 @@ libfuzzer_sys::fuzz_target!(init: init(), |bytes: &[u8]| {
     let path = folder.path().join("data").with_extension(extension);
     fs::write(&path, contents).expect("the temporary folder has room");
     let outcome = match choices.byte() % 8 {
-        6 => dvs_files::read_ids(&path).map(drop),
-        7 => dvs_files::read_truth(&path, 2).map(drop),
+        6 => dvs_files::read_ids(&path, IdStyle::Mixed, |_, _| {}).map(drop),
+        7 => dvs_files::read_truth(&path, 2, IdStyle::Mixed).map(drop),
         _ => read_rows(&path, choices),
     };
     std::hint::black_box(outcome.map_err(|error| format!("{error:#}"))).ok();

@@ -369,3 +369,43 @@ def test_the_records_of_qdrants_client_are_read_as_it_dumps_them() -> None:
     pd.DataFrame(record.model_dump() for record in records).to_parquet("v.parquet")
     for file in ("v.jsonl", "v.parquet"):
         assert_documents(build(file))
+
+
+def test_named_vectors_go_from_qdrants_client_through_pyarrow_and_back() -> None:
+    client, dot = QdrantClient(":memory:"), models.Distance.DOT
+    max_sim = models.MultiVectorConfig(comparator=models.MultiVectorComparator.MAX_SIM)
+    dense = {
+        "title": models.VectorParams(size=2, distance=dot),
+        "tokens": models.VectorParams(size=2, distance=dot, multivector_config=max_sim),
+    }
+    client.create_collection("c", dense, {"words": models.SparseVectorParams()})
+    words = {"indices": [3, 2**32 - 1], "values": [0.5, 2.0]}
+    vectors: list[Any] = [
+        {"title": [1.0, 2.0], "tokens": [[1.0, 0.0], [0.0, 1.0]]},
+        {"words": words},
+        {},
+    ]
+    client.upsert("c", [models.PointStruct(id=at, vector=it) for at, it in enumerate(vectors)])
+    records, _ = client.scroll("c", with_vectors=True)
+    Path("v.jsonl").write_text("\n".join(record.model_dump_json() for record in records))
+    dvs("build", "v.jsonl", "--out", "first")
+    dvs("export", "first", "v.parquet")
+
+    saved = pq.read_table("v.parquet")
+    for name in ("title", "tokens", "words"):
+        assert saved[f"vector_{name}"].to_pylist() == [point.get(name) for point in vectors]
+    for file in ("again.parquet", "again.feather"):
+        write_columns(saved, file)
+        assert attempt(file).returncode == 0
+        assert [
+            json.loads(line)["vector"] for line in dvs("export", "c", "-").splitlines()
+        ] == vectors
+
+
+@pytest.mark.parametrize("file", ["v.parquet", "v.feather"])
+def test_columns_of_text_give_string_ids_and_words(file: str) -> None:
+    ids = ["007", "7", "20231101.en_17_0"]
+    write_columns(pa.table({"id": ids, "body": ["red fox", None, "grey wolves"]}), file)
+    assert attempt(file, "--text-column", "body").returncode == 0
+    assert json.loads(dvs("search", "c", "--text", "foxes"))["ids"] == ["007"]
+    assert [json.loads(line)["id"] for line in dvs("get", "c", *ids).splitlines()] == ids

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::future::ready;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Backend, Event, Lease, Operation, Pending, Revision, Value, Watch};
-use crate::folder::Folders;
+use crate::folder::{Folders, wait_until_quiet};
 
 /// The transactions that a watch may fall behind by.
 const HISTORY_LENGTH: usize = 64;
@@ -40,6 +41,30 @@ impl Embedded {
             leases_granted: 0,
             folders,
         })))
+    }
+
+    /// Takes in the collection folders that have turned up since the start: all, or that of `key`.
+    /// Answers why the first of them that is left out cannot be served.
+    async fn adopt(&self, key: Option<&str>) -> Result<()> {
+        let newcomers = self.0.lock().folders.as_ref().map(|folders| folders.newcomers(key));
+        let Some(newcomers) = newcomers.filter(|all| !all.is_empty()) else { return Ok(()) };
+        let shared = self.0.clone();
+        let adopt = move |(name, folder): (String, PathBuf)| {
+            wait_until_quiet(&folder)?;
+            let mut state = shared.lock();
+            let adopted = state.folders.as_mut().map(|it| it.adopt_newcomer(&name, &folder));
+            if let Some((key, value)) = adopted.transpose()?.flatten() {
+                tracing::info!(collection = name, "serving a new collection folder");
+                state.apply(vec![Operation::put(&key, value)]);
+            }
+            Ok(())
+        };
+        let outcomes = move || newcomers.into_iter().map(adopt).collect::<Vec<_>>();
+        tokio::task::spawn_blocking(outcomes)
+            .await
+            .map_err(Error::unavailable)?
+            .into_iter()
+            .collect()
     }
 }
 
@@ -94,12 +119,19 @@ impl State {
 
 impl Backend for Embedded {
     fn get<'a>(&'a self, key: &'a str) -> Pending<'a, Option<Value>> {
-        Box::pin(ready(Ok(self.0.lock().values.get(key).cloned())))
+        Box::pin(async move {
+            self.adopt(Some(key)).await?;
+            Ok(self.0.lock().values.get(key).cloned())
+        })
     }
 
     fn list(&self) -> Pending<'_, (Revision, Vec<(String, Value)>)> {
-        let state = self.0.lock();
-        Box::pin(ready(Ok((state.revision, state.values.clone().into_iter().collect()))))
+        Box::pin(async {
+            // Whoever asks for such a folder by its name is told the cause.
+            let _ = self.adopt(None).await;
+            let state = self.0.lock();
+            Ok((state.revision, state.values.clone().into_iter().collect()))
+        })
     }
 
     fn transact(

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 
-use super::{Purpose, ReadOptions};
+use super::{Purpose, ReadOptions, VectorNeed};
 use crate::notice::notice;
 
 const VECTOR_NAMES: [&str; 7] =
@@ -112,6 +112,32 @@ pub fn vector(
         _ => {
             bail!("each of {} could be the vector; choose with --vector-column", list(&candidates))
         }
+    }
+}
+
+/// Whether the rows have no vector, by the options or because they may lack one and no column looks
+/// like it. The arguments are those of [`vector`].
+pub fn lacks_vector(
+    names: &[impl AsRef<str>],
+    lists: &[usize],
+    numeric: &[usize],
+    options: &ReadOptions,
+) -> bool {
+    match options.vector {
+        _ if options.vector_column.is_some() => false,
+        VectorNeed::Required => false,
+        VectorNeed::Absent => true,
+        VectorNeed::Optional => {
+            lists.iter().all(|list| names_other_list(names[*list].as_ref()))
+                && !names.iter().any(|name| names_vector(name.as_ref()))
+                && all_series(names, numeric).is_empty()
+        }
+    }
+}
+
+pub fn announce_no_vector(options: &ReadOptions, label: &str) {
+    if options.vector == VectorNeed::Optional {
+        notice(format_args!("{label}: no column is taken as a vector; --vector-column names one"));
     }
 }
 

@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use dvs_shared::Element;
+use dvs_shared::{Element, Schema};
 use serde_json::Value;
 use tempfile::TempPath;
 
 use super::text::Text;
-use super::{Purpose, ReadOptions, folder};
+use super::{Purpose, ReadOptions, VectorNeed, folder};
 use crate::format::Format;
+use crate::id::IdStyle;
 
 const COMPRESSED: [&str; 4] = ["gz", "gzip", "zst", "zstd"];
 const ARCHIVES: [&str; 9] = ["zip", "tgz", "tar", "7z", "bz2", "xz", "lz4", "snappy", "deflate"];
@@ -76,6 +77,23 @@ impl Input {
     /// Gives the element type for a file that does not store its own.
     pub fn with_element(self, element: Option<Element>) -> Self {
         Self { element, ..self }
+    }
+
+    /// Says how ids that are text are read.
+    pub fn with_ids(mut self, style: IdStyle) -> Self {
+        self.options.ids = style;
+        self
+    }
+
+    /// Readies it for a collection that exists, so that rows may name its vectors.
+    pub fn for_collection(mut self, schema: &Schema) -> Self {
+        if schema.plain().is_none() {
+            self.options.vector_names = schema.vectors().iter().map(|it| it.name.clone()).collect();
+        }
+        if self.purpose == Purpose::Points && schema.dense().next().is_none() {
+            self.options.vector = VectorNeed::Absent;
+        }
+        self
     }
 
     /// For messages about all the files.

@@ -8,6 +8,7 @@ use dvs_shared::PointId;
 use super::files::DataFile;
 use super::text::Text;
 use crate::format::Format;
+use crate::id::IdStyle;
 
 /// The most ids in one file. All are checked before the first is used, so all are in memory.
 const MAX_IDS: usize = 100_000_000;
@@ -28,19 +29,30 @@ pub fn suggest_no_ids(error: anyhow::Error) -> anyhow::Error {
     anyhow::anyhow!("{error}; --no-ids numbers the rows, and keeps this value in the payload")
 }
 
-/// One id a line, perhaps under the heading `id`.
-pub fn read_ids(path: &Path) -> Result<Vec<PointId>> {
+/// One id a line, perhaps under the heading `id`. `each_string` is told of each string id.
+pub fn read_ids(
+    path: &Path,
+    style: IdStyle,
+    mut each_string: impl FnMut(PointId, &str),
+) -> Result<Vec<PointId>> {
     let file = DataFile::new(path, Some(Format::Table))?;
     let mut text = Text::open(&file.path, None).context(file.name.clone())?;
     let mut ids = Vec::new();
     for line in 1u64.. {
         let place = || format!("{}: line {line}", file.name);
         let Some(content) = text.next_line().with_context(place)? else { break };
-        let cell = content.trim().trim_end_matches([',', ';']).trim_matches('"');
+        let bare = content.trim().trim_end_matches([',', ';']);
+        // As a JSON string, an id can hold any character.
+        let quoted = serde_json::from_str::<String>(bare).ok();
+        let cell = quoted.as_deref().unwrap_or(bare.trim_matches('"'));
         let is_heading = ids.is_empty() && matches!(cell.to_lowercase().as_str(), "id" | "ids");
-        if !(cell.is_empty() || cell.starts_with('#') || is_heading) {
+        if !(cell.is_empty() || bare.starts_with('#') || is_heading) {
             ensure!(ids.len() < MAX_IDS, "{}: one file holds at most {MAX_IDS} ids", place());
-            ids.push(parse_id(cell).with_context(place)?);
+            let (id, is_string) = style.parse(cell).with_context(place)?;
+            if is_string {
+                each_string(id, cell);
+            }
+            ids.push(id);
         }
     }
     Ok(ids)

@@ -1,18 +1,19 @@
-//! JSON Lines: each row is an array of numbers, or an object with such an array in it.
+//! JSON Lines: each row is an array of numbers, or an object with its vectors in it.
 
 use std::io::BufRead;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use dvs_shared::{Element, PointId};
+use dvs_shared::Element;
 use serde_json::value::RawValue;
 
 use super::files::DataFile;
 use super::ids::{self, suggest_no_ids};
 use super::numbers::{DecimalMark, Numbers, is_whole_list};
-use super::object::{Object, announce_non_finite, replace_non_finite};
+use super::object::{Object, SPARSE_KEY, announce_non_finite, replace_non_finite};
 use super::text::{MAX_ROW_BYTES, Text, excerpt, utf8};
-use super::{FileInfo, Purpose, ReadOptions, Row, RowReader, columns};
+use super::{FileInfo, Purpose, ReadOptions, Row, RowId, RowReader, VectorNeed, columns, named};
 use crate::format::ExportMetadata;
+use crate::notice::notice;
 
 /// For a file that is a single object, such as a client's answer or a data frame by columns.
 const ONE_ROW_A_LINE: &str = "if this one value holds all the rows, write one row a line, as \
@@ -34,8 +35,16 @@ struct Parser {
 
 /// The keys that lead to the vector and the id, which the first row chooses.
 struct Paths {
-    vector: Vec<String>,
+    vector: VectorPath,
     id: Option<Vec<String>>,
+}
+
+enum VectorPath {
+    /// To the one list that each row has.
+    List(Vec<String>),
+    /// The key under which a row has any number of vectors.
+    Named(String),
+    None,
 }
 
 pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<JsonLines> {
@@ -47,7 +56,7 @@ pub fn open(file: &DataFile, options: &ReadOptions, purpose: Purpose) -> Result<
 
 impl RowReader for JsonLines {
     fn info(&self) -> FileInfo {
-        let origin = self.parser.origin;
+        let origin = self.origin().filter(|origin| origin.is_plain());
         let (exported_element, metric) = origin.map(|it| (it.element, it.metric)).unzip();
         FileInfo { exported_element, metric, ..FileInfo::new(Element::F32, None) }
     }
@@ -62,6 +71,14 @@ impl RowReader for JsonLines {
             }
             row => row.map(Some),
         }
+    }
+
+    fn origin(&self) -> Option<&ExportMetadata> {
+        self.parser.origin.as_ref()
+    }
+
+    fn has_names(&self) -> bool {
+        matches!(self.parser.paths, Some(Paths { vector: VectorPath::Named(_), .. }))
     }
 
     fn line(&self) -> Option<u64> {
@@ -93,7 +110,7 @@ impl Parser {
         }
         // In quotes, one that is in the vector or the id is refused as what it is, and not as null.
         let quoted = replace_non_finite(json, |word| format!("{word:?}")).unwrap_or_default();
-        self.object(parse(&quoted)?)
+        self.object(parse(&quoted)?).and(row)
     }
 
     fn object(&mut self, mut object: Object) -> Result<Row> {
@@ -103,21 +120,49 @@ impl Parser {
         }
         let paths = match &mut self.paths {
             Some(paths) => paths,
-            none => none.insert(Paths::choose(&object, &self.options, self.purpose, &self.label)?),
+            none => {
+                let is_export = self.origin.as_ref().is_some_and(|it| it.vectors.is_some());
+                none.insert(Paths::choose(
+                    &object,
+                    &self.options,
+                    self.purpose,
+                    is_export,
+                    &self.label,
+                )?)
+            }
         };
         let quoted = |path: &[String]| format!("{:?}", path.join("."));
-        let mut take =
-            |path| object.take(path)?.with_context(|| format!("it has no {}", quoted(path)));
-        let list = take(&paths.vector)?;
-        let vector = vector(list.get()).with_context(|| quoted(&paths.vector))?;
-        let id = paths.id.as_deref().map(take).transpose()?;
-        object.unwrap_dense(&paths.vector)?;
-        if self.purpose == Purpose::Queries {
-            return Ok(Row { vector, ..Row::default() });
+        let mut row = Row { named: Some(Vec::new()), ..Row::default() };
+        match &paths.vector {
+            VectorPath::List(path) => {
+                let list =
+                    object.take(path)?.with_context(|| format!("it has no {}", quoted(path)))?;
+                // An export writes this for a point without a vector.
+                if list.get() != "{}" {
+                    (row.vector, row.named) =
+                        (vector(list.get()).with_context(|| quoted(path))?, None);
+                }
+                object.unwrap_dense(path)?;
+            }
+            VectorPath::Named(key) => {
+                if let Some(json) = object.take(&[key])? {
+                    row.named = Some(named::parse_all(json.get())?);
+                }
+            }
+            VectorPath::None => {}
         }
-        let id = if id.is_some() || self.options.no_ids { id } else { object.take(&["id"])? };
+        if self.purpose == Purpose::Queries {
+            return Ok(row);
+        }
+        let id = match &paths.id {
+            Some(path) => {
+                Some(object.take(path)?.with_context(|| format!("it has no {}", quoted(path)))?)
+            }
+            None if self.options.no_ids => None,
+            None => object.take(&["id"])?,
+        };
         let id = id.map(|json| parse_id(&json).map_err(suggest_no_ids)).transpose()?;
-        Ok(Row { id, vector, payload: object.into_payload(&self.label)?, edges: None })
+        Ok(Row { id, payload: object.into_payload(&self.label)?, ..row })
     }
 }
 
@@ -126,24 +171,51 @@ impl Paths {
         first: &Object,
         options: &ReadOptions,
         purpose: Purpose,
+        is_export: bool,
         label: &str,
     ) -> Result<Self> {
-        let (mut paths, mut lists) = (Vec::new(), Vec::new());
+        let (mut paths, mut lists, mut nested) = (Vec::new(), Vec::new(), Vec::new());
         let mut size_bytes = 0;
         first.visit(&[], &mut |path, json| {
             // Each path repeats the keys above it, so they may take more than the row.
             size_bytes += path.iter().map(String::len).sum::<usize>();
             if size_bytes <= MAX_ROW_BYTES {
                 lists.extend(is_whole_list(json.trim_matches('"')).then_some(paths.len()));
+                nested.extend(named::has_rows(json).then_some(paths.len()));
                 paths.push(path);
             }
         });
         let mut names: Vec<String> = paths.iter().map(|path| path.join(".")).collect();
-        let vector = columns::vector(&names, &lists, &[], options)?;
-        if options.vector_column.is_none() {
-            columns::announce_vector(&names, &lists, vector, label);
-        }
-        names[vector].clear();
+        let list = columns::vector(&names, &lists, &[], options);
+        let is_dense = |at: usize| {
+            let is_in_sparse = matches!(&paths[at][..], [_, .., last] if last == "values")
+                && paths.iter().any(|path| {
+                    path.split_last().is_some_and(|(last, parent)| {
+                        last == SPARSE_KEY && paths[at].starts_with(parent)
+                    })
+                });
+            !is_in_sparse && (!nested.contains(&at) || paths[at].len() == 1)
+        };
+        let has_list = list.as_ref().is_ok_and(|at| is_dense(*at));
+        let vector = match named_key(first, options, is_export, has_list) {
+            Some(key) => {
+                (0..names.len()).filter(|at| paths[*at][0] == key).for_each(|at| names[at].clear());
+                VectorPath::Named(key)
+            }
+            None if columns::lacks_vector(&names, &lists, &[], options) => {
+                columns::announce_no_vector(options, label);
+                VectorPath::None
+            }
+            None => {
+                let at = list?;
+                if options.vector_column.is_none() {
+                    columns::announce_vector(&names, &lists, at, label);
+                    announce_other_vectors(first, &paths[at], purpose, label);
+                }
+                names[at].clear();
+                VectorPath::List(paths[at].clone())
+            }
+        };
         let mut id = None;
         if purpose == Purpose::Points {
             id = columns::id(&names, options)?;
@@ -152,12 +224,49 @@ impl Paths {
             }
         }
         let named_id = id.filter(|_| options.id_column.is_some());
-        Ok(Self { vector: paths[vector].clone(), id: named_id.map(|at| paths[at].clone()) })
+        Ok(Self { vector, id: named_id.map(|at| paths[at].clone()) })
+    }
+}
+
+/// The key under which the rows name their vectors, if they do. Where one list stands out as the
+/// vector, they do so only for an export, for a collection with such names, or on request.
+fn named_key(
+    first: &Object,
+    options: &ReadOptions,
+    is_export: bool,
+    has_list: bool,
+) -> Option<String> {
+    let keys = first.keys();
+    let at = match &options.vector_column {
+        Some(wanted) => columns::position(&keys, wanted)?,
+        None if is_export => return Some("vector".into()),
+        None => columns::position(&keys, "vector").or(columns::position(&keys, "vectors"))?,
+    };
+    let (json, known) = (first.0[at].1.get(), &options.vector_names);
+    let is_named = match named::names(json) {
+        Some(names) => {
+            options.vector_column.is_some()
+                || (!known.is_empty() && names.iter().all(|name| known.contains(name)))
+                || (!has_list && (options.vector != VectorNeed::Absent || !known.is_empty()))
+        }
+        None => !known.is_empty() && named::has_rows(json),
+    };
+    is_named.then(|| keys[at].into())
+}
+
+fn announce_other_vectors(first: &Object, chosen: &[String], purpose: Purpose, label: &str) {
+    let [key, _] = chosen else { return };
+    let names = first.0.iter().find(|it| it.0 == **key).and_then(|it| named::names(it.1.get()));
+    if purpose == Purpose::Points && names.is_some_and(|names| names.len() > 1) {
+        notice(format_args!(
+            "{label}: the rest of {key:?} goes into the payload; --vector-column {key} keeps each \
+             as a named vector"
+        ));
     }
 }
 
 /// Parses the digits themselves: going through f64 would round twice.
-fn vector(json: &str) -> Result<Vec<u8>> {
+pub fn vector(json: &str) -> Result<Vec<u8>> {
     let numbers = &mut Numbers::new(Some(DecimalMark::Point));
     match json.as_bytes().first() {
         Some(b'[') => numbers.list(json),
@@ -279,6 +388,9 @@ impl JsonValues {
 }
 
 /// An id as a JSON number or string.
-pub fn parse_id(json: &RawValue) -> Result<PointId> {
-    ids::parse_id(json.get().trim_matches('"'))
+pub fn parse_id(json: &RawValue) -> Result<RowId> {
+    match json.get() {
+        text if text.starts_with('"') => Ok(RowId::Text(serde_json::from_str(text)?)),
+        number => ids::parse_id(number).map(RowId::Known),
+    }
 }

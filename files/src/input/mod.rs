@@ -12,6 +12,7 @@ mod folder;
 mod hdf5;
 mod ids;
 mod json;
+mod named;
 mod npy;
 mod npz;
 mod numbers;
@@ -21,6 +22,7 @@ mod panics;
 mod reader;
 mod safetensors;
 mod section;
+mod survey;
 mod table;
 mod tensors;
 #[cfg(test)]
@@ -31,14 +33,21 @@ mod truth;
 use anyhow::Result;
 use dvs_shared::{Element, Metric, PointId};
 pub use files::Input;
+pub(crate) use ids::parse_id;
 pub use ids::read_ids;
+use named::NamedValue;
 pub use numbers::DecimalMark;
-pub use reader::{Batch, Reader, Shape, Survey};
+pub(crate) use numbers::is_number;
+pub(crate) use object::Object;
+pub use reader::{Batch, Reader};
+pub use survey::{Survey, usual_vector};
 pub use table::parse_delimiter;
+pub(crate) use text::excerpt;
 pub use text::parse_encoding;
 pub use truth::read_truth;
 
-use crate::format::Format;
+use crate::format::{ExportMetadata, Format};
+use crate::id::IdStyle;
 
 /// Settles what a file leaves open. Whatever is not set is detected.
 #[derive(Clone, Debug, Default)]
@@ -61,6 +70,24 @@ pub struct ReadOptions {
     pub skip_lines: u64,
     /// The encoding of text without a byte-order mark.
     pub encoding: Option<&'static encoding_rs::Encoding>,
+    /// How ids that are text are read.
+    pub ids: IdStyle,
+    /// Whether the rows have a vector.
+    pub vector: VectorNeed,
+    /// The vectors of the collection that the rows are for, unless it is plain or new.
+    pub vector_names: Vec<String>,
+}
+
+/// Whether a column of a file is taken as its vector. An export's vectors are always read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum VectorNeed {
+    /// One must be.
+    #[default]
+    Required,
+    /// None is, unless one looks like it.
+    Optional,
+    /// None is.
+    Absent,
 }
 
 /// What a file is read for.
@@ -75,12 +102,21 @@ pub enum Purpose {
 /// One row, as its file has it.
 #[derive(Debug, Default)]
 struct Row {
-    id: Option<PointId>,
+    id: Option<RowId>,
     /// Little-endian values of the type [`FileInfo::element`].
     vector: Vec<u8>,
+    /// In place of `vector`, in a row that may have any number.
+    named: Option<Vec<NamedValue>>,
     payload: Option<Vec<u8>>,
     /// Its neighbours in the file's graph, as row numbers.
     edges: Option<Vec<u32>>,
+}
+
+#[derive(Debug)]
+enum RowId {
+    Known(PointId),
+    /// What it means depends on the [`IdStyle`].
+    Text(String),
 }
 
 /// What a file says about all its rows.
@@ -97,6 +133,8 @@ struct FileInfo {
     dimension: Option<usize>,
     /// About what the payloads of all rows take as JSON, if a header tells.
     payload_bytes: u64,
+    /// The same for their sparse vectors and multivectors.
+    extra_bytes: u64,
     /// The most neighbours of a row, if it holds a graph.
     degree: Option<u32>,
 }
@@ -110,6 +148,7 @@ impl FileInfo {
             rows,
             dimension: None,
             payload_bytes: 0,
+            extra_bytes: 0,
             degree: None,
         }
     }
@@ -133,6 +172,21 @@ trait RowReader {
     fn info(&self) -> FileInfo;
 
     fn next(&mut self) -> Result<Option<Row>>;
+
+    /// What an export says of itself. In text it comes with the first row.
+    fn origin(&self) -> Option<&ExportMetadata> {
+        None
+    }
+
+    /// Whether each row names its own vectors, once the first has been read.
+    fn has_names(&self) -> bool {
+        false
+    }
+
+    /// Whether a header says that the ids are text.
+    fn has_text_ids(&self) -> bool {
+        false
+    }
 
     /// For text: the line of the row that was last read, or that could not be.
     fn line(&self) -> Option<u64> {

@@ -1,60 +1,38 @@
-//! Opens the files of an input, surveys them, and turns their rows into checked points.
+//! Opens the files of an input, and turns their rows into checked points.
 
 use std::borrow::Cow;
 
 use anyhow::{Context, Result, bail, ensure};
-use dvs_shared::{Element, Metric, Point, PointId, Space, check_payload};
+use dvs_shared::{
+    Element, NamedVector, Point, PointId, Record, Schema, Space, Vector, VectorKind, check_payload,
+};
 use serde_json::Value;
 use serde_json::value::to_raw_value;
 
 use super::array::ArrayRows;
 use super::files::{DataFile, Input};
+use super::ids::suggest_no_ids;
+use super::named::NamedValue;
 use super::object::Object;
 use super::panics::catch_panic;
+use super::survey::usual_vector;
 use super::{
-    NoRows, Purpose, Row, RowReader, columnar, diskann, hdf5, json, npy, npz, packed, safetensors,
-    table, tensors,
+    NoRows, Purpose, Row, RowId, RowReader, columnar, diskann, hdf5, json, npy, npz, packed,
+    safetensors, table, tensors,
 };
 use crate::format::Format;
+use crate::id::with_string;
 use crate::notice::notice;
 use crate::scalar::widen;
 
 /// Large enough that a call's cost vanishes, and small against any memory budget.
 const BATCH_BYTES: usize = 1 << 20;
 /// What a point takes in a batch beside its vector, payload and edges.
-const POINT_OVERHEAD_BYTES: usize = 100;
-/// How much of a text file is read to estimate its number of rows.
-const SAMPLE_BYTES: u64 = 2 << 20;
-/// Ends the sample sooner where compression has packed very many rows into it.
-const SAMPLE_POINT_BYTES: u64 = 64 << 20;
-
-/// What a collection needs to know before it takes a file's rows.
-#[derive(Clone, Copy, Debug)]
-pub struct Shape {
-    /// The number of values in a vector.
-    pub dimension: usize,
-    /// The element type that holds the vectors of every file.
-    pub element: Element,
-    /// The metric that the file was made for, if it says.
-    pub metric: Option<Metric>,
-    /// Of all files. An estimate for long text files.
-    pub rows: u64,
-    /// The most neighbours of a row, if the file holds a graph.
-    pub degree: Option<u32>,
-}
-
-/// What the files hold, as far as their headers and first rows tell.
-#[derive(Clone, Copy, Debug)]
-pub struct Survey {
-    /// The vectors and their number.
-    pub shape: Shape,
-    /// An estimate of what all payloads take as JSON.
-    pub payload_bytes: u64,
-}
+pub const POINT_OVERHEAD_BYTES: usize = 100;
 
 impl Input {
     /// Hands a file to the module for its format.
-    fn open(&self, file: &DataFile) -> Result<Box<dyn RowReader>> {
+    pub(super) fn open(&self, file: &DataFile) -> Result<Box<dyn RowReader>> {
         let Self { options, purpose, .. } = self;
         if file.size_bytes == 0 && file.is_part && file.format.is_text() {
             return Ok(Box::new(NoRows));
@@ -79,82 +57,12 @@ impl Input {
         };
         Ok(Box::new(ArrayRows::new(array, &file.label)))
     }
-
-    /// The shape that [`Input::survey`] finds.
-    pub fn shape(&self) -> Result<Shape> {
-        Ok(self.survey()?.shape)
-    }
-
-    /// Opens every file and reads its first row, so that a cut-off file or a wrong dimension is
-    /// found before any long work.
-    pub fn survey(&self) -> Result<Survey> {
-        let (mut all, mut payload_bytes) = (None, 0u64);
-        for file in &self.files {
-            let found = catch_panic(|| survey(&mut *self.open(file)?, file.size_bytes));
-            let Some(found) = found.context(file.name.clone())? else { continue };
-            let shape = found.shape;
-            let all = all.get_or_insert(Shape { rows: 0, ..shape });
-            ensure!(
-                shape.dimension == all.dimension,
-                "{}: row 0 has dimension {}, but the rows before it have dimension {}",
-                file.name,
-                shape.dimension,
-                all.dimension
-            );
-            if shape.element != all.element {
-                all.element = Element::F32;
-            }
-            all.rows = all.rows.saturating_add(shape.rows);
-            payload_bytes = payload_bytes.saturating_add(found.payload_bytes);
-        }
-        let shape = all.with_context(|| format!("{}: there are no rows", self.name()))?;
-        Ok(Survey { shape, payload_bytes })
-    }
-}
-
-fn survey(rows: &mut dyn RowReader, size_bytes: u64) -> Result<Option<Survey>> {
-    let first = match rows.info().dimension {
-        Some(_) => Some(Row::default()),
-        None => rows.next().with_context(|| rows.place(0))?,
-    };
-    let Some(first) = first else { return Ok(None) };
-    let info = rows.info();
-    let (count, payload_bytes) = match info.rows {
-        Some(count) => (count, info.payload_bytes),
-        None => extrapolate(rows, &first, size_bytes)?,
-    };
-    let shape = Shape {
-        dimension: info.dimension.unwrap_or(first.vector.len() / info.element.size_bytes()),
-        element: info.exported_element.unwrap_or(info.element),
-        metric: info.metric,
-        rows: count,
-        degree: info.degree,
-    };
-    Ok(Some(Survey { shape, payload_bytes }))
-}
-
-/// The rows and the bytes of payload in a text file, from its top.
-fn extrapolate(rows: &mut dyn RowReader, first: &Row, size_bytes: u64) -> Result<(u64, u64)> {
-    let payload_of = |row: &Row| row.payload.as_ref().map_or(0, Vec::len) as u64;
-    let (mut seen, mut payload_bytes) = (1, payload_of(first));
-    let point_bytes = (first.vector.len() + POINT_OVERHEAD_BYTES) as u64;
-    while rows.bytes_read() < SAMPLE_BYTES
-        && seen * point_bytes + payload_bytes < SAMPLE_POINT_BYTES
-    {
-        let Some(row) = rows.next().with_context(|| rows.place(seen))? else {
-            return Ok((seen, payload_bytes));
-        };
-        seen += 1;
-        payload_bytes += payload_of(&row);
-    }
-    let scaled = |part: u64| (part as f64 * size_bytes as f64 / rows.bytes_read() as f64) as u64;
-    Ok((scaled(seen), scaled(payload_bytes)))
 }
 
 /// Consecutive rows.
 #[derive(Debug, Default)]
 pub struct Batch {
-    /// One point a row.
+    /// One point a row, with its vectors as [`Schema::pack`] has them.
     pub points: Vec<Point>,
     /// One list a point if the file holds a graph, else none.
     pub edges: Vec<Vec<u32>>,
@@ -167,7 +75,9 @@ pub struct Batch {
 /// One pass over an [`Input`].
 pub struct Reader {
     input: Input,
-    space: Space,
+    schema: Schema,
+    /// Takes the vector of a row that does not name it.
+    usual: Option<NamedVector>,
     first_id: Option<u64>,
     current: Option<Box<dyn RowReader>>,
     files_done: usize,
@@ -180,16 +90,15 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Rows without ids are numbered from `first_id`, or from 0. Queries come as `f32` whatever
-    /// the element type of `space`.
-    pub fn new(input: Input, mut space: Space, first_id: Option<u64>) -> Self {
-        if input.purpose == Purpose::Queries {
-            space.element = Element::F32;
-        }
+    /// Rows without ids are numbered from `first_id`, or from 0. A query must have the one vector
+    /// of `schema`, and its others are ignored.
+    pub fn new(input: Input, schema: Schema, first_id: Option<u64>) -> Self {
+        let only = schema.vectors().first().filter(|_| input.purpose == Purpose::Queries);
         Self {
             total_bytes: input.files.iter().map(|file| file.size_bytes).sum(),
             input,
-            space,
+            usual: only.or(usual_vector(&schema)).cloned(),
+            schema,
             first_id,
             current: None,
             files_done: 0,
@@ -198,6 +107,11 @@ impl Reader {
             rows_in_all: 0,
             has_ids: None,
         }
+    }
+
+    /// Has this vector take that of a row which does not name it.
+    pub fn using(self, vector: NamedVector) -> Self {
+        Self { usual: Some(vector), ..self }
     }
 
     /// About a mebibyte of rows, or none at the end. The reader is of no use after an error.
@@ -251,23 +165,58 @@ impl Reader {
 
     fn point(
         &mut self,
-        Row { id, mut vector, mut payload, .. }: Row,
+        Row { id, vector, named, mut payload, .. }: Row,
         from: Element,
     ) -> Result<Point> {
-        Space { element: from, ..self.space }.check_vector(&vector)?;
-        if from != self.space.element {
-            let values = widen(from, &vector);
-            vector = self.space.element.narrow(&values)?;
-            if self.space.element == Element::F16 && widen(Element::F16, &vector) != values {
-                notice("values are rounded to f16, the collection's element type");
+        let vector = match (named, self.schema.plain()) {
+            (None, Some(space)) => convert(vector, from, space)?,
+            (None, None) => {
+                let name = self.usual.as_ref().map_or("", |usual| &usual.name);
+                self.pack(vec![NamedValue::dense(name, from, vector)])?
             }
-        }
+            (Some(named), _) => self.pack(named)?,
+        };
         let partition = &self.input.files[self.files_done].partition;
         if !partition.is_empty() && self.input.purpose == Purpose::Points {
             payload = with_fields(payload.as_deref().unwrap_or(b"{}"), partition)?;
         }
+        let id = match id {
+            Some(RowId::Text(text)) => {
+                let (id, is_string) =
+                    self.input.options.ids.parse(&text).map_err(suggest_no_ids)?;
+                if is_string {
+                    payload = with_string(payload.as_deref(), &text)?;
+                }
+                Some(id)
+            }
+            Some(RowId::Known(id)) => Some(id),
+            None => None,
+        };
         payload.as_deref().map_or(Ok(()), check_payload)?;
         Ok(Point { id: self.id(id)?, vector, payload })
+    }
+
+    fn pack(&self, values: Vec<NamedValue>) -> Result<Vec<u8>> {
+        let is_query = self.input.purpose == Purpose::Queries;
+        let mut record = Record::new(0.into());
+        for value in values {
+            let is_known = self.schema.vectors().iter().any(|known| known.name == value.name);
+            let name = match &self.usual {
+                Some(usual) if value.name.is_empty() && !is_known => usual.name.clone(),
+                _ if is_query && !is_known => continue,
+                _ => value.name.clone(),
+            };
+            ensure!(record.named_vector(&name).is_none(), "it has the vector {name:?} twice");
+            let kind = self.schema.kind(self.schema.position(&name)?)?;
+            let vector = fit(value, kind).with_context(|| format!("vector {name:?}"))?;
+            record = record.with_named_vector(&name, vector);
+        }
+        let packed = self.schema.pack(record)?.vector;
+        if let Some(wanted) = self.usual.as_ref().filter(|_| is_query && packed.is_empty()) {
+            bail!("it has no vector {:?}", wanted.name);
+        }
+        self.schema.check_vectors(&packed)?;
+        Ok(packed)
     }
 
     fn id(&mut self, own: Option<PointId>) -> Result<PointId> {
@@ -284,6 +233,36 @@ impl Reader {
             (None, true) => bail!("it has no id, but the rows before it have"),
         }
     }
+}
+
+/// Checks a dense vector, and gives it the element type of `space`.
+fn convert(vector: Vec<u8>, from: Element, space: Space) -> Result<Vec<u8>> {
+    Space { element: from, ..space }.check_vector(&vector)?;
+    if from == space.element {
+        return Ok(vector);
+    }
+    let values = widen(from, &vector);
+    let vector = space.element.narrow(&values)?;
+    if space.element == Element::F16 && widen(Element::F16, &vector) != values {
+        notice("values are rounded to f16, the collection's element type");
+    }
+    Ok(vector)
+}
+
+fn fit(value: NamedValue, kind: &VectorKind) -> Result<Vector> {
+    let (own, from) = (value.settings().kind, value.element);
+    Ok(match (value.vector, kind) {
+        (Vector::Dense(values), VectorKind::Dense(config)) => {
+            Vector::Dense(convert(values, from, config.space())?)
+        }
+        (Vector::Multi(values), VectorKind::Multi(config)) => {
+            let rows = values.chunks(value.dimension.max(1) * from.size_bytes());
+            let rows = rows.map(|row| convert(row.into(), from, config.space()));
+            Vector::Multi(rows.collect::<Result<Vec<_>>>()?.concat())
+        }
+        (vector @ Vector::Sparse(_), VectorKind::Sparse(_)) => vector,
+        _ => bail!("it is {own}, but the collection's is {kind}"),
+    })
 }
 
 /// `payload` with those of the `fields` that it does not have itself.

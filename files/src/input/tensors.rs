@@ -4,7 +4,7 @@
 use anyhow::{Context, Result, bail, ensure};
 
 use super::array::{Array, ArrayRows, Extent};
-use super::{FileInfo, Purpose, ReadOptions, Row, RowReader, columns};
+use super::{FileInfo, Purpose, ReadOptions, Row, RowId, RowReader, columns};
 use crate::notice::notice;
 use crate::scalar::Scalar;
 
@@ -94,7 +94,7 @@ impl RowReader for Tensors {
         if let Some(ids) = &mut self.ids {
             let id = ids.extent.scalar.integer(&ids.next_row()?.context("its ids end early")?);
             ensure!(id >= 0, "its id is {id}, which is negative; --no-ids numbers the rows");
-            row.id = Some((id as u64).into());
+            row.id = Some(RowId::Known((id as u64).into()));
         }
         Ok(Some(row))
     }

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use allocation_counter::measure;
-use dvs_shared::{Point, Space};
+use dvs_shared::{CollectionConfig, Point, Space};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -33,6 +33,10 @@ fn options(line: &str) -> ReadOptions {
     options
 }
 
+fn first_space(survey: &Survey) -> Space {
+    CollectionConfig::of_vectors(survey.vectors.clone()).space
+}
+
 /// The points of a file, one `id vector payload` each. `line` is its name and any flags.
 fn read(line: &str, contents: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
     let dir = tempfile::tempdir().unwrap();
@@ -40,9 +44,10 @@ fn read(line: &str, contents: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
     fs::write(&path, contents).unwrap();
     let points = || -> Result<Vec<Point>> {
         let input = Input::new(&[path], &options(line), Purpose::Points)?;
-        let dimension = input.shape()?.dimension;
+        let dimension = first_space(&input.survey()?).dimension;
         let space = Space { dimension, element: Element::F32, metric: Metric::L2 };
-        let (mut reader, mut points) = (Reader::new(input, space, None), Vec::new());
+        let (mut reader, mut points) =
+            (Reader::new(input, CollectionConfig::new(space).schema(), None), Vec::new());
         while let Some(batch) = reader.next_batch()? {
             points.extend(batch.points);
         }
@@ -390,9 +395,9 @@ fn a_table_is_read_with_the_escapes_that_spark_writes() {
 /// The first batch of the files at `path`.
 fn first_batch(path: &Path) -> Batch {
     let input = Input::new(&[path.into()], &ReadOptions::default(), Purpose::Points).unwrap();
-    let Shape { dimension, element, .. } = input.shape().unwrap();
+    let Space { dimension, element, .. } = first_space(&input.survey().unwrap());
     let space = Space { dimension, element, metric: Metric::L2 };
-    Reader::new(input, space, None).next_batch().unwrap().unwrap()
+    Reader::new(input, CollectionConfig::new(space).schema(), None).next_batch().unwrap().unwrap()
 }
 
 #[test]

@@ -11,12 +11,13 @@ use super::files::{DataFile, uncompressed_name};
 use super::json::{JsonValues, parse_id};
 use super::panics::catch_panic;
 use super::text::Text;
-use super::{hdf5, npy, packed};
+use super::{RowId, hdf5, npy, packed};
 use crate::format::Format;
+use crate::id::IdStyle;
 use crate::scalar::Scalar;
 
 /// The first `k` neighbours of each query. A list is shorter if fewer points exist or match.
-pub fn read_truth(path: &Path, k: usize) -> Result<Vec<Vec<PointId>>> {
+pub fn read_truth(path: &Path, k: usize, style: IdStyle) -> Result<Vec<Vec<PointId>>> {
     let name = || path.display().to_string();
     let file = DataFile::new(path, Some(Format::of(uncompressed_name(path)).with_context(name)?))?;
     let read = || match file.format {
@@ -24,7 +25,9 @@ pub fn read_truth(path: &Path, k: usize) -> Result<Vec<Vec<PointId>>> {
         Format::Vecs(scalar) => from_array(packed::open_vecs(&file.path, scalar)?, k),
         Format::Npy => from_array(npy::open(&file)?, k),
         Format::Hdf5 => from_array(hdf5::open(&file.path, None, "neighbors")?, k),
-        Format::JsonLines => from_search_output(JsonValues::new(Text::open(&file.path, None)?), k),
+        Format::JsonLines => {
+            from_search_output(JsonValues::new(Text::open(&file.path, None)?), k, style)
+        }
         _ => bail!("ground truth is read from ibin, ivecs, npy, hdf5 and jsonl files"),
     };
     catch_panic(read).with_context(name)
@@ -44,7 +47,11 @@ fn from_array(mut array: Array, k: usize) -> Result<Vec<Vec<PointId>>> {
     Ok(truth)
 }
 
-fn from_search_output(mut values: JsonValues, k: usize) -> Result<Vec<Vec<PointId>>> {
+fn from_search_output(
+    mut values: JsonValues,
+    k: usize,
+    style: IdStyle,
+) -> Result<Vec<Vec<PointId>>> {
     #[derive(serde::Deserialize)]
     struct Answer<'a> {
         #[serde(borrow)]
@@ -53,7 +60,11 @@ fn from_search_output(mut values: JsonValues, k: usize) -> Result<Vec<Vec<PointI
     let mut next = || -> Result<Option<Vec<PointId>>> {
         let Some(json) = values.next()? else { return Ok(None) };
         let Answer { ids } = serde_json::from_str(json).ok().context("it has no list \"ids\"")?;
-        ids.into_iter().take(k).map(parse_id).collect::<Result<_>>().map(Some)
+        let id = |json| match parse_id(json)? {
+            RowId::Known(id) => Ok(id),
+            RowId::Text(text) => Ok(style.parse(&text)?.0),
+        };
+        ids.into_iter().take(k).map(id).collect::<Result<_>>().map(Some)
     };
     let truth = std::iter::from_fn(|| next().transpose()).collect::<Result<_>>();
     truth.with_context(|| format!("line {}", values.line()))

@@ -1,12 +1,14 @@
-//! JSON Lines: `{"id":7,"vector":[…],"payload":{…}}`.
+//! JSON Lines: `{"id":7,"vector":[…],"payload":{…}}`. Unless the collection is plain, `vector` is
+//! an object with each vector under its name.
 
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
-use dvs_shared::{Element, Metric, Point, PointId, Space};
+use dvs_shared::{Element, Metric, Point, Schema, Space, SparseVector, VectorKind};
 
-use super::Writer;
+use super::{Contents, Writer};
 use crate::format::ExportMetadata;
+use crate::id::IdStyle;
 
 pub struct JsonLines<W: Write> {
     out: BufWriter<W>,
@@ -14,56 +16,108 @@ pub struct JsonLines<W: Write> {
 }
 
 impl<W: Write> JsonLines<W> {
-    pub fn new(file: W, space: Space) -> Self {
-        let origin = Some(ExportMetadata::new(space.element, space.metric));
-        let origin =
-            origin.filter(|origin| *origin != ExportMetadata::new(Element::F32, Metric::L2));
-        let lines = PointLines { origin, ..PointLines::new(space) };
+    pub fn new(file: W, Contents { schema, ids, .. }: &Contents) -> Self {
+        let origin = Some(ExportMetadata::new(schema, *ids));
+        let lines = PointLines { origin, ..PointLines::new(schema.clone(), *ids) };
         Self { out: BufWriter::with_capacity(1 << 18, file), lines }
     }
 }
 
 impl<W: Write> Writer for JsonLines<W> {
     fn write(&mut self, points: Vec<Point>) -> Result<()> {
-        Ok(points.iter().try_for_each(|point| self.lines.write(&mut self.out, point))?)
+        Ok(points.into_iter().try_for_each(|point| self.lines.write(&mut self.out, point))?)
     }
 
-    fn finish(mut self: Box<Self>) -> Result<()> {
-        Ok(self.out.flush()?)
+    fn finish(mut self: Box<Self>) -> Result<u64> {
+        self.out.flush()?;
+        Ok(0)
     }
 }
 
 /// Writes each point as a line of JSON.
 pub struct PointLines {
-    space: Space,
-    /// Goes on the first line of an export, unless a build would assume it anyway.
+    schema: Schema,
+    ids: IdStyle,
+    /// Goes on the first line of an export, as far as a build would not assume it anyway.
     origin: Option<ExportMetadata>,
-    numerals: Option<Numerals>,
+    /// For each vector.
+    numerals: Vec<Option<Numerals>>,
 }
 
 impl PointLines {
-    /// For the points of a collection with this `space`.
-    pub fn new(space: Space) -> Self {
-        Self { space, origin: None, numerals: Numerals::of(space.element) }
+    /// For the points of a collection with these vectors and ids.
+    pub fn new(schema: Schema, ids: IdStyle) -> Self {
+        let numerals = schema.vectors().iter().map(|vector| match &vector.kind {
+            VectorKind::Dense(it) | VectorKind::Multi(it) => Numerals::of(it.space().element),
+            _ => None,
+        });
+        Self { numerals: numerals.collect(), schema, ids, origin: None }
     }
 
     /// Its errors stay those of `out`, so that a closed pipe can be told from a failure.
-    pub fn write(&mut self, out: &mut impl Write, point: &Point) -> io::Result<()> {
-        out.write_all(br#"{"id":"#)?;
-        write_id(out, point.id)?;
-        out.write_all(br#","vector":"#)?;
-        match &mut self.numerals {
-            Some(numerals) => out.write_all(numerals.array(&point.vector))?,
-            None => serde_json::to_writer(&mut *out, &self.space.widen(&point.vector))?,
+    pub fn write(&mut self, out: &mut impl Write, mut point: Point) -> io::Result<()> {
+        write!(out, r#"{{"id":{},"vector":"#, self.ids.show(point.id, &mut point.payload))?;
+        match self.schema.plain().filter(|_| !point.vector.is_empty()) {
+            Some(space) => write_list(out, &mut self.numerals[0], space, &point.vector)?,
+            None => self.write_named(out, &point.vector)?,
         }
         if let Some(payload) = &point.payload {
             out.write_all(br#","payload":"#)?;
             write_payload(out, payload)?;
         }
-        if let Some(origin) = self.origin.take() {
-            write!(out, ",{:?}:{}", ExportMetadata::KEY, serde_json::to_string(&origin)?)?;
+        if let Some(mut origin) = self.origin.take() {
+            if origin.plain_name() == Some("") && !point.vector.is_empty() {
+                origin.vectors = None;
+            }
+            let is_usual = (origin.element, origin.metric) == (Element::F32, Metric::L2);
+            if !is_usual || origin.vectors.is_some() || origin.string_ids {
+                write!(out, ",{:?}:{}", ExportMetadata::KEY, serde_json::to_string(&origin)?)?;
+            }
         }
         out.write_all(b"}\n")
+    }
+
+    fn write_named(&mut self, out: &mut impl Write, packed: &[u8]) -> io::Result<()> {
+        out.write_all(b"{")?;
+        for (at, part) in self.schema.parts(packed).enumerate() {
+            let kind = self.schema.kind(part.position).map_err(io::Error::other)?;
+            let position = usize::from(part.position);
+            out.write_all(if at == 0 { b"" } else { b"," })?;
+            serde_json::to_writer(&mut *out, &self.schema.vectors()[position].name)?;
+            out.write_all(b":")?;
+            let numerals = &mut self.numerals[position];
+            match kind {
+                VectorKind::Dense(config) => write_list(out, numerals, config.space(), part.bytes)?,
+                VectorKind::Multi(config) => {
+                    for (at, row) in part.bytes.chunks(config.space().vector_bytes()).enumerate() {
+                        out.write_all(if at == 0 { b"[" } else { b"," })?;
+                        write_list(out, numerals, config.space(), row)?;
+                    }
+                    out.write_all(b"]")?;
+                }
+                _ => {
+                    let vector = SparseVector::from_stored(part.bytes).map_err(io::Error::other)?;
+                    let (indices, values): (Vec<_>, Vec<_>) =
+                        vector.entries().iter().copied().unzip();
+                    let indices = serde_json::to_string(&indices)?;
+                    let values = serde_json::to_string(&values)?;
+                    write!(out, r#"{{"indices":{indices},"values":{values}}}"#)?;
+                }
+            }
+        }
+        out.write_all(b"}")
+    }
+}
+
+fn write_list(
+    out: &mut impl Write,
+    numerals: &mut Option<Numerals>,
+    space: Space,
+    vector: &[u8],
+) -> io::Result<()> {
+    match numerals {
+        Some(numerals) => out.write_all(numerals.array(vector)),
+        None => Ok(serde_json::to_writer(out, &space.widen(vector))?),
     }
 }
 
@@ -101,14 +155,6 @@ impl Numerals {
         }
         (array[0], array[end - 1]) = (b'[', b']');
         &array[..end]
-    }
-}
-
-/// Writes an id as JSON.
-pub fn write_id(out: &mut impl Write, id: PointId) -> io::Result<()> {
-    match id {
-        PointId::Number(number) => write!(out, "{number}"),
-        PointId::Uuid(_) => write!(out, "\"{id}\""),
     }
 }
 

@@ -10,17 +10,22 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
-use dvs_shared::{Point, Space};
-pub use json_lines::{PointLines, write_id, write_payload};
+use dvs_shared::{Point, Schema};
+pub use json_lines::{PointLines, write_payload};
 use tempfile::NamedTempFile;
 
 use crate::format::Format;
+use crate::id::IdStyle;
 
 /// What is known of the points before the first is written.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Contents {
-    /// The dimension, element type and metric.
-    pub space: Space,
+    /// Their vectors.
+    pub schema: Schema,
+    /// The vector for a format that holds only one.
+    pub using: Option<String>,
+    /// How their ids are shown.
+    pub ids: IdStyle,
     /// A live collection may have another number by the end.
     pub points: u64,
     /// Whether any id is a UUID.
@@ -37,7 +42,8 @@ pub fn held_bytes(points: &[Point]) -> usize {
 trait Writer {
     fn write(&mut self, points: Vec<Point>) -> Result<()>;
 
-    fn finish(self: Box<Self>) -> Result<()>;
+    /// Answers how many points it has left out.
+    fn finish(self: Box<Self>) -> Result<u64>;
 }
 
 /// A data file that is being written. Dropping it leaves whatever was at its path before.
@@ -51,8 +57,14 @@ impl Output {
     /// Starts a file in the format that the extension of `path` tells. `-` stands for JSON Lines
     /// on standard output.
     pub fn create(path: &Path, contents: Contents) -> Result<Self> {
+        let is_matrix =
+            matches!(Format::of(path), Ok(Format::Bin(_) | Format::Vecs(_) | Format::Npy));
+        ensure!(
+            is_matrix || contents.using.is_none(),
+            "--using is for .npy, .*bin and .*vecs; this format holds every vector"
+        );
         if path == Path::new("-") {
-            let writer = Box::new(json_lines::JsonLines::new(io::stdout(), contents.space));
+            let writer = Box::new(json_lines::JsonLines::new(io::stdout(), &contents));
             return Ok(Self { writer, file: None });
         }
         ensure!(path.is_file() || !path.exists(), "it exists, and is not a file");
@@ -64,28 +76,26 @@ impl Output {
             .tempfile_in(folder)?;
         let file = temporary.as_file().try_clone()?;
         let writer: Box<dyn Writer> = match Format::of(path) {
-            Ok(format @ (Format::Bin(_) | Format::Vecs(_) | Format::Npy)) => {
-                Box::new(matrix::Matrix::new(file, format, contents)?)
-            }
+            Ok(format) if is_matrix => Box::new(matrix::Matrix::new(file, format, contents)?),
             Ok(Format::Parquet) => Box::new(parquet::Parquet::new(file, contents)?),
-            Ok(Format::JsonLines) => Box::new(json_lines::JsonLines::new(file, contents.space)),
+            Ok(Format::JsonLines) => Box::new(json_lines::JsonLines::new(file, &contents)),
             _ => bail!("an export is a file that ends in .parquet, .jsonl, .npy, .*bin or .*vecs"),
         };
         Ok(Self { writer, file: Some((temporary, path.into())) })
     }
 
-    /// Appends points.
+    /// Appends points, whose vectors are as [`Schema::pack`] has them.
     pub fn write(&mut self, points: Vec<Point>) -> Result<()> {
         self.writer.write(points)
     }
 
-    /// Syncs the file, and gives it its name.
-    pub fn finish(self) -> Result<()> {
-        self.writer.finish()?;
+    /// Syncs the file, and gives it its name. Answers how many points lacked the format's one vector.
+    pub fn finish(self) -> Result<u64> {
+        let left_out = self.writer.finish()?;
         if let Some((temporary, path)) = self.file {
             temporary.as_file().sync_all()?;
             temporary.persist(path).map_err(|failed| failed.error)?;
         }
-        Ok(())
+        Ok(left_out)
     }
 }

@@ -6,12 +6,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::path::Step;
-use crate::{Error, PayloadPath, Result, check_payload};
+use crate::{Error, PayloadPath, Result, STRING_ID_KEY, check_payload};
 
 pub(super) type Json = Box<RawValue>;
 type Object = BTreeMap<String, Json>;
 
-/// A change to a point's payload.
+/// A change to a point's payload. The key `_dvs_id`, under which the command line keeps a string
+/// id, stays unless the change names it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum PayloadEdit {
@@ -57,14 +58,23 @@ impl PayloadEdit {
                 let steps = under.as_ref().map_or(&[][..], PayloadPath::steps);
                 set(&mut payload, steps, &serde_json::from_str(values)?, &mut 0)?;
             }
-            Self::Overwrite(values) => payload = serde_json::from_str(values)?,
+            Self::Overwrite(values) => payload = replace(&payload, values)?,
             Self::DeleteKeys(paths) => {
                 paths.iter().try_for_each(|path| delete(&mut payload, path.steps()))?;
             }
-            Self::Clear => payload = to_raw_value(&Object::new())?,
+            Self::Clear => payload = replace(&payload, "{}")?,
         }
         Ok(payload)
     }
+}
+
+fn replace(old: &RawValue, new: &str) -> serde_json::Result<Json> {
+    let Some(id) = object(old).and_then(|mut old| old.remove(STRING_ID_KEY)) else {
+        return serde_json::from_str(new);
+    };
+    let mut entries: Object = serde_json::from_str(new)?;
+    entries.entry(STRING_ID_KEY.into()).or_insert(id);
+    to_raw_value(&entries)
 }
 
 pub(super) fn object(value: &RawValue) -> Option<Object> {
@@ -176,6 +186,14 @@ mod tests {
         let payload = r#"{"a":{"b":1,"c":[1]}}"#;
         assert_eq!(applied(paths(&["a.b", "a.c[]", "z"]), payload).unwrap(), r#"{"a":{"c":[]}}"#);
         assert_eq!(applied(paths(&["a"]), payload), None);
+    }
+
+    #[test]
+    fn a_string_id_outlasts_the_payload() {
+        let payload = r#"{"_dvs_id":"a","n":1}"#;
+        assert_eq!(applied(PayloadEdit::Clear, payload).unwrap(), r#"{"_dvs_id":"a"}"#);
+        let overwrite = PayloadEdit::Overwrite(r#"{"m":2}"#.into());
+        assert_eq!(applied(overwrite, payload).unwrap(), r#"{"_dvs_id":"a","m":2}"#);
     }
 
     #[test]

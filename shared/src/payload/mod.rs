@@ -21,6 +21,10 @@ use crate::{Error, MAX_PAYLOAD_BYTES, Result};
 /// The most indexed fields in one collection.
 pub const MAX_PAYLOAD_INDEXES: usize = 64;
 
+/// Where the payload of a point with a string id keeps that string.
+#[doc(hidden)]
+pub const STRING_ID_KEY: &str = "_dvs_id";
+
 /// The type of value that an indexed field is declared to hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

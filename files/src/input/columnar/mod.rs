@@ -3,6 +3,7 @@
 //! A format gives its columns through [`ColumnFile`]. Here they become vector, id and payload.
 
 mod arrow;
+mod exported;
 mod pandas;
 mod parquet;
 mod values;
@@ -11,7 +12,7 @@ mod vectors;
 use std::borrow::Cow;
 
 use anyhow::{Context, Result, ensure};
-use dvs_shared::PointId;
+use exported::Exported;
 use pandas::RangeIndex;
 use serde_json::Value;
 use serde_json::value::{RawValue, to_raw_value};
@@ -22,7 +23,7 @@ use super::files::DataFile;
 use super::ids::suggest_no_ids;
 use super::json::parse_id;
 use super::object::{self, Object};
-use super::{FileInfo, NoRows, Purpose, ReadOptions, Row, RowReader, columns};
+use super::{FileInfo, NoRows, Purpose, ReadOptions, Row, RowId, RowReader, columns};
 use crate::format::{ExportMetadata, Format};
 use crate::scalar::Scalar;
 
@@ -76,6 +77,7 @@ struct Columnar {
     file: Box<dyn ColumnFile>,
     label: String,
     info: FileInfo,
+    origin: Option<ExportMetadata>,
     purpose: Purpose,
     vector: Source,
     /// The columns that are read beside the vector.
@@ -103,14 +105,21 @@ pub fn open(
     let Some(group_rows) = next_rows(&mut *file)? else { return Ok(Box::new(NoRows)) };
     let (all, label) = (file.columns(), &data.label);
     let mut names: Vec<String> = all.iter().map(|column| column.path.join(".")).collect();
-    let vector = Source::choose(&*file, group_rows, &names, options, label)?;
+    let origin = file.metadata(ExportMetadata::KEY).map(ExportMetadata::from_json).transpose()?;
+    let is_named = |it: &&ExportMetadata| !it.is_plain() && options.vector_column.is_none();
+    let vector = match origin.as_ref().filter(is_named).and_then(|it| it.vectors.as_ref()) {
+        Some(vectors) => Source::Exported(Exported::new(vectors, all)?),
+        None => Source::choose(&*file, group_rows, &names, options, label)?,
+    };
+    let is_extra = |it: &Column| matches!(&vector, Source::Exported(all) if all.is_other(it));
+    let extras: Vec<bool> = all.iter().map(is_extra).collect();
     announce_conversion(vector.scalar(), label);
 
     let is_needed = |column: &Column| match purpose {
         Purpose::Points => true,
         Purpose::Queries => column.path.last().is_some_and(|name| name == object::SPARSE_KEY),
     };
-    let mut wanted: Vec<bool> = all.iter().map(is_needed).collect();
+    let mut wanted: Vec<bool> = all.iter().map(|it| is_needed(it) || is_extra(it)).collect();
     for column in vector.columns() {
         (wanted[column], names[column]) = (false, String::new());
     }
@@ -133,7 +142,8 @@ pub fn open(
         }
     }
 
-    let is_payload = |at: usize| wanted[at] && id.as_ref().is_none_or(|it| it.0 != all[at].path);
+    let is_payload =
+        |at: usize| wanted[at] && !extras[at] && id.as_ref().is_none_or(|it| it.0 != all[at].path);
     let payload: Vec<bool> = (0..all.len()).map(is_payload).collect();
     let in_payload = || all.iter().zip(&payload).filter(|it| *it.1).map(|it| it.0);
     let is_whole = object::wraps_payload(in_payload().map(|column| column.path[0].as_str()));
@@ -142,9 +152,9 @@ pub fn open(
         .filter(|column| column.path.len() == 1)
         .map(|column| (column.path[0].clone(), column.kind))
         .collect();
-    let origin = file.metadata(ExportMetadata::KEY).map(ExportMetadata::from_json).transpose()?;
     let info = FileInfo {
-        metric: origin.map(|origin| origin.metric),
+        metric: origin.as_ref().filter(|it| it.is_plain()).map(|origin| origin.metric),
+        extra_bytes: file.json_bytes(&extras),
         payload_bytes: file.json_bytes(&payload),
         dimension: vector.dimension(),
         ..FileInfo::new(vector.scalar().element(), Some(file.rows()))
@@ -153,6 +163,7 @@ pub fn open(
         file,
         label: label.clone(),
         info,
+        origin,
         purpose,
         vector,
         wanted,
@@ -196,6 +207,13 @@ impl RowReader for Columnar {
             }
         };
         let (vector, mut fields) = (vectors.next(), records()?);
+        let named = match (&self.vector, vectors) {
+            (Source::Exported(all), Vectors::Exported(cells)) => {
+                Some(all.next(cells, &mut fields)?)
+            }
+            // Only in an export is a null sure to be meant.
+            _ => self.origin.as_ref().filter(|it| it.is_plain()).map(|_| Vec::new()),
+        };
         fields.extend(self.index.as_ref().map(|index| index.field(self.rows_read)));
         self.rows_left_in_group -= 1;
         self.rows_read += 1;
@@ -207,13 +225,27 @@ impl RowReader for Columnar {
         if let Source::List(column, _) = self.vector {
             object.unwrap_dense(&self.file.columns()[column].path)?;
         }
+        let row = match vector? {
+            Some(vector) => Row { vector, ..Row::default() },
+            None => {
+                Row { named: Some(named.context("the vector is null or empty")?), ..Row::default() }
+            }
+        };
         if self.purpose == Purpose::Queries {
-            return Ok(Some(Row { vector: vector?, ..Row::default() }));
+            return Ok(Some(row));
         }
         let id = self.id.as_ref().map(|(path, kind)| take_id(&mut object, path, *kind));
         object.0.retain(|(_, json)| json.get() != "null");
-        let (vector, id) = (vector?, id.transpose().map_err(suggest_no_ids)?);
-        Ok(Some(Row { id, vector, payload: object.into_payload(&self.label)?, edges: None }))
+        let id = id.transpose().map_err(suggest_no_ids)?;
+        Ok(Some(Row { id, payload: object.into_payload(&self.label)?, ..row }))
+    }
+
+    fn origin(&self) -> Option<&ExportMetadata> {
+        self.origin.as_ref()
+    }
+
+    fn has_text_ids(&self) -> bool {
+        matches!(self.id, Some((_, Kind::Text)))
     }
 
     fn place(&self, row: u64) -> String {
@@ -240,12 +272,15 @@ impl Columnar {
     }
 }
 
-fn take_id(object: &mut Object, path: &[String], kind: Kind) -> Result<PointId> {
+fn take_id(object: &mut Object, path: &[String], kind: Kind) -> Result<RowId> {
     let json = object.take(path)?.context("its id is null")?;
     ensure!(
         !matches!(kind, Kind::Number(Scalar::F16 | Scalar::BF16 | Scalar::F32)),
         "its id {json} is a short float, which may have been rounded from another id"
     );
-    let uuid = (kind == Kind::Binary).then(|| values::uuid_from_binary(json.get())).flatten();
-    uuid.map_or_else(|| parse_id(&json), Ok)
+    if kind == Kind::Binary {
+        let uuid = values::uuid_from_binary(json.get());
+        return uuid.map(RowId::Known).context("its id is binary, and not the 16 bytes of a UUID");
+    }
+    parse_id(&json)
 }

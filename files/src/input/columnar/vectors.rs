@@ -2,8 +2,9 @@
 
 use std::io::{BufWriter, Write};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 
+use super::exported::Exported;
 use super::{Cells, ColumnFile, Kind};
 use crate::input::array::{Array, Extent, column_major};
 use crate::input::numbers::{DecimalMark, Numbers, is_whole_list};
@@ -21,12 +22,15 @@ pub enum Source {
     Text(usize),
     /// The columns with their types, and a type that holds them all.
     Columns(Vec<(usize, Scalar)>, Scalar),
+    /// Any number of vectors, or none.
+    Exported(Exported),
 }
 
 pub enum Vectors {
     List(Box<dyn Cells>, Scalar),
     Text(Box<dyn Cells>),
     Columns(Array),
+    Exported(Vec<Box<dyn Cells>>),
 }
 
 impl Source {
@@ -46,6 +50,10 @@ impl Source {
             let lists: Vec<usize> = all().filter(|at| holds_lists(file, *at, rows)).collect();
             let numeric: Vec<usize> =
                 all().filter(|at| matches!(kind(*at), Kind::Number(_))).collect();
+            if columns::lacks_vector(names, &lists, &numeric, options) {
+                columns::announce_no_vector(options, label);
+                return Ok(Self::Exported(Exported::default()));
+            }
             let is_declared = columns::declared(names).is_some();
             if lists.is_empty() && !is_declared {
                 let series = columns::numbered_series(names, &numeric, |_| true)?;
@@ -88,13 +96,14 @@ impl Source {
         match self {
             Self::List(column, _) | Self::Text(column) => vec![*column],
             Self::Columns(all, _) => all.iter().map(|(column, _)| *column).collect(),
+            Self::Exported(exported) => exported.dense_columns(),
         }
     }
 
     pub fn scalar(&self) -> Scalar {
         match self {
             Self::List(_, scalar) | Self::Columns(_, scalar) => *scalar,
-            Self::Text(_) => Scalar::F32,
+            Self::Text(_) | Self::Exported(_) => Scalar::F32,
         }
     }
 
@@ -108,6 +117,7 @@ impl Source {
         Ok(match self {
             Self::List(column, scalar) => Vectors::List(file.cells(*column)?, *scalar),
             Self::Text(column) => Vectors::Text(file.cells(*column)?),
+            Self::Exported(exported) => Vectors::Exported(exported.open(file)?),
             Self::Columns(all, scalar) => {
                 let extent = Extent::new(*scalar, rows, all.len() as u64)?;
                 Vectors::Columns(spool(file, all, extent, faulty_row)?)
@@ -166,23 +176,23 @@ fn spool(
 }
 
 impl Vectors {
-    pub fn next(&mut self) -> Result<Vec<u8>> {
+    /// `None` if the cell is null or empty, or there is no one column of vectors.
+    pub fn next(&mut self) -> Result<Option<Vec<u8>>> {
         let cell = |cells: &mut dyn Cells| {
             let mut bytes = Vec::new();
-            ensure!(
-                cells.read(1, &mut bytes)? == 1 && !bytes.is_empty(),
-                "the vector is null or empty"
-            );
-            Ok(bytes)
+            let is_present = cells.read(1, &mut bytes)? == 1 && !bytes.is_empty();
+            anyhow::Ok(is_present.then_some(bytes))
         };
         match self {
-            Self::List(cells, scalar) => scalar.to_vector(cell(&mut **cells)?),
-            Self::Text(cells) => {
-                Numbers::new(Some(DecimalMark::Point)).list(utf8(&cell(&mut **cells)?)?.trim())
-            }
+            Self::List(cells, scalar) => cell(&mut **cells)?.map(|it| scalar.to_vector(it)),
+            Self::Text(cells) => cell(&mut **cells)?
+                .map(|text| Numbers::new(Some(DecimalMark::Point)).list(utf8(&text)?.trim())),
             Self::Columns(array) => {
-                array.extent.scalar.to_vector(array.next_row()?.context("its columns end early")?)
+                let row = array.next_row()?.context("its columns end early")?;
+                Some(array.extent.scalar.to_vector(row))
             }
+            Self::Exported(_) => None,
         }
+        .transpose()
     }
 }

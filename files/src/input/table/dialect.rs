@@ -5,10 +5,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 
+use super::header::median;
 use super::records::{Dialect, Record, Records};
-use crate::input::ReadOptions;
 use crate::input::numbers::{is_list, is_number};
 use crate::input::text::Text;
+use crate::input::{ReadOptions, VectorNeed};
 
 /// Of two that do equally well, the earlier is taken.
 const DELIMITERS: [u8; 5] = *b"\t;,| ";
@@ -42,12 +43,23 @@ pub fn detect(path: &Path, options: &ReadOptions) -> Result<(Dialect, Vec<Record
         let dialect = Dialect { delimiter, skip_lines, escapes: has_escapes(&top, delimiter) };
         let mut records = Vec::new();
         let outcome = sample(path, options, dialect, &mut records);
-        (score(&records, delimiter), dialect, outcome.map(|()| records))
+        let is_regular = options.vector != VectorNeed::Required && is_regular(&records, delimiter);
+        (score(&records, delimiter), dialect, outcome.map(|()| records), is_regular)
     });
     // Where none finds a number, one that met a fault can at least say why.
-    let rank = |trial: &(_, _, Result<_>)| (trial.0, trial.0 == (0, 0) && trial.2.is_err());
-    let (_, dialect, records) = trials.max_by_key(rank).context("no delimiter")?;
+    let rank =
+        |trial: &(_, _, Result<_>, _)| (trial.3, trial.0, trial.0 == (0, 0) && trial.2.is_err());
+    let (_, dialect, records, _) = trials.max_by_key(rank).context("no delimiter")?;
     Ok((dialect, records?))
+}
+
+/// Whether most rows have the same number of cells, and several. A table of text may show its
+/// delimiter by nothing else.
+fn is_regular(records: &[Record], delimiter: u8) -> bool {
+    let usual = median(records.iter().map(Record::width));
+    let alike = records.iter().filter(|row| row.width() == usual).count();
+    let has_header = usual > 1 && records.first().is_some_and(|row| row.width() == usual);
+    delimiter != b' ' && has_header && 2 * alike > records.len()
 }
 
 /// Whether a quoted cell has a quote after a backslash and goes on. By the standard, a quote that

@@ -59,6 +59,13 @@ pub fn detect<'a>(
     })
 }
 
+/// The header of a table that need hold no numbers: its first row of names that spans the table.
+pub fn of_text(sample: &[Record]) -> Option<Preamble<'_>> {
+    let columns = median(sample.iter().map(Record::filled));
+    let at = sample.iter().position(|row| row.filled() > 1 || columns <= 1)?;
+    (sample[at].values() == 0).then(|| Preamble { records: at + 1, header: Some(&sample[at]) })
+}
+
 /// word2vec and fastText write `ROWS DIMENSION` above rows of a word and its vector.
 fn is_word2vec_counts(first: &Record, second: &Record) -> bool {
     first.width() == 2

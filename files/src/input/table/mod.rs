@@ -16,9 +16,8 @@ use roles::{Kind, Roles, Vector};
 use serde_json::Value;
 
 use super::files::DataFile;
-use super::ids::{parse_id, suggest_no_ids};
 use super::numbers::{DecimalMark, Numbers};
-use super::{FileInfo, NoRows, Purpose, ReadOptions, Row, RowReader, columns};
+use super::{FileInfo, NoRows, Purpose, ReadOptions, Row, RowId, RowReader, VectorNeed, columns};
 use crate::notice::notice;
 
 pub struct Table {
@@ -35,7 +34,11 @@ pub fn open(
     purpose: Purpose,
 ) -> Result<Box<dyn RowReader>> {
     let (dialect, sample) = dialect::detect(&file.path, options)?;
-    let preamble = header::detect(&sample, options.header, &file.label)?;
+    let may_lack_numbers = options.vector != VectorNeed::Required && options.header != Some(false);
+    let preamble = match header::of_text(&sample).filter(|_| may_lack_numbers) {
+        Some(preamble) => preamble,
+        None => header::detect(&sample, options.header, &file.label)?,
+    };
     let body = &sample[preamble.records..];
     if body.is_empty() && sample.len() <= 1 && file.is_part {
         return Ok(Box::new(NoRows));
@@ -86,9 +89,9 @@ impl RowReader for Table {
         if self.purpose == Purpose::Queries {
             return Ok(Some(Row { vector, ..Row::default() }));
         }
-        let id = self.roles.id.map(|column| parse_id(record.cell(column)).map_err(suggest_no_ids));
-        let payload = self.payload(&record)?;
-        Ok(Some(Row { id: id.transpose()?, vector, payload, edges: None }))
+        let id = self.roles.id.map(|column| RowId::Text(record.cell(column).into()));
+        let named = matches!(self.roles.vector, Vector::None).then(Vec::new);
+        Ok(Some(Row { id, vector, named, payload: self.payload(&record)?, edges: None }))
     }
 
     fn line(&self) -> Option<u64> {
@@ -122,6 +125,7 @@ impl Table {
     fn vector(&mut self, record: &Record) -> Result<Vec<u8>> {
         let place = |column: usize| self.roles.describe(column);
         match &self.roles.vector {
+            Vector::None => Ok(Vec::new()),
             Vector::List(column) => {
                 self.numbers.list(record.cell(*column)).with_context(|| place(*column))
             }

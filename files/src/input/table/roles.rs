@@ -20,6 +20,7 @@ pub enum Vector {
     List(usize),
     /// One column a dimension.
     Columns(Vec<usize>),
+    None,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +50,7 @@ impl Roles {
 
     pub fn numeric_columns(&self) -> impl Iterator<Item = usize> {
         let vector = match &self.vector {
-            Vector::List(_) => &[][..],
+            Vector::List(_) | Vector::None => &[][..],
             Vector::Columns(columns) => columns,
         };
         let payload = self.payload.iter().filter(|(_, kind)| *kind == Kind::Number);
@@ -63,6 +64,7 @@ impl Roles {
         };
         let mut parts = vec![match &self.vector {
             Vector::List(column) => format!("the vector is {}", list(vec![*column])),
+            Vector::None => "no column is taken as a vector".into(),
             Vector::Columns(all) => {
                 format!("the vector is {} (dimension {})", list(all.clone()), all.len())
             }
@@ -120,6 +122,7 @@ pub fn assign(
     };
     let in_vector: HashSet<usize> = match &vector {
         Vector::List(column) => [*column].into(),
+        Vector::None => HashSet::new(),
         Vector::Columns(columns) => columns.iter().copied().collect(),
     };
     if may_guess_id && (has_index || !sample.has_header) && !in_vector.contains(&0) {
@@ -180,9 +183,17 @@ impl Sample<'_> {
         let lists = passing(is_list);
         let numeric = passing(is_number);
         let is_named = |column: &usize| self.names[*column] != unnamed(*column);
+        let named_numeric: Vec<usize> = numeric.iter().copied().filter(is_named).collect();
+        if columns::lacks_vector(&self.names, &lists, &named_numeric, options) {
+            return Ok(Vector::None);
+        }
         if !lists.is_empty() {
-            let numeric: Vec<usize> = numeric.into_iter().filter(is_named).collect();
-            return Ok(Vector::List(columns::vector(&self.names, &lists, &numeric, options)?));
+            return Ok(Vector::List(columns::vector(
+                &self.names,
+                &lists,
+                &named_numeric,
+                options,
+            )?));
         }
         let named: Vec<usize> = free.iter().copied().filter(is_named).collect();
         let holds_numbers = |column: usize| numeric.binary_search(&column).is_ok();

@@ -146,8 +146,8 @@ fn payload_index(text: &str) -> Result<PayloadIndex> {
 
 pub async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
-    let input = args.index.input(&args.reading, &args.files)?;
-    let survey = input.survey()?;
+    let mut input = args.index.input(&args.reading, &args.files)?;
+    let survey = input.survey_and_adapt()?;
     let mut config = args.index.config(&survey)?;
     if args.string_ids || survey.has_string_ids {
         ids::set_strings(&mut config);

@@ -121,8 +121,8 @@ fn config_for(survey: &Survey, args: &Args) -> Result<CollectionConfig> {
 
 /// Builds a quarter of the sample and then all of it: the difference is what further points cost.
 async fn measure(sample: &PathBuf, args: &Args) -> Result<(CollectionConfig, Costs)> {
-    let input = args.index.input(&args.reading, std::slice::from_ref(sample))?;
-    let (shape, name) = (input.survey()?, input.name());
+    let mut input = args.index.input(&args.reading, std::slice::from_ref(sample))?;
+    let (shape, name) = (input.survey_and_adapt()?, input.name());
     let mut config = config_for(&shape, args)?;
     let own = config.vector().map_or(0, |vector| vector.dimension);
     if let Some(dimension) = args.dimension.filter(|it| *it as usize != own) {

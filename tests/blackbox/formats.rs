@@ -74,8 +74,7 @@ fn parquet_gives_vectors_ids_and_payloads() {
     assert_eq!(vectors(&two), values(1.0)[..8]);
 
     dir.fails("build files/null-vector.parquet --out x", &["row 2", "null"]);
-    dir.ok("build files/documents.parquet --id-column title --out titled");
-    assert!(dir.ok("export titled -").stdout.contains(r#"{"id":"Käse 0""#));
+    dir.fails("build files/documents.parquet --id-column title --out x", &["null", "--no-ids"]);
     dir.fails("build files/documents.parquet --vector-column score --out x", &["not a list"]);
     dir.fails(
         "build files/parts files/null-vector.parquet --out x",

@@ -120,7 +120,7 @@ fn metrics_go_by_their_other_usual_names() {
         dir.ok(&format!("build base.jsonl --out {name} --metric {name}"));
         assert_eq!(dir.ok(&format!("info {name} --json")).json()["metric"], metric);
     }
-    assert!(dir.run("build base.jsonl --out x --metric l1").stderr.contains("l2, cosine or dot"));
+    assert!(dir.run("build base.jsonl --out x --metric l3").stderr.contains("dot or manhattan"));
 }
 
 #[test]

@@ -19,6 +19,9 @@ use crate::notice::notice;
 const ONE_ROW_A_LINE: &str = "if this one value holds all the rows, write one row a line, as \
                               jq -c '.points[]' and to_json(orient=\"records\", lines=True) do";
 
+/// Where other stores put a row's named vectors.
+const NAMED_KEYS: [&str; 2] = ["vector", "vectors"];
+
 pub struct JsonLines {
     values: JsonValues,
     parser: Parser,
@@ -135,8 +138,15 @@ impl Parser {
         let mut row = Row { named: Some(Vec::new()), ..Row::default() };
         match &paths.vector {
             VectorPath::List(path) => {
-                let list =
-                    object.take(path)?.with_context(|| format!("it has no {}", quoted(path)))?;
+                let Some(list) = object.take(path)? else {
+                    let missing = format!("it has no {}", quoted(path));
+                    return Err(match &path[..] {
+                        [key, _] if columns::position(&NAMED_KEYS, key).is_some() => {
+                            anyhow!(named::NamesVary(key.clone())).context(missing)
+                        }
+                        _ => anyhow!(missing),
+                    });
+                };
                 // An export writes this for a point without a vector.
                 if list.get() != "{}" {
                     (row.vector, row.named) =
@@ -240,7 +250,7 @@ fn named_key(
     let at = match &options.vector_column {
         Some(wanted) => columns::position(&keys, wanted)?,
         None if is_export => return Some("vector".into()),
-        None => columns::position(&keys, "vector").or(columns::position(&keys, "vectors"))?,
+        None => NAMED_KEYS.iter().find_map(|key| columns::position(&keys, key))?,
     };
     let (json, known) = (first.0[at].1.get(), &options.vector_names);
     let is_named = match named::names(json) {

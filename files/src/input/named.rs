@@ -1,6 +1,8 @@
 //! A row's named vectors, in the shape of Qdrant's points: each is a list, a list of lists, or an
 //! object with `indices` and `values`.
 
+use std::fmt;
+
 use anyhow::{Context, Result, bail, ensure};
 use dvs_shared::{
     Distance, Element, NamedVector, SparseConfig, SparseVector, Vector, VectorConfig, VectorKind,
@@ -11,6 +13,18 @@ use serde_json::value::RawValue;
 use super::object::{Object, SPARSE_KEY};
 use super::text::excerpt;
 use super::{columns, json};
+
+/// A row lacks the named vector that was taken as the file's only one. It has the key above them.
+#[derive(Debug)]
+pub struct NamesVary(pub String);
+
+impl fmt::Display for NamesVary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "--vector-column {} reads named vectors, of which a row may lack any", self.0)
+    }
+}
+
+impl std::error::Error for NamesVary {}
 
 /// One of a row's vectors.
 #[derive(Debug)]

@@ -4,12 +4,13 @@ use anyhow::{Context, Result, bail, ensure};
 use dvs_shared::{Datatype, Distance, MAX_VECTORS, NamedVector, Schema, VectorConfig, VectorKind};
 
 use super::files::Input;
-use super::named::NamedValue;
+use super::named::{NamedValue, NamesVary};
 use super::panics::catch_panic;
 use super::reader::POINT_OVERHEAD_BYTES;
 use super::{Row, RowId, RowReader};
 use crate::format::ExportMetadata;
 use crate::id::is_only_string;
+use crate::notice::notice;
 
 /// How much of a text file is read to estimate its number of rows.
 const SAMPLE_BYTES: u64 = 2 << 20;
@@ -38,6 +39,21 @@ pub struct Survey {
 }
 
 impl Input {
+    /// As [`Input::survey`]. If it shows that the list taken as the vector is a named one that some
+    /// rows lack, the input reads all the named ones from then on.
+    pub fn survey_and_adapt(&mut self) -> Result<Survey> {
+        self.survey().or_else(|error| match error.downcast_ref() {
+            Some(NamesVary(key)) if self.options.vector_column.is_none() => {
+                notice(format_args!(
+                    "the rows differ in {key:?}, so all of it is read as named vectors"
+                ));
+                self.options.vector_column = Some(key.clone());
+                self.survey()
+            }
+            _ => Err(error),
+        })
+    }
+
     /// Opens every file and reads its first row, so that a cut-off file or a wrong dimension is
     /// found before any long work.
     pub fn survey(&self) -> Result<Survey> {

@@ -38,8 +38,8 @@ impl Access {
     pub async fn connect(&self, address: &str) -> Result<Client> {
         Client::connect(address, self.security()?).await.map_err(|error| match error.kind() {
             ErrorKind::Unavailable => Error::unavailable(format_args!(
-                "{error}. {SCHEME} needs RPC, which has a port of its own, and is off unless it is \
-                 started as in `dvs serve --data DIR --listen 127.0.0.1:7000`"
+                "{error} ({SCHEME} needs RPC, which has a port of its own, and is off unless it is \
+                 started as in `dvs serve --data DIR --listen 127.0.0.1:7000`)"
             )),
             _ => error,
         })

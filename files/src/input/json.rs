@@ -113,7 +113,8 @@ impl Parser {
         }
         // In quotes, one that is in the vector or the id is refused as what it is, and not as null.
         let quoted = replace_non_finite(json, |word| format!("{word:?}")).unwrap_or_default();
-        self.object(parse(&quoted)?).and(row)
+        self.object(parse(&quoted)?)?;
+        bail!("its id is NaN or Infinity")
     }
 
     fn object(&mut self, mut object: Object) -> Result<Row> {

@@ -185,7 +185,7 @@ fn an_ambiguous_table_is_refused_with_the_flag_that_settles_it() {
         (b"4,0.5\n5,0.25\n6,1.5\n", "--id-column 1", "4 [0.5]"),
         (b"x,y,label\n1,2,3\n", "--vector-column x,y", r#"0 [1.0, 2.0] {"label":3}"#),
         (b"a,b\n[1],[2]\n", "--vector-column b", r#"0 [2.0] {"a":"[1]"}"#),
-        (b"id,x,y\ndoc-1,1,2\n", "--no-ids", r#"0 [1.0, 2.0] {"id":"doc-1"}"#),
+        (b"id,x,y\n,1,2\n", "--no-ids", "0 [1.0, 2.0]"),
         (b"x,t\n1,K\xe4se\n", "--encoding windows-1252", r#"0 [1.0] {"t":"Käse"}"#),
     ];
     for (file, flag, first) in cases {

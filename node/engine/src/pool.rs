@@ -165,6 +165,11 @@ impl Pool {
         self.settled == self.capacity
     }
 
+    /// Whether entries were left out for having the score of too many others.
+    pub fn is_crowded(&self) -> bool {
+        self.crowded_out != Entry::LAST
+    }
+
     /// Whether the entry of this rank is like those that found no room: it is in the last of so
     /// many `parts`, or has the score of many.
     #[inline]

@@ -57,10 +57,15 @@ pub(crate) fn link(
             cells,
             table,
         );
+        let mut previous = None;
         let link = |slot| {
-            seeder.set_stored(layout, batch.get(slot).1);
-            seeder.enter(layout, layout.cells.frame(*cell), table);
-            seeder.seed_frame(filter, cells, candidates, table, pool);
+            let vector = batch.get(slot).1;
+            // Copies of a vector lie together, and have the same candidates.
+            if previous.replace(vector) != Some(vector) {
+                seeder.set_stored(layout, vector);
+                seeder.enter(layout, layout.cells.frame(*cell), table);
+                seeder.seed_frame(filter, cells, candidates, table, pool);
+            }
             let mut list = pool.entries().iter().map(|entry| entry.slot()).collect();
             pruner.prune(sketcher, layout, slot, &mut list, degree);
             (slot, list)

@@ -120,11 +120,13 @@ struct Extent {
     horizon: Option<f32>,
     /// With a horizon, the worst entry of that pool.
     ceiling: Option<Entry>,
+    /// Copies of one vector never fill a pool. Among them, so many cells are enough.
+    among_copies: usize,
 }
 
 impl Extent {
     fn of(cells: usize) -> Self {
-        Self { cells, run_cells: 0, horizon: None, ceiling: None }
+        Self { cells, run_cells: 0, horizon: None, ceiling: None, among_copies: usize::MAX }
     }
 }
 
@@ -278,7 +280,8 @@ impl Seeder {
     }
 
     /// Scans `cells` cells of the frame that was entered, and more if deletes or a filter leave too
-    /// few points in those. The pool ends up full, or with every eligible slot of the frame.
+    /// few points in those. The pool ends up full, or with every eligible slot of the frame, unless
+    /// it lies among very many copies of one vector.
     pub fn seed_frame(
         &mut self,
         filter: SlotFilter,
@@ -287,13 +290,14 @@ impl Seeder {
         table: &mut Table,
         pool: &mut Pool,
     ) -> Seeded {
-        self.seed_extent(filter, Extent::of(cells), capacity, table, pool)
+        let extent = Extent { among_copies: 16 * cells, ..Extent::of(cells) };
+        self.seed_extent(filter, extent, capacity, table, pool)
     }
 
     fn seed_extent(
         &mut self,
         filter: SlotFilter,
-        Extent { cells, run_cells, horizon, ceiling }: Extent,
+        Extent { cells, run_cells, horizon, ceiling, among_copies }: Extent,
         capacity: usize,
         table: &mut Table,
         pool: &mut Pool,
@@ -339,7 +343,8 @@ impl Seeder {
             if horizon.is_some() {
                 return Seeded { codes_scored, complete: false, horizon };
             }
-            if pool.is_full() && scored >= least_scored {
+            let is_enough = pool.is_full() || pool.is_crowded() && wanted >= among_copies;
+            if is_enough && scored >= least_scored {
                 codes_scored += scan_runs(filter, further, table, pool);
                 let horizon = near.last().map(|cell| cell.score());
                 return Seeded { codes_scored, complete: false, horizon };

@@ -12,6 +12,9 @@ use crate::build::Builder;
 use crate::generation::{Generation, Scope};
 use crate::io::{Disk, Folder, Format, Ring};
 use crate::job::JobContext;
+use crate::pool::Pool;
+use crate::quantize::{FrameNo, Table};
+use crate::slot::SlotSet;
 
 struct Indexed {
     generation: Arc<Generation>,
@@ -123,4 +126,26 @@ fn few_dimensions_and_tight_clusters_keep_their_recall() {
         let recall = Indexed::new(dimension, spread).recall(SearchParams::top(10));
         assert!(recall >= 0.95, "recall {recall} in {dimension} dimensions");
     }
+}
+
+#[test]
+fn linking_a_point_among_its_copies_does_not_scan_them_all() {
+    const COPIES: u64 = 100_000;
+    let directory = tempfile::tempdir().unwrap();
+    let folder = Folder::open(Arc::new(Disk), directory.path()).unwrap();
+    let options = (IndexOptions { degree: Some(2), ..IndexOptions::default() }, Format::V1);
+    let mut builder =
+        Builder::new(&folder, Space::PLACEHOLDER, options, JobContext::default()).unwrap();
+    for id in (0..COPIES).map(PointId::Number) {
+        builder.push(&Point { id, vector: vec![0], payload: None }).unwrap();
+    }
+    let generation = builder.finish().unwrap().unwrap();
+    let (layout, none) = (&generation.layout, SlotSet::default());
+    let (mut seeder, mut table, mut pool) = (Seeder::default(), Table::default(), Pool::default());
+    seeder.set_stored(layout, &[0]);
+    seeder.enter(layout, FrameNo(0), &mut table);
+    let seeded =
+        seeder.seed_frame(SlotFilter::without(layout, &none), 16, 20, &mut table, &mut pool);
+    assert!(seeded.codes_scored < COPIES / 2, "{}", seeded.codes_scored);
+    assert_eq!(pool.entries().len(), 10);
 }

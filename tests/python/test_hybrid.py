@@ -1,5 +1,6 @@
 """Random collections, writes and query trees go to dvs and to qdrant-client's own local mode."""
 
+import itertools
 import math
 from collections import Counter
 from typing import Any
@@ -114,7 +115,7 @@ class Pair:
             scores = [rank_key(point) for point in hits.points]
             if any(
                 math.isclose(*pair, rel_tol=2e-6, abs_tol=2e-7)
-                for pair in zip(scores, scores[1:], strict=False)
+                for pair in itertools.pairwise(scores)
             ):
                 return False
         return True

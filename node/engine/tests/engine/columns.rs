@@ -74,7 +74,8 @@ fn check(partition: &Partition, expected: &Records, random: &mut StdRng) {
     assert!(stored(partition) == *expected, "the points differ");
     let (view, schema, mut streamed) = (partition.view(), config().schema(), Records::new());
     let add = |point: &Point| {
-        Ok(assert!(streamed.insert(point.id, schema.unpack(point.clone())?).is_none()))
+        assert!(streamed.insert(point.id, schema.unpack(point.clone())?).is_none());
+        Ok(())
     };
     view.for_each_point(add).unwrap();
     assert!(streamed == *expected && view.count(None) == Ok(expected.len() as u64));

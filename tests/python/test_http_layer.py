@@ -94,13 +94,18 @@ def test_no_other_page_reaches_a_server_without_a_key(
     page = {"origin": origin}
     for answer in (
         http.options(path, headers=page | PREFLIGHT),
-        http.get(path, headers=page),
         # A browser sends this one without a preflight.
         http.post(f"{path}/points/delete", content='{"points": [1]}', headers=page),
     ):
         assert (answer.status_code, "DVS_API_KEY" in answer.text) == (403, True)
         assert "access-control-allow-origin" not in answer.headers
-    assert http.get(f"{path}/points/1").status_code == 200
+    # A browser sends or shows these only if a proxy in front has allowed it.
+    for answer in (
+        http.get(f"{path}/points/1", headers=page),
+        http.post(f"{path}/points/count", json={}, headers=page),
+    ):
+        assert answer.status_code == 200
+        assert "access-control-allow-origin" not in answer.headers
 
 
 def test_only_a_browser_is_refused_under_another_name(http: httpx.Client) -> None:

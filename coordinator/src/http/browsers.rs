@@ -3,16 +3,17 @@
 //! A browser sends requests for any page that its user visits, to loopback too. A key is never
 //! sent unasked, as a cookie is, so a server with a key can let every page try. A server without
 //! one takes only its own page and those of this machine. Withholding the CORS headers would not
-//! be enough: a plain `POST` needs no preflight, and would be carried out.
+//! be enough: a plain `POST` needs no preflight, and would be carried out. Other requests
+//! of a foreign page pass without those headers, so that a proxy in front can let the page in.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::extract::Request;
-use axum::http::header::{ACCEPT_LANGUAGE, HOST, ORIGIN, RETRY_AFTER};
+use axum::http::header::{ACCEPT_LANGUAGE, CONTENT_TYPE, HOST, ORIGIN, RETRY_AFTER};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode};
 use axum::middleware::{Next, from_fn};
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 
@@ -42,10 +43,14 @@ pub(super) fn guard(router: Router, protection: Protection) -> Router {
     if protection == Protection::Key {
         return router;
     }
-    router.layer(from_fn(move |request: Request, next: Next| async move {
+    router.layer(from_fn(move |mut request: Request, next: Next| async move {
         let Some(page) = foreign_page(request.headers(), protection) else {
             return next.run(request).await;
         };
+        if needs_cors_headers(&request) {
+            request.headers_mut().remove(ORIGIN);
+            return next.run(request).await;
+        }
         let message = format!(
             "a web page at {page} may not call a server that has no key: set DVS_API_KEY, or \
              serve the page from localhost"
@@ -76,6 +81,20 @@ fn foreign_page(headers: &HeaderMap, protection: Protection) -> Option<&str> {
     let is_plain_browser =
         headers.contains_key(ACCEPT_LANGUAGE) && !headers.contains_key("sec-fetch-mode");
     host.filter(|host| protection == Protection::Loopback && is_plain_browser && !is_loopback(host))
+}
+
+/// Whether a browser would neither send this nor show its answer, unless CORS headers allow it.
+fn needs_cors_headers(request: &Request) -> bool {
+    let text = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+    let page = text(ORIGIN).map(|origin| origin.split_once("://").map_or(origin, |(_, it)| it));
+    let is_cross_origin =
+        page.zip(text(HOST)).is_some_and(|(page, host)| !page.eq_ignore_ascii_case(host));
+    is_cross_origin
+        && match *request.method() {
+            Method::GET | Method::PUT | Method::PATCH | Method::DELETE => true,
+            Method::POST => text(CONTENT_TYPE).is_some_and(|it| it.starts_with("application/json")),
+            _ => false,
+        }
 }
 
 fn is_loopback(authority: &str) -> bool {

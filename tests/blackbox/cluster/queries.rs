@@ -110,14 +110,13 @@ async fn with_a_key_and_tls_everywhere_no_write_is_taken_below_the_minimum_of_co
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn records_come_back_as_they_were_written_and_need_a_vector() {
+async fn records_come_back_as_they_were_written_also_without_a_vector() {
     let rig = Rig::start(Plan::of(1)).await;
     let client = &rig.client;
     client.create(NAME, config(2, 1)).await.unwrap();
     let record = |id| Record::from(point(id, id)).with_payload(br#"{"n":1}"#.to_vec());
     client.upsert_records(NAME, vec![record(1), record(2)]).await.unwrap();
-    let refused = client.upsert_records(NAME, vec![record(3), Record::new(4.into())]).await;
-    assert_eq!(refused.unwrap_err().kind(), ErrorKind::Invalid);
-    let read = client.get_records(NAME, [2, 3, 1].map(Into::into).into(), Fields::ALL).await;
-    assert_eq!(read, Ok(vec![record(2), record(1)]));
+    client.upsert_records(NAME, vec![Record::new(4.into())]).await.unwrap();
+    let read = client.get_records(NAME, [2, 3, 4, 1].map(Into::into).into(), Fields::ALL).await;
+    assert_eq!(read, Ok(vec![record(2), Record::new(4.into()), record(1)]));
 }

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use dvs_files::{IdStyle, write_payload};
 use dvs_shared::{
-    Bm25, Example, MAX_K, MAX_LIST, MAX_QUERY_HITS, NamedVector, PointId, Query, QueryRequest,
-    Ranking, Schema, SparseVector, VectorKind,
+    Bm25, Distance, Example, MAX_K, MAX_LIST, MAX_QUERY_HITS, NamedVector, PointId, Query,
+    QueryRequest, Ranking, Schema, SparseVector, VectorKind,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -58,7 +58,7 @@ pub struct Args {
 enum Fusion {
     /// By their ranks
     Rrf,
-    /// By their scores, each list's scaled by its spread
+    /// By their scores, each list's scaled by its spread; for cosine and dot
     Dbsf,
 }
 
@@ -142,6 +142,12 @@ impl<'a> Searcher<'a> {
             );
         }
         let vector = args.queries.as_ref().map(|_| Searched::choose(schema, &using)).transpose()?;
+        if let (Fusion::Dbsf, Some(searched), Some(_)) = (args.fusion, &vector, &words)
+            && let VectorKind::Dense(config) = &searched.vector.kind
+            && matches!(config.distance, Distance::L2 | Distance::Manhattan)
+        {
+            bail!("--fusion dbsf adds up similarities, and this vector has distances; use rrf");
+        }
         Ok(Self { args, session, vector, words })
     }
 

@@ -54,7 +54,10 @@ fn check_text_search(dir: &Scratch, target: &str) {
     assert_eq!(fused["ids"], json!([3, 2]));
     assert_eq!(fused["scores"], json!([0.8333333, 0.75]));
     assert_eq!(fused["payloads"][0]["year"], 2001);
-    assert_eq!(search("[5,5] --text forest --fusion dbsf -k 1"), json!([3]));
+    let by_scores = "[5,5] --text forest --fusion dbsf -k 1";
+    dir.fails(&format!("search {target} {by_scores}"), &["has distances; use rrf"]);
+    dir.ok(&format!("build books.jsonl --out {target}-dot --text-column text --metric dot"));
+    assert_eq!(ids(dir, &format!("search {target}-dot {by_scores}")), json!([3]));
     let filter = r#"--filter {"must":[{"key":"year","range":{"lt":1980}}]}"#;
     assert_eq!(search(&format!("[5,5] --text desert {filter}")), json!([1]));
 

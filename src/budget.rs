@@ -22,6 +22,9 @@ const PROCESS_BYTES: u64 = if cfg!(debug_assertions) { 58 * MIB } else { 28 * MI
 /// The write buffers of a shard that has its points, and waits for its turn to be built.
 const WAITING_SHARD_BYTES: u64 = 2 * MIB;
 
+/// The pages of points on their way from an old shard to a new one, and the reader's buffers.
+const STREAM_BYTES: u64 = 24 * MIB;
+
 /// The least that the engine gets for work that only streams.
 const LEAST_ENGINE_BYTES: u64 = 16 * MIB;
 
@@ -103,6 +106,28 @@ impl Budget {
                 reopen(target, access, self.beside(target, &info).settings()).await
             }
         }
+    }
+
+    /// As [`Budget::open`]. The new shards of a folder are built one after another, and each is
+    /// opened beside the old ones.
+    pub async fn open_to_reshard(
+        self,
+        target: &Target,
+        access: &Access,
+        shards: u32,
+    ) -> Result<Session> {
+        let session = self.open(target, access, "reshard it").await?;
+        let Target::Folder(_) = target else { return Ok(session) };
+        let info = session.client.info(&session.name).await?;
+        if self.memory.is_none() || info.config.shards == shards {
+            return Ok(session);
+        }
+        session.close().await;
+        let one = estimate(&info.config, fullest_shard(info.points(), shards.into()));
+        let others = (one.serving_ram_bytes + WAITING_SHARD_BYTES) * u64::from(shards - 1);
+        let taken = open_bytes(&info) + others + STREAM_BYTES;
+        self.require(taken + one.least_build_memory_bytes, "reshard it")?;
+        reopen(target, access, Self { memory: Some(self.bytes() - taken) }.settings()).await
     }
 
     /// Refuses a rebuild that memory or disk cannot hold beside the index that goes on serving.

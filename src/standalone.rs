@@ -1,7 +1,9 @@
 //! A whole cluster in one process: the embedded store, one node and one coordinator.
 
+use std::num::NonZeroU64;
+
 use dvs_cluster::{Catalog, Layout, Peers, Store};
-use dvs_coordinator::{Coordinator, DEFAULT_GRACE};
+use dvs_coordinator::{ControllerSettings, Coordinator, DEFAULT_GRACE};
 use dvs_node::{Node, NodeSettings, ShardSettings};
 use dvs_shared::Result;
 
@@ -16,13 +18,18 @@ pub struct Standalone {
 impl Standalone {
     /// Locks and opens the collections in `layout`. A shard that cannot be opened fails the calls
     /// that need it.
-    pub async fn start(layout: Layout, shards: ShardSettings) -> Result<Self> {
+    pub async fn start(
+        layout: Layout,
+        shards: ShardSettings,
+        split_points: Option<NonZeroU64>,
+    ) -> Result<Self> {
         let catalog = Catalog::open(Store::embedded(layout.clone(), NODE_NAME)?).await?;
         let settings = NodeSettings::new(NODE_NAME, layout, shards);
         let node = Node::start(catalog.clone(), settings, ADDRESS).await?;
         node.opened().await;
         let peers = Peers::in_process(node.link());
-        Ok(Self { node, coordinator: Coordinator::start(catalog, peers, ADDRESS, DEFAULT_GRACE) })
+        let settings = ControllerSettings { grace: DEFAULT_GRACE, split_points };
+        Ok(Self { node, coordinator: Coordinator::start(catalog, peers, ADDRESS, settings) })
     }
 
     pub async fn stop(self) {

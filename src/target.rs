@@ -115,7 +115,8 @@ impl Target {
             Self::Folder(path) => {
                 let (layout, name) = Layout::single(path);
                 let settings = ShardSettings { foreground: true, ..settings };
-                let standalone = Standalone::start(layout, settings).await?;
+                // A command must not begin hours of work that nobody has asked for.
+                let standalone = Standalone::start(layout, settings, None).await?;
                 Ok(Session {
                     client: standalone.coordinator.client(),
                     name,

@@ -89,7 +89,7 @@ impl BackupRecord {
 
     fn folder_config(&self) -> CollectionConfig {
         let mut config = self.config.clone();
-        (config.replicas, config.min_in_sync) = (1, 1);
+        (config.replicas, config.min_in_sync, config.layout) = (1, 1, 0);
         config
     }
 }

@@ -22,7 +22,7 @@ pub struct Descriptor {
     pub collection: String,
     /// Its collection's id.
     pub collection_id: CollectionId,
-    /// Its collection's settings.
+    /// Its collection's settings, with the number of shards that it is one of.
     pub config: CollectionConfig,
     /// Its collection was not published yet.
     pub loading: bool,
@@ -38,6 +38,8 @@ pub struct Descriptor {
     pub recoveries: u64,
     /// Of a record that listed it.
     pub revision: Revision,
+    /// Its shard was the target of a resharding, and did not serve yet.
+    pub is_target: bool,
 }
 
 stored_struct!(StoredDescriptor for Descriptor {
@@ -51,7 +53,9 @@ stored_struct!(StoredDescriptor for Descriptor {
     in_sync: bool,
     recoveries: u64,
     revision: i64,
-} added {});
+} added {
+    V2 is_target: bool,
+});
 
 impl Descriptor {
     /// `None` if the collection `name` does not list the replica.
@@ -61,19 +65,20 @@ impl Descriptor {
         recoveries: u64,
         replica: ReplicaId,
     ) -> Option<Self> {
-        let (shard, placed) =
-            (0..).zip(&record.shards).find(|it| it.1.replica(replica).is_some())?;
+        let (shard, placed) = record.all_shards().find(|it| it.1.replica(replica).is_some())?;
+        let is_target = record.target_with(shard, replica).is_some();
         Some(Self {
             collection: name.into(),
             collection_id: record.id,
-            config: record.config.clone(),
+            config: if is_target { record.target_config() } else { record.config.clone() },
             loading: record.loading,
-            shard,
+            shard: shard as u32,
             replica,
             epoch: placed.epoch,
             in_sync: placed.replica(replica)?.in_sync,
             recoveries,
             revision: record.revision,
+            is_target,
         })
     }
 

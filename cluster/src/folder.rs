@@ -4,6 +4,7 @@
 //! FOLDER/collection.json   the settings, as a sealed file (see `format.rs`)
 //! FOLDER/unfinished        there instead, while the collection is being made or removed
 //! FOLDER/shard-N/          one partition
+//! FOLDER/shard-N-rL/       likewise, if the settings say that resharding L made it
 //! FOLDER/../.aliases.json  the aliases of `dvs serve`, sealed likewise
 //! ```
 //!
@@ -21,8 +22,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{CollectionConfig, Error, Result, Version, check_name};
 
-use crate::Layout;
 use crate::format::{decode, encode, seal, unseal};
+use crate::layout::{Layout, layout_of_folder, shard_folder_name};
 use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord};
 use crate::stored::Persist;
 
@@ -139,13 +140,9 @@ impl Folders {
         config.check().map_err(|cause| Error::damaged(&folder.join(SETTINGS), cause))?;
         let shard =
             |_| ShardRecord::new(ReplicaRecord::new(ReplicaId(rand::random()), &self.node, 0));
-        let collection = CollectionRecord {
-            id: CollectionId(rand::random()),
-            shards: (0..config.shards).map(shard).collect(),
-            config: config.clone(),
-            loading: false,
-            rebuild: None,
-        };
+        let (id, shards) = (CollectionId(rand::random()), (0..config.shards).map(shard).collect());
+        let collection = CollectionRecord::new(id, config.clone(), shards);
+        remove_other_layouts(folder, &config);
         self.held.insert(name.into(), (lock, Some(config)));
         Ok(Some((record::collection_key(name), encode(&collection, Version::NEWEST)?)))
     }
@@ -166,7 +163,13 @@ impl Folders {
             (None, Some(_)) => drop(self.held.insert(name.into(), (claim(&folder)?, None))),
             (Some((_, stored)), Some(CollectionRecord { config, loading, .. })) => {
                 if !loading && stored.as_ref() != Some(&config) {
-                    write_settings(&folder, &config)?;
+                    if let Err(error) = write_settings(&folder, &config) {
+                        // The file may have been replaced all the same. After a cutover that fails
+                        // so, the old shards must take no write until it has been put back.
+                        let found = || read_sealed(&folder.join(SETTINGS)).unwrap_or(config);
+                        *stored = stored.is_some().then(found);
+                        return Err(error);
+                    }
                     *stored = Some(config);
                 }
             }
@@ -179,6 +182,24 @@ impl Folders {
             }
         }
         Ok(())
+    }
+}
+
+/// The layouts that have a shard's folder in a collection folder, each with that folder.
+fn shard_folders(folder: &Path) -> impl Iterator<Item = (u64, PathBuf)> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| Some((layout_of_folder(entry.file_name().to_str()?)?, entry.path())))
+}
+
+/// Removes the new shards of a resharding that was cut short, or the old ones of one that ended.
+/// If a shard that the settings name is missing, they may be the wrong settings, and all stays.
+fn remove_other_layouts(folder: &Path, config: &CollectionConfig) {
+    let is_there = |shard| folder.join(shard_folder_name(shard, config.layout)).is_dir();
+    let others = shard_folders(folder).filter(|(layout, _)| *layout != config.layout);
+    for (_, path) in others.take_while(|_| (0..config.shards).all(is_there)) {
+        if let Err(cause) = fs::remove_dir_all(&path) {
+            tracing::warn!(?path, %cause, "cannot remove what a resharding has left");
+        }
     }
 }
 
@@ -295,7 +316,7 @@ pub fn remove_collection(folder: &Path) -> Result<()> {
     if is_collection(folder) {
         let _lock = lock_folder(folder)?;
         // Other programs give this name to files of theirs too.
-        if !folder.join("shard-0").is_dir()
+        if shard_folders(folder).next().is_none()
             && read_sealed::<CollectionConfig>(&folder.join(SETTINGS)).is_err()
         {
             return Err(Error::not_found(format_args!("{shown} is not a collection")));
@@ -323,7 +344,7 @@ pub fn missing_collection(folder: &Path) -> Error {
         lock_folder(folder).err().unwrap_or_else(|| {
             Error::not_found(format_args!("{shown} is a build that did not finish; build it again"))
         })
-    } else if folder.join("shard-0").is_dir() {
+    } else if shard_folders(folder).next().is_some() {
         Error::damaged(&folder.join(SETTINGS), "it is missing")
     } else if folder.exists() {
         Error::not_found(format_args!("{shown} is not a collection: it has no {SETTINGS}"))

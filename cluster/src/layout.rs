@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use dvs_shared::check_name;
-use dvs_shared::service::ReplicaId;
+
+use crate::Descriptor;
 
 /// Where a process keeps its replicas.
 #[derive(Clone, Debug)]
 pub enum Layout {
-    /// One collection folder, with `collection.json` and a folder `shard-N` for each shard.
+    /// One collection folder, with `collection.json` and a folder for each shard.
     Single {
         /// The collection folder.
         folder: PathBuf,
@@ -45,11 +46,28 @@ impl Layout {
     }
 
     /// The folder of one replica.
-    pub fn replica_folder(&self, collection: &str, shard: usize, replica: ReplicaId) -> PathBuf {
-        match self {
-            Self::Single { folder, .. } => folder.join(format!("shard-{shard}")),
-            Self::Many(root) => root.join(collection).join(format!("shard-{shard}")),
-            Self::Node(root) => root.join("replicas").join(replica.to_string()),
+    pub fn replica_folder(&self, replica: &Descriptor) -> PathBuf {
+        match self.collection_folder(&replica.collection) {
+            Some(folder) => folder.join(shard_folder_name(replica.shard, replica.config.layout)),
+            None => self.root().join("replicas").join(replica.replica.to_string()),
         }
     }
+}
+
+/// The name of a shard's folder in a collection folder. Each resharding has names of its own, so
+/// that replacing `collection.json` is the whole of its cutover.
+pub fn shard_folder_name(shard: u32, layout: u64) -> String {
+    match layout {
+        0 => format!("shard-{shard}"),
+        _ => format!("shard-{shard}-r{layout}"),
+    }
+}
+
+/// The layout in such a name, or in that of a folder which is being removed.
+pub(crate) fn layout_of_folder(name: &str) -> Option<u64> {
+    let name = name.strip_suffix(".partial").unwrap_or(name);
+    let numbers = name.strip_prefix("shard-")?;
+    let (shard, layout) = numbers.split_once("-r").unwrap_or((numbers, "0"));
+    let (shard, layout) = (shard.parse().ok()?, layout.parse().ok()?);
+    (shard_folder_name(shard, layout) == name).then_some(layout)
 }

@@ -16,6 +16,7 @@ mod placement;
 mod record;
 mod record_size;
 mod recovery;
+mod reshard;
 pub mod snapshot;
 mod store;
 mod stored;
@@ -31,7 +32,7 @@ pub use folder::{
     remove_unfinished, settings_bytes, write_durably,
 };
 pub use format::parse_format;
-pub use layout::Layout;
+pub use layout::{Layout, shard_folder_name};
 pub use leased_key::{LeasedKey, Term};
 pub use map::{ClusterMap, Versioned};
 pub use peers::{NodeClient, Peers};
@@ -41,6 +42,7 @@ pub use record::{
     Rebuild, Release, ReplicaRecord, ShardRecord,
 };
 pub use recovery::{Inventory, Recovery};
+pub use reshard::{Reshard, Target, TargetStage};
 #[cfg(feature = "etcd")]
 pub use store::EtcdSettings;
 pub use store::{Revision, Store};

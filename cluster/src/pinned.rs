@@ -69,6 +69,7 @@ fn a_collection_with_every_field_set() {
         loading: true,
         shards: vec![shard],
         rebuild: Some(Rebuild { number: 5, shards_at_once: 2, state: RebuildState::Running }),
+        reshard: None,
     };
     let rest = concat!(
         r#""loading":true,"shards":[{"epoch":8,"primary":18446744073709551615,"replicas":["#,

@@ -22,6 +22,8 @@ use dvs_shared::{
     CollectionConfig, Epoch, Error, ErrorKind, RELEASE, RebuildState, Result, Version,
 };
 
+use crate::reshard::Reshard;
+
 pub(crate) const CLUSTER: &str = "cluster";
 pub(crate) const COLLECTIONS: &str = "collections/";
 pub(crate) const ALIASES: &str = "aliases";
@@ -136,12 +138,23 @@ pub struct CollectionRecord {
     pub shards: Vec<ShardRecord>,
     /// Its running or last rebuild.
     pub rebuild: Option<Rebuild>,
+    /// Its running or last resharding.
+    pub reshard: Option<Reshard>,
 }
 
 impl CollectionRecord {
-    /// The replicas of all its shards.
+    /// A collection whose shards have just been placed, or found.
+    pub(crate) fn new(
+        id: CollectionId,
+        config: CollectionConfig,
+        shards: Vec<ShardRecord>,
+    ) -> Self {
+        Self { id, config, loading: false, shards, rebuild: None, reshard: None }
+    }
+
+    /// The replicas of all its shards, and of the targets of a resharding.
     pub fn replicas(&self) -> impl Iterator<Item = &ReplicaRecord> {
-        self.shards.iter().flat_map(|shard| &shard.replicas)
+        self.all_shards().flat_map(|(_, shard)| &shard.replicas)
     }
 
     /// The number of the rebuild that is running.
@@ -161,7 +174,10 @@ impl CollectionRecord {
     pub(crate) fn check(&self) -> Result<()> {
         self.config.check()?;
         let led = |shard: &ShardRecord| shard.replica(shard.primary).is_some_and(|it| it.in_sync);
-        if self.shards.len() == self.config.shards as usize && self.shards.iter().all(led) {
+        if self.shards.len() == self.config.shards as usize
+            && self.all_shards().all(|(_, shard)| led(shard))
+            && self.has_consistent_reshard()
+        {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Damaged, "its shard map is inconsistent"))

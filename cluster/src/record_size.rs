@@ -1,7 +1,7 @@
 //! Keeps a collection's record within what etcd takes in one request.
 
 use dvs_shared::service::ReplicaId;
-use dvs_shared::{Error, Result, Version};
+use dvs_shared::{Epoch, Error, Position, Result, Seq, Version};
 
 use crate::format::encode;
 use crate::store::MAX_REQUEST_BYTES;
@@ -18,20 +18,31 @@ impl ClusterMap {
     pub fn check_fits(&self, collection: &CollectionRecord) -> Result<()> {
         let longest = self.nodes.keys().max_by_key(|name| name.len()).map_or("", String::as_str);
         let (mut grown, config) = (collection.clone(), &collection.config);
-        for shard in &mut grown.shards {
+        let (sources, mut faults_bytes) = (grown.shards.len(), MAX_FAULTS_BYTES);
+        let mut targets = Vec::new();
+        if let Some(reshard) = grown.reshard.as_mut().filter(|it| !it.targets.is_empty()) {
+            let far = Position { epoch: Epoch(u32::MAX.into()), seq: Seq(1 << 48) };
+            (reshard.ends, faults_bytes) = (vec![Some(far); sources], 2 * MAX_FAULTS_BYTES);
+            for (index, target) in reshard.targets.iter_mut().enumerate() {
+                target.cursors = vec![far; collection.sources_of(index).len()];
+                targets.push(&mut target.shard);
+            }
+        }
+        for shard in grown.shards.iter_mut().chain(targets) {
             let count = shard.replicas.len().max(config.replicas as usize + 1);
             shard.replicas.resize(count, ReplicaRecord::new(ReplicaId(u64::MAX), longest, 0));
             shard.replicas.iter_mut().for_each(|it| it.fault = Some(SOME_FAULT.into()));
         }
         let fits = |format| -> Result<bool> {
-            Ok(encode(&grown, format)?.len() + MAX_FAULTS_BYTES + SPARE_BYTES <= MAX_REQUEST_BYTES)
+            Ok(encode(&grown, format)?.len() + faults_bytes + SPARE_BYTES <= MAX_REQUEST_BYTES)
         };
         if fits(self.version)? {
             return Ok(());
         }
         let what = format!(
             "a collection of {} shards with {} replicas, on nodes with names this long,",
-            config.shards, config.replicas
+            collection.all_shards().count(),
+            config.replicas
         );
         if fits(Version::V2)? {
             self.require(Version::V2, &what)?;

@@ -14,6 +14,7 @@ use crate::descriptor::Descriptor;
 use crate::format::encode;
 use crate::map::ClusterMap;
 use crate::record::{self, CollectionRecord, ReplicaRecord, ShardRecord};
+use crate::reshard::TargetStage;
 use crate::store::Revision;
 
 /// A node that is away may have led in later epochs than anyone knows of. Two primaries must never
@@ -56,6 +57,7 @@ impl Recovery {
         if !waiting.is_empty() {
             let newest = newest_records(map, &waiting, inventories)?;
             result = recovery.restore_records(map, newest);
+            recovery.follow_cutovers(&result, inventories);
             let seen = inventories.iter().map(|it| it.checkpoint.recoveries);
             recovery.recoveries = Some(seen.fold(map.recoveries, u64::max) + 1);
             let names: Vec<_> = waiting.iter().map(|it| it.node.as_str()).collect();
@@ -130,13 +132,40 @@ impl Recovery {
     }
 
     fn restore(&mut self, name: &str, mut collection: CollectionRecord) {
-        for shard in &mut collection.shards {
+        let mut targets = Vec::new();
+        for target in collection.reshard.iter_mut().flat_map(|reshard| &mut reshard.targets) {
+            // Its build may have ended, and been copied. Another must not meet those copies.
+            if !target.is_built() {
+                target.stage = TargetStage::Lost;
+            }
+            targets.push(&mut target.shard);
+        }
+        for shard in collection.shards.iter_mut().chain(targets) {
             shard.epoch = Epoch(shard.epoch.0.saturating_add(EPOCH_JUMP));
         }
         let (shards, replicas) = (collection.shards.len(), collection.replicas().count());
         self.notes
             .push(format!("restore collection {name:?}: shards {shards}, replicas {replicas}"));
         self.collections.insert(name.into(), Some(collection));
+    }
+
+    /// Restores from their replicas the collections whose shards have been replaced since the
+    /// newest record that is left.
+    fn follow_cutovers(&mut self, result: &ClusterMap, inventories: &[Inventory]) {
+        for (name, collection) in &result.collections {
+            let held =
+                inventories.iter().flat_map(|it| it.replicas.iter().map(|copy| (&*it.node, copy)));
+            let copies: Vec<_> = held.filter(|it| it.1.collection_id == collection.id).collect();
+            if serving_layout(&copies) > Some(collection.config.layout) {
+                match assemble(collection.id, &copies) {
+                    Ok(collection) => self.restore(name, collection),
+                    Err(shard) => self.notes.push(format!(
+                        "collection {name:?} was resharded, and no live node has its new shard \
+                         {shard} in sync"
+                    )),
+                }
+            }
+        }
     }
 
     /// Restores the collections that `result` neither has nor says were dropped.
@@ -226,10 +255,18 @@ fn newest_records(
     Ok(Checkpoint { records: records.collect(), ..Checkpoint::default() })
 }
 
-/// A record from descriptors, newest first, or the number of a shard that has no fit copy. Of
+/// The newest layout that some of the copies have served in.
+fn serving_layout(copies: &[(&str, &Descriptor)]) -> Option<u64> {
+    copies.iter().filter(|(_, copy)| !copy.is_target).map(|(_, copy)| copy.config.layout).max()
+}
+
+/// A record from descriptors, or the number of a shard that has no fit copy. Of
 /// those that were in sync, the longest log takes the lead by itself.
 fn assemble(id: CollectionId, copies: &[(&str, &Descriptor)]) -> Result<CollectionRecord, u32> {
-    let config = copies[0].1.config.clone();
+    let layout = serving_layout(copies);
+    let copies: Vec<_> = copies.iter().filter(|it| Some(it.1.config.layout) == layout).collect();
+    let newest = copies.iter().max_by_key(|(_, copy)| (copy.recoveries, copy.revision));
+    let config = newest.ok_or(0_u32)?.1.config.clone();
     let shard = |number: u32| {
         let own: Vec<_> = copies.iter().filter(|(_, copy)| copy.shard == number).collect();
         let epoch = own.iter().map(|(_, copy)| copy.epoch).max().ok_or(number)?;
@@ -245,5 +282,5 @@ fn assemble(id: CollectionId, copies: &[(&str, &Descriptor)]) -> Result<Collecti
         Ok(shard)
     };
     let shards = (0..config.shards).map(shard).collect::<Result<_, u32>>()?;
-    Ok(CollectionRecord { id, config, loading: false, shards, rebuild: None })
+    Ok(CollectionRecord::new(id, config, shards))
 }

@@ -23,8 +23,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use dvs_shared::service::{CollectionId, ReplicaId};
 use dvs_shared::{
     Codecs, CollectionConfig, Datatype, Distance, Element, Epoch, Error, ErrorKind, IndexOptions,
-    Metric, NamedVector, PayloadIndex, PayloadPath, PayloadType, RebuildState, Result, Space,
-    SparseConfig, TextOptions, VectorConfig, VectorKind, Version,
+    Metric, NamedVector, PayloadIndex, PayloadPath, PayloadType, Position, RebuildState, Result,
+    Seq, Space, SparseConfig, TextOptions, VectorConfig, VectorKind, Version,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -33,11 +33,12 @@ use crate::record::{
     CheckpointMarker, CollectionRecord, Intent, LOST_WRITES, NodeRecord, Rebuild, ReplicaRecord,
     ShardRecord,
 };
+use crate::reshard::{Reshard, Target, TargetStage};
 
 /// Of a longer fault only the end is stored, which names the file and the cause.
 const MAX_FAULT_BYTES: usize = 256;
 
-/// What the faults of one collection may take in all. Each further one is stored as [`SOME_FAULT`].
+/// What the faults of one shard map may take in all. Each further one is stored as [`SOME_FAULT`].
 pub(crate) const MAX_FAULTS_BYTES: usize = 64 << 10;
 pub(crate) const SOME_FAULT: &str = "damaged";
 
@@ -177,13 +178,15 @@ pub(crate) struct StoredCollection {
     #[serde(skip_serializing_if = "Option::is_none")]
     shard_map: Option<CompactShardMap>,
     rebuild: Option<StoredRebuild>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reshard: Option<StoredReshard>,
 }
 
 impl Persist for CollectionRecord {
     type Stored = StoredCollection;
 
     fn to_stored(&self, format: Version) -> Result<StoredCollection> {
-        let Self { id, config, loading, shards, rebuild } = self;
+        let Self { id, config, loading, shards, rebuild, reshard } = self;
         let (shards, is_compact) = (with_short_faults(shards), format >= Version::V2);
         Ok(StoredCollection {
             id: id.0,
@@ -192,6 +195,7 @@ impl Persist for CollectionRecord {
             shards: (!is_compact).then(|| shards.to_stored(format)).transpose()?,
             shard_map: is_compact.then(|| CompactShardMap::of(&shards)),
             rebuild: rebuild.to_stored(format)?,
+            reshard: reshard.to_stored(format)?,
         })
     }
 
@@ -207,6 +211,58 @@ impl Persist for CollectionRecord {
             loading: stored.loading,
             shards,
             rebuild: Persist::from_stored(stored.rebuild)?,
+            reshard: Persist::from_stored(stored.reshard)?,
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredReshard {
+    number: u64,
+    shards: u32,
+    state: StoredRebuildState,
+    shard_map: CompactShardMap,
+    /// For each shard of that map: the stage, the tries, the cursors.
+    targets: Vec<(StoredStage, u32, Vec<(u64, u64)>)>,
+    ends: Vec<Option<(u64, u64)>>,
+}
+
+impl Persist for Reshard {
+    type Stored = StoredReshard;
+
+    fn to_stored(&self, format: Version) -> Result<StoredReshard> {
+        let Self { number, shards, state, targets, ends } = self;
+        if format < Version::V2 {
+            return Err(no_stored_form(&"a resharding", format));
+        }
+        let placed: Vec<_> = targets.iter().map(|target| target.shard.clone()).collect();
+        let progress = |Target { shard: _, stage, tries, cursors }: &Target| {
+            Ok((stage.to_stored(format)?, *tries, cursors.to_stored(format)?))
+        };
+        Ok(StoredReshard {
+            number: *number,
+            shards: *shards,
+            state: state.to_stored(format)?,
+            shard_map: CompactShardMap::of(&with_short_faults(&placed)),
+            targets: targets.iter().map(progress).collect::<Result<_>>()?,
+            ends: ends.to_stored(format)?,
+        })
+    }
+
+    fn from_stored(stored: StoredReshard) -> Result<Self> {
+        let StoredReshard { number, shards, state, shard_map, targets, ends } = stored;
+        let placed = shard_map.expand().filter(|placed| placed.len() == targets.len());
+        let placed = placed.ok_or_else(|| Error::invalid("a bad map of new shards"))?;
+        let targets = placed.into_iter().zip(targets).map(|(shard, (stage, tries, cursors))| {
+            let (stage, cursors) = (Persist::from_stored(stage)?, Persist::from_stored(cursors)?);
+            Ok(Target { shard, stage, tries, cursors })
+        });
+        Ok(Self {
+            number,
+            shards,
+            state: Persist::from_stored(state)?,
+            targets: targets.collect::<Result<_>>()?,
+            ends: Persist::from_stored(ends)?,
         })
     }
 }
@@ -344,6 +400,7 @@ stored_struct!(StoredConfig for CollectionConfig from (CollectionConfig::new(spa
     V2 listed_vectors: Option<Vec<NamedVector>>,
     V2 text_options: Vec<(PayloadPath, TextOptions)>,
     V2 hints: Option<String>,
+    V2 layout: u64,
 });
 
 stored_struct!(StoredVector for NamedVector from (NamedVector::new("", kind.clone())) {
@@ -417,6 +474,13 @@ stored_enum!(StoredMetric for Metric { L2 = "l2", Cosine = "cosine", Dot = "dot"
 stored_enum!(StoredCodecs for Codecs { Auto = "auto", Paper = "paper", });
 stored_enum!(StoredDatatype for Datatype { F32 = "f32", F16 = "f16", U8 = "u8", I8 = "i8", });
 
+stored_enum!(StoredStage for TargetStage {
+    Building = "building",
+    CatchingUp = "catching_up",
+    CaughtUp = "caught_up",
+    Lost = "lost",
+});
+
 stored_enum!(StoredDistance for Distance {
     L2 = "l2",
     Cosine = "cosine",
@@ -451,6 +515,8 @@ stored_as! {
     CollectionId => u64, |id| id.0, |id| Ok(Self(id));
     ReplicaId => u64, |id| id.0, |id| Ok(Self(id));
     Epoch => u64, |epoch| epoch.0, |epoch| Ok(Self(epoch));
+    Position => (u64, u64), |at| (at.epoch.0, at.seq.0),
+        |(epoch, seq)| Ok(Self { epoch: Epoch(epoch), seq: Seq(seq) });
     PayloadPath => String, ToString::to_string, |path| path.parse();
     (PayloadPath, TextOptions) => (String, String),
         |(field, options)| (field.to_string(), options.as_json().into()),
@@ -544,7 +610,7 @@ pub(crate) mod tests {
             shard
         };
         let (id, shards) = (CollectionId(u64::MAX), (0..MAX_SHARDS).map(shard).collect());
-        CollectionRecord { id, config, loading: false, shards, rebuild: None }
+        CollectionRecord::new(id, config, shards)
     }
 
     /// The widest collection on 2,048 nodes, old, with the most settings, and damaged all over.

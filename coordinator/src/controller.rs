@@ -5,24 +5,39 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::mem;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dvs_cluster::{Changes, ClusterMap, Liveness, Planner, ReplicaRecord, Term};
+use dvs_cluster::{
+    Changes, ClusterMap, CollectionRecord, Liveness, Planner, ReplicaRecord, Reshard, Term,
+};
 use dvs_shared::service::{CollectionId, NodeHealth, ReplicaId};
-use dvs_shared::{Error, ErrorKind};
+use dvs_shared::{Error, ErrorKind, RebuildState};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
-use crate::rebuild;
 use crate::reports::{Reports, health_of_all};
 use crate::routing::Router;
+use crate::{rebuild, reshard};
 
 /// How long a node may be gone before its replicas are made again elsewhere.
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(30);
+
+/// The points of a shard beyond which its collection is split.
+pub const DEFAULT_SPLIT_POINTS: u64 = 100_000_000;
+
+/// What an operator chooses for the controller.
+#[derive(Clone, Copy, Debug)]
+pub struct ControllerSettings {
+    /// How long a node may be gone before its replicas are made again elsewhere.
+    pub grace: Duration,
+    /// The points of a shard beyond which its collection is split, if it is ever to be.
+    pub split_points: Option<NonZeroU64>,
+}
 
 /// After the store was away all leases may have ended. Nodes get this long to register again.
 const REGISTRATION_TIME: Duration = Duration::from_secs(3);
@@ -46,8 +61,12 @@ const ROOM_CHANGE_ONE_IN: u64 = 1000;
 /// How long a node gets no copy after one has failed there for lack of room.
 const PAUSE_AFTER_FULL_DISK: Duration = Duration::from_secs(60);
 
-/// How long a collection gets no automatic rebuild after one has failed.
-const PAUSE_AFTER_FAILED_REBUILD: Duration = Duration::from_secs(3600);
+/// How long a collection gets no automatic rebuild, or split, after one has failed.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(3600);
+
+/// How long a cutover may hold writes back, and how long they then go on before the next try.
+const MAX_SEALED_TIME: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_SLOW_CUTOVER: Duration = Duration::from_secs(10);
 
 /// What the nodes said, and the map as it was when they were asked.
 type Poll = (Arc<ClusterMap>, Reports);
@@ -56,17 +75,17 @@ pub(crate) struct Controller {
     /// Of the last round. One that lasts is logged once.
     failure: Option<Error>,
     router: Arc<Router>,
-    grace: Duration,
+    settings: ControllerSettings,
     observer: Observer,
     random: StdRng,
 }
 
 impl Controller {
-    pub fn new(router: Arc<Router>, grace: Duration) -> Self {
+    pub fn new(router: Arc<Router>, settings: ControllerSettings) -> Self {
         Self {
             failure: None,
             router,
-            grace,
+            settings,
             observer: Observer::default(),
             random: StdRng::from_os_rng(),
         }
@@ -99,7 +118,10 @@ impl Controller {
             tokio::select! {
                 Ok(()) = maps.changed() => {}
                 Ok(()) = terms.changed() => {}
-                Some(poll) = polls.recv() => self.observer.note_poll(poll, Instant::now()),
+                Some(poll) = polls.recv() => {
+                    self.observer.note_splits(&poll, self.settings.split_points, Instant::now());
+                    self.observer.note_poll(poll, Instant::now());
+                }
                 () = sleep(TICK), if needs_timer => {}
             }
         }
@@ -107,8 +129,9 @@ impl Controller {
 
     async fn act(&mut self, map: &ClusterMap, term: &Term) {
         let (observer, now) = (&mut self.observer, Instant::now());
-        observer.note_absences(map, term, self.grace, now);
+        observer.note_absences(map, term, self.settings.grace, now);
         observer.note_map(map, now);
+        observer.note_seals(map, now);
         let mut planner = Planner::new(map, &observer.liveness, &mut self.random);
         let (mut steps, mut new_copies) = (Vec::new(), Vec::new());
         for (name, collection) in &map.collections {
@@ -216,6 +239,10 @@ struct Observer {
     full_at: HashMap<String, Instant>,
     /// Since when a collection's rebuild with this number is known to have failed.
     failed_since: HashMap<(CollectionId, u64), Instant>,
+    /// The same for its resharding.
+    reshard_failed_since: HashMap<(CollectionId, u64), Instant>,
+    /// When a collection's shards were sealed, for as long as that has consequences.
+    sealed_at: HashMap<CollectionId, Instant>,
 }
 
 impl Observer {
@@ -224,6 +251,7 @@ impl Observer {
         !self.liveness.trusts_absence
             || self.absent_since.len() > self.liveness.lost.len()
             || !self.full_at.is_empty()
+            || !self.sealed_at.is_empty()
     }
 
     fn note_absences(&mut self, map: &ClusterMap, term: &Term, grace: Duration, now: Instant) {
@@ -265,12 +293,41 @@ impl Observer {
                 let key = (collection.id, number);
                 *self.failed_since.entry(key).or_insert(earlier.get(&key).copied().unwrap_or(now))
             });
-            if since.is_none_or(|since| now - since >= PAUSE_AFTER_FAILED_REBUILD) {
+            if since.is_none_or(|since| now - since >= PAUSE_AFTER_FAILURE) {
                 self.liveness.rebuilds_due.insert(name.clone());
             }
         }
         reports.add_to(&mut self.liveness);
         self.polled = map;
+    }
+
+    fn note_splits(&mut self, (map, reports): &Poll, limit: Option<NonZeroU64>, now: Instant) {
+        let earlier = mem::take(&mut self.reshard_failed_since);
+        self.liveness.splits_due.clear();
+        for collection in map.collections.values() {
+            let since = reshard::failed(collection).map(|number| {
+                let key = (collection.id, number);
+                *self.reshard_failed_since.entry(key).or_insert(*earlier.get(&key).unwrap_or(&now))
+            });
+            let limit = limit.filter(|_| since.is_none_or(|at| now - at >= PAUSE_AFTER_FAILURE));
+            let shards = limit.and_then(|limit| reshard::split_due(collection, reports, limit));
+            self.liveness.splits_due.extend(shards.map(|shards| (collection.id.0, shards)));
+        }
+    }
+
+    /// Has the shards unsealed for a while if their cutover does not come about.
+    fn note_seals(&mut self, map: &ClusterMap, now: Instant) {
+        let earlier = mem::take(&mut self.sealed_at);
+        let pause = MAX_SEALED_TIME..MAX_SEALED_TIME + PAUSE_AFTER_SLOW_CUTOVER;
+        self.liveness.cutovers_postponed.clear();
+        for collection in map.collections.values().filter(|it| it.running_reshard().is_some()) {
+            let since = earlier.get(&collection.id).copied().unwrap_or(now);
+            if collection.is_sealed() || pause.contains(&(now - since)) {
+                self.sealed_at.insert(collection.id, since);
+                let is_late = now - since >= MAX_SEALED_TIME;
+                self.liveness.cutovers_postponed.extend(is_late.then_some(collection.id.0));
+            }
+        }
     }
 
     /// Forgets what `map` has made obsolete.
@@ -289,10 +346,16 @@ impl Observer {
         liveness.replicas.retain(|id, _| live.contains(id));
         liveness.unfinished.retain(|id| behind.contains(id));
         liveness.nodes.retain(|node, _| map.nodes.contains_key(node));
-        // A report says nothing of the index that a later rebuild has made.
-        liveness.rebuilds_due.retain(|name| {
+        // A report says nothing of the index that a later rebuild or resharding has made.
+        let is_as_polled = |name: &String| {
             let records = map.collections.get(name).zip(polled.collections.get(name));
-            records.is_some_and(|(new, old)| new.id == old.id && new.rebuild == old.rebuild)
+            records.is_some_and(|(new, old)| {
+                (new.id, &new.rebuild, &new.reshard) == (old.id, &old.rebuild, &old.reshard)
+            })
+        };
+        liveness.rebuilds_due.retain(is_as_polled);
+        liveness.splits_due.retain(|id, _| {
+            map.collections.iter().any(|(name, it)| it.id.0 == *id && is_as_polled(name))
         });
         full_at.retain(|_, at| now - *at < PAUSE_AFTER_FULL_DISK);
         let unasked = map.nodes.keys().filter(|node| !polled.nodes.contains_key(*node));
@@ -307,6 +370,18 @@ fn log_changes(old: &ClusterMap, new: &ClusterMap) {
         else {
             continue;
         };
+        let outcome =
+            |it: &CollectionRecord| it.reshard.as_ref().map(|it| (it.number, it.state.clone()));
+        if let Some(Reshard { shards, state, .. }) =
+            new.reshard.as_ref().filter(|_| outcome(old) != outcome(new))
+        {
+            match state {
+                RebuildState::Failed(error) => {
+                    tracing::warn!(collection, shards, %error, "a resharding has failed")
+                }
+                _ => tracing::info!(collection, shards, ?state, "a resharding has begun or ended"),
+            }
+        }
         for (shard, (old, new)) in old.shards.iter().zip(&new.shards).enumerate() {
             if old.epoch != new.epoch || old.replicas != new.replicas {
                 let nodes = |in_sync| {

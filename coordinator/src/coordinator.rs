@@ -1,14 +1,13 @@
 //! A running coordinator. It holds no state of its own, so any number can run.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use dvs_cluster::{Catalog, LeasedKey, Peers, Task};
 use dvs_shared::Client;
 use dvs_shared::service::{CoordinatorLink, CoordinatorService};
 use tarpc::server::Serve;
 
-use crate::controller::Controller;
+use crate::controller::{Controller, ControllerSettings};
 use crate::http::ReplicaSource;
 use crate::routing::Router;
 use crate::service::Service;
@@ -23,13 +22,18 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    /// `address` names it in the cluster's status. As the controller it replaces the replicas of
-    /// a node that has been gone for `grace`.
-    pub fn start(catalog: Catalog, peers: Peers, address: &str, grace: Duration) -> Self {
+    /// `address` names it in the cluster's status. `settings` apply while it is the controller.
+    pub fn start(
+        catalog: Catalog,
+        peers: Peers,
+        address: &str,
+        settings: ControllerSettings,
+    ) -> Self {
         let registration = LeasedKey::of_coordinator(&catalog, address);
         let election = LeasedKey::of_controller(&catalog, address);
         let router = Arc::new(Router::new(catalog, peers));
-        let controller = Task::spawn(Controller::new(router.clone(), grace).run(election.term()));
+        let controller =
+            Task::spawn(Controller::new(router.clone(), settings).run(election.term()));
         Self { service: Service(router), registration, election, controller }
     }
 

@@ -29,8 +29,7 @@ fn check_drainable(map: &ClusterMap, node: &str) -> Result<()> {
     let others = map.nodes.keys().filter(|it| *it != node && !map.draining.contains(*it)).count();
     for (name, collection) in &map.collections {
         let wanted = collection.config.replicas as usize;
-        let mut replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
-        if others < wanted && replicas.any(|replica| replica.node == node) {
+        if others < wanted && collection.replicas().any(|replica| replica.node == node) {
             return Err(Error::conflict(format_args!(
                 "collection {name:?} needs {wanted} nodes, and without {node} there would be \
                  {others}: add a node first"

@@ -13,6 +13,7 @@ mod read;
 mod rebuild;
 mod recovery;
 mod reports;
+mod reshard;
 mod routing;
 mod salvage;
 mod search;
@@ -21,5 +22,5 @@ mod snapshot;
 mod status;
 mod write;
 
-pub use controller::DEFAULT_GRACE;
+pub use controller::{ControllerSettings, DEFAULT_GRACE, DEFAULT_SPLIT_POINTS};
 pub use coordinator::Coordinator;

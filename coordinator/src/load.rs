@@ -26,9 +26,11 @@ pub(crate) async fn begin(
     router: &Router,
     context: &Context,
     name: String,
-    config: CollectionConfig,
+    mut config: CollectionConfig,
     source: Source,
 ) -> Result<LoadId> {
+    // The settings may be those of a collection that was resharded.
+    config.layout = 0;
     check_name(&name)?;
     config.check()?;
     let liveness = Reports::of_all(router, &router.catalog.map()).await.into_liveness();

@@ -21,6 +21,12 @@ pub(crate) async fn start(route: Route<'_>, shards_at_once: u32) -> Result<u64> 
         if let Some(number) = collection.running_rebuild() {
             return Ok(number);
         }
+        if collection.running_reshard().is_some() {
+            return Err(Error::conflict(format_args!(
+                "{:?} is being resharded, which gives it new indexes",
+                route.name
+            )));
+        }
         let rebuild = Rebuild::after(&collection, shards_at_once);
         let number = collection.rebuild.insert(rebuild).number;
         changes.set_collection(map, &route.name, Some(&collection));

@@ -9,7 +9,7 @@ use dvs_cluster::{
 };
 use dvs_shared::service::ReplicaId;
 use dvs_shared::transport::{flatten, within};
-use dvs_shared::{Epoch, Error, Result, Version};
+use dvs_shared::{Epoch, Error, RebuildState, Result, Version};
 use futures::future::try_join_all;
 use tokio::time::sleep;
 
@@ -94,6 +94,12 @@ pub(crate) async fn promote(route: Route<'_>, number: u32) -> Result<String> {
         (now.primary, now.epoch) = (best.id, Epoch(now.epoch.0 + 1));
         // The replicas that were in sync may still hold read leases.
         now.evictions += 1;
+        // The new shards may hold writes that this copy lacks.
+        for reshard in collection.reshard.iter_mut().filter(|it| it.state == RebuildState::Running)
+        {
+            let cause = format_args!("shard {number} has gone on from an older copy");
+            reshard.end(RebuildState::Failed(Error::conflict(cause)));
+        }
         changes.set_collection(map, &route.name, Some(&collection));
         Ok(collection)
     });

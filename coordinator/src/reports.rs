@@ -55,8 +55,7 @@ impl Reports {
 
     /// From the nodes of a collection, once they have acted on `map`.
     pub async fn after(router: &Router, map: &ClusterMap, collection: &CollectionRecord) -> Self {
-        let replicas = collection.shards.iter().flat_map(|shard| &shard.replicas);
-        let nodes = replicas.map(|replica| replica.node.as_str()).collect();
+        let nodes = collection.replicas().map(|replica| replica.node.as_str()).collect();
         Self::gather(router, map, nodes, map.revision, ACTION_TIME).await
     }
 

@@ -7,20 +7,45 @@ use dvs_shared::service::{CoordinatorService, FileInfo, LoadBatch, LoadId, Salva
 use dvs_shared::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
     Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId,
-    Progress, QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, Result, Scalar,
-    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source, VectorEdit,
-    Verified, Version, Write, metrics,
+    Progress, QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, ReshardStatus,
+    Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source,
+    VectorEdit, Verified, Version, Write, metrics,
 };
 use tarpc::context::Context;
 
-use crate::routing::Router;
+use crate::routing::{Route, Router};
 use crate::{
-    collections, drain, load, maintenance, query, read, rebuild, recovery, salvage, search,
-    snapshot, status, write,
+    collections, drain, load, maintenance, query, read, rebuild, recovery, reshard, salvage,
+    search, snapshot, status, write,
 };
 
 #[derive(Clone)]
 pub(crate) struct Service(pub Arc<Router>);
+
+impl Service {
+    /// See [`Route::across_cutovers`].
+    async fn repeatable<'a, T, F>(
+        &'a self,
+        cx: &Context,
+        name: &str,
+        call: impl Fn(Route<'a>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        self.0.route(cx, name).await?.across_cutovers(call).await
+    }
+}
+
+/// Shards that have been replaced do not count as missing, even if a partial answer is allowed.
+async fn search_same_shards(route: Route<'_>, search: SearchRequest) -> Result<SearchResponse> {
+    let before = search.allow_partial.then(|| route.clone());
+    let response = search::search(route, search).await?;
+    if let Some(route) = before.filter(|_| !response.missing_shards.is_empty()) {
+        route.collection_in(&route.router.catalog.map())?;
+    }
+    Ok(response)
+}
 
 impl CoordinatorService for Service {
     async fn collections(self, _: Context) -> Result<Vec<String>> {
@@ -34,7 +59,7 @@ impl CoordinatorService for Service {
     }
 
     async fn configure(self, cx: Context, name: String, change: ConfigChange) -> Result<()> {
-        collections::configure(self.0.route(&cx, &name).await?, change).await
+        self.repeatable(&cx, &name, |route| collections::configure(route, change.clone())).await
     }
 
     async fn drop_collection(self, _: Context, name: String) -> Result<bool> {
@@ -103,7 +128,8 @@ impl CoordinatorService for Service {
         name: String,
         search: SearchRequest,
     ) -> Result<SearchResponse> {
-        let response = search::search(self.0.route(&cx, &name).await?, search).await?;
+        let search = |route| search_same_shards(route, search.clone());
+        let response = self.repeatable(&cx, &name, search).await?;
         metrics::observe_queries("coordinator", response.hits.len(), &response.cost);
         Ok(response)
     }
@@ -117,45 +143,57 @@ impl CoordinatorService for Service {
     ) -> Result<Vec<Point>> {
         let route = self.0.route(&cx, &name).await?;
         read::check_plain(&route, fields)?;
-        read::get(route, ids, fields).await
+        route.across_cutovers(|route| read::get(route, ids.clone(), fields)).await
     }
 
     async fn scroll(self, cx: Context, name: String, scroll: ScrollRequest) -> Result<ScrollPage> {
         let route = self.0.route(&cx, &name).await?;
         read::check_plain(&route, scroll.fields)?;
-        read::scroll(route, scroll).await
+        route.across_cutovers(|route| read::scroll(route, scroll.clone())).await
     }
 
     async fn count(self, cx: Context, name: String, filter: Option<Filter>) -> Result<u64> {
-        read::count(self.0.route(&cx, &name).await?, filter).await
+        self.repeatable(&cx, &name, |route| read::count(route, filter.clone())).await
     }
 
     async fn info(self, cx: Context, name: String) -> Result<CollectionInfo> {
-        maintenance::info(self.0.route(&cx, &name).await?).await
+        self.repeatable(&cx, &name, maintenance::info).await
     }
 
     async fn compact(self, cx: Context, name: String) -> Result<()> {
-        maintenance::compact(self.0.route(&cx, &name).await?).await
+        self.repeatable(&cx, &name, maintenance::compact).await
     }
 
     async fn verify(self, cx: Context, name: String) -> Result<Verified> {
-        maintenance::verify(self.0.route(&cx, &name).await?).await
+        self.repeatable(&cx, &name, maintenance::verify).await
     }
 
     async fn reset_cache(self, cx: Context, name: String, cache_bytes: Option<u64>) -> Result<()> {
-        maintenance::reset_cache(self.0.route(&cx, &name).await?, cache_bytes).await
+        self.repeatable(&cx, &name, |route| maintenance::reset_cache(route, cache_bytes)).await
     }
 
     async fn start_rebuild(self, cx: Context, name: String, shards_at_once: u32) -> Result<u64> {
-        rebuild::start(self.0.route(&cx, &name).await?, shards_at_once).await
+        self.repeatable(&cx, &name, |route| rebuild::start(route, shards_at_once)).await
     }
 
     async fn rebuild_status(self, cx: Context, name: String) -> Result<Option<RebuildStatus>> {
-        rebuild::poll(self.0.route(&cx, &name).await?).await
+        self.repeatable(&cx, &name, rebuild::poll).await
     }
 
     async fn cancel_rebuild(self, cx: Context, name: String) -> Result<bool> {
-        rebuild::cancel(self.0.route(&cx, &name).await?).await
+        self.repeatable(&cx, &name, rebuild::cancel).await
+    }
+
+    async fn start_reshard(self, cx: Context, name: String, shards: u32) -> Result<Option<u64>> {
+        self.repeatable(&cx, &name, |route| reshard::start(route, shards)).await
+    }
+
+    async fn reshard_status(self, cx: Context, name: String) -> Result<Option<ReshardStatus>> {
+        self.repeatable(&cx, &name, reshard::poll).await
+    }
+
+    async fn cancel_reshard(self, cx: Context, name: String) -> Result<bool> {
+        self.repeatable(&cx, &name, reshard::cancel).await
     }
 
     async fn open_snapshot(
@@ -267,7 +305,8 @@ impl CoordinatorService for Service {
     ) -> Result<Vec<Record>> {
         let route = self.0.route(&cx, &name).await?;
         let schema = route.config().schema();
-        read::get(route, ids, fields).await?.into_iter().map(|point| schema.unpack(point)).collect()
+        let points = route.across_cutovers(|route| read::get(route, ids.clone(), fields)).await?;
+        points.into_iter().map(|point| schema.unpack(point)).collect()
     }
 
     async fn scroll_records(
@@ -278,7 +317,8 @@ impl CoordinatorService for Service {
     ) -> Result<RecordPage> {
         let (route, mut page) = (self.0.route(&cx, &name).await?, RecordPage::default());
         let schema = route.config().schema();
-        let ScrollPage { points, next } = read::scroll(route, scroll).await?;
+        let ScrollPage { points, next } =
+            route.across_cutovers(|route| read::scroll(route, scroll.clone())).await?;
         page.records =
             points.into_iter().map(|point| schema.unpack(point)).collect::<Result<_>>()?;
         page.next = next;
@@ -291,7 +331,8 @@ impl CoordinatorService for Service {
         name: String,
         queries: Vec<QueryRequest>,
     ) -> Result<QueryResponse> {
-        let response = query::query(self.0.route(&cx, &name).await?, queries).await?;
+        let response =
+            self.repeatable(&cx, &name, |route| query::query(route, queries.clone())).await?;
         metrics::observe_queries("coordinator", response.hits.len(), &response.cost);
         Ok(response)
     }
@@ -302,7 +343,7 @@ impl CoordinatorService for Service {
         name: String,
         groups: GroupsRequest,
     ) -> Result<Vec<Group>> {
-        query::groups(self.0.route(&cx, &name).await?, groups).await
+        self.repeatable(&cx, &name, |route| query::groups(route, groups.clone())).await
     }
 
     async fn facet(
@@ -313,6 +354,9 @@ impl CoordinatorService for Service {
         filter: Option<Filter>,
         limit: u32,
     ) -> Result<Vec<(Scalar, u64)>> {
-        query::facet(self.0.route(&cx, &name).await?, field, filter, limit).await
+        self.repeatable(&cx, &name, |route| {
+            query::facet(route, field.clone(), filter.clone(), limit)
+        })
+        .await
     }
 }

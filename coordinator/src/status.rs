@@ -13,9 +13,9 @@ use rand::rngs::StdRng;
 use tokio::time::timeout;
 
 use crate::problems::problems;
-use crate::rebuild;
 use crate::reports::Reports;
 use crate::routing::{Router, STORE_TIME};
+use crate::{rebuild, reshard};
 
 pub(crate) async fn status(router: &Router) -> ClusterStatus {
     let (fresh, alarms) =
@@ -32,6 +32,7 @@ pub(crate) async fn status(router: &Router) -> ClusterStatus {
         status.replicas = collection.config.replicas;
         status.loading = collection.loading;
         status.rebuild = rebuild::status(collection, &reports);
+        status.reshard = reshard::status(&map, collection, &reports);
         status.shards =
             collection.shards.iter().map(|shard| shard_status(&map, shard, &reports)).collect();
         status
@@ -94,12 +95,17 @@ fn is_settled(map: &ClusterMap, reports: Reports) -> bool {
         let wanted = collection.config.replicas as usize;
         !collection.loading
             && collection.running_rebuild().is_none()
+            && collection.running_reshard().is_none()
             && collection.shards.iter().all(|shard| shard.replicas.len() == wanted)
             && planner.step(collection).is_none()
     })
 }
 
-fn shard_status(map: &ClusterMap, shard: &ShardRecord, reports: &Reports) -> ShardStatus {
+pub(crate) fn shard_status(
+    map: &ClusterMap,
+    shard: &ShardRecord,
+    reports: &Reports,
+) -> ShardStatus {
     let replicas = shard.replicas.iter().map(|replica| {
         let report = reports.of(replica.id);
         let info = report.and_then(|report| report.info.as_ref());
@@ -138,8 +144,7 @@ fn coordinators(map: &ClusterMap) -> Vec<CoordinatorStatus> {
 /// The nodes that are alive or hold a replica.
 pub(crate) fn nodes(map: &ClusterMap) -> Vec<NodeStatus> {
     let mut counts: BTreeMap<_, _> = map.nodes.keys().map(|name| (name, 0)).collect();
-    let shards = map.collections.values().flat_map(|collection| &collection.shards);
-    for replica in shards.flat_map(|shard| &shard.replicas) {
+    for replica in map.collections.values().flat_map(|collection| collection.replicas()) {
         *counts.entry(&replica.node).or_default() += 1;
     }
     let status = |(name, replicas): (&String, usize)| {

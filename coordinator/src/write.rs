@@ -1,5 +1,6 @@
 //! Checks a write whole, and then sends each shard's part to its primary.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Instant;
 
 use dvs_shared::transport::flatten;
@@ -7,7 +8,7 @@ use dvs_shared::{
     Error, ErrorKind, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, PointId, Record, RequestId, Result,
     Schema, Selection, VectorEdit, Version, Write,
 };
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 
 use crate::routing::Route;
@@ -40,34 +41,75 @@ pub(crate) async fn write(mut route: Route<'_>, write: Write) -> Result<()> {
     // Every retry carries the same id, so a shard applies the write once however late one arrives.
     let request = RequestId(rand::random());
     let writes = parts.iter().map(|(shard, write)| write_part(&route, *shard, request, write));
-    join_all(writes).await.into_iter().collect()
+    let (outcomes, mut moved, mut failure) = (join_all(writes).await, Vec::new(), None);
+    for ((_, part), outcome) in parts.into_iter().zip(outcomes) {
+        match outcome {
+            Ok(Outcome::Applied) => {}
+            Ok(Outcome::Moved(next)) => moved.push((next, part)),
+            Err(error) => drop(failure.get_or_insert(error)),
+        }
+    }
+    // A write by filter has the same part for each shard.
+    moved.dedup_by(|(_, part), _| {
+        use Selection::Filter;
+        matches!(
+            part,
+            Write::Delete(Filter(_))
+                | Write::EditPayloads(Filter(_), _)
+                | Write::EditVectors(Filter(_), _)
+        )
+    });
+    // Each takes an id of its own, since several may go to one new shard.
+    let again = moved.into_iter().map(|(route, part)| write_again(route, part));
+    failure.into_iter().map(Err).chain(join_all(again).await).collect()
+}
+
+fn write_again(route: Route<'_>, part: Write) -> BoxFuture<'_, Result<()>> {
+    Box::pin(write(route, part))
+}
+
+enum Outcome<'a> {
+    Applied,
+    /// The shard has been replaced without having applied the write. This is the way to the new ones.
+    Moved(Route<'a>),
 }
 
 /// A delete by filter or an edit can outlast several primaries. The route's time for retries runs
 /// from the first refusal, so it starts anew after an attempt that has used up much of it.
-async fn write_part(
-    route: &Route<'_>,
+async fn write_part<'a>(
+    route: &Route<'a>,
     shard: usize,
     request: RequestId,
     write: &Write,
-) -> Result<()> {
+) -> Result<Outcome<'a>> {
     let may_be_long = matches!(
         write,
         Write::Delete(Selection::Filter(_)) | Write::EditPayloads(..) | Write::EditVectors(..)
     );
     let attempt_began = Mutex::new(None);
+    // New shards do not know the old ones' requests, so they would apply one of these a second time.
+    let doubtful_attempts = &AtomicU32::new(0);
     loop {
-        let outcome =
-            route.on_primary(shard, |to| {
-                *attempt_began.lock() = Some(Instant::now());
-                async move {
-                    flatten(to.node.write(to.context, to.replica, request, write.clone()).await)
-                }
-            });
+        let outcome = route.on_primary(shard, |to| {
+            *attempt_began.lock() = Some(Instant::now());
+            doubtful_attempts.fetch_add(1, Relaxed);
+            async move {
+                let reply = to.node.write(to.context, to.replica, request, write.clone());
+                flatten(reply.await).inspect_err(|refusal| {
+                    doubtful_attempts.fetch_sub(refusal.is_not_applied().into(), Relaxed);
+                })
+            }
+        });
         let error = match outcome.await {
-            Err(error) if may_be_long && error.kind() == ErrorKind::Unavailable => error,
-            outcome => return outcome,
+            Err(error) if error.kind() == ErrorKind::Unavailable => error,
+            outcome => return outcome.map(|()| Outcome::Applied),
         };
+        match route.after_cutover() {
+            Some(next) if doubtful_attempts.load(Relaxed) == 0 => return Ok(Outcome::Moved(next)),
+            Some(_) => return Err(error.at("the write may have been applied, or not")),
+            None if !may_be_long => return Err(error),
+            None => {}
+        }
         if Instant::now() >= route.deadline {
             return Err(Error::unavailable(format_args!(
                 "shard {shard} did not finish within the time limit; if it has begun the write, it \

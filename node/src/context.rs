@@ -1,9 +1,10 @@
 //! What all the replicas of one node share.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
-use dvs_cluster::{Catalog, Layout, Peers};
+use dvs_cluster::{Catalog, Layout, NodeClient, Peers};
+use dvs_shared::service::{NodeLink, Reply};
 use dvs_shared::{Error, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{Semaphore, watch};
@@ -30,6 +31,8 @@ pub(crate) struct NodeContext {
     /// Connections of their own, so that no heartbeat or entry queues behind a larger message.
     pub heartbeat_peers: Peers,
     pub copy_peers: Peers,
+    /// Its own service, once it runs.
+    pub own_link: OnceLock<NodeLink>,
     pub files: FileRing,
     pub disk: Arc<DiskMonitor>,
     /// A node that is not in a cluster has none.
@@ -76,6 +79,7 @@ impl NodeContext {
             peers: Peers::tcp(settings.security.clone()),
             heartbeat_peers: Peers::tcp(settings.security.clone()),
             copy_peers: Peers::tcp(settings.security.clone()),
+            own_link: OnceLock::new(),
             files: FileRing::default(),
             disk,
             membership: membership.map(Arc::new),
@@ -94,6 +98,14 @@ impl NodeContext {
     /// Whether the node lives for one command, and so cannot outlive its client.
     pub fn is_single_command(&self) -> bool {
         matches!(self.settings.layout, Layout::Single { .. })
+    }
+
+    /// For bulk reads from any node, this one included.
+    pub fn client(&self, node: &str) -> Reply<NodeClient> {
+        match self.own_link.get().filter(|_| node == self.settings.name) {
+            Some(own) => Ok(own.clone().into()),
+            None => self.copy_peers.client(&self.catalog.map(), node),
+        }
     }
 
     pub fn notify(&self) {

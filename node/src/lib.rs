@@ -5,7 +5,7 @@
 //! | `service` | the RPC server: finds a call's replica |
 //! | `reconciler` | keeps the set of replicas equal to the cluster's map, and proposes their changes |
 //! | `membership` | decides whether that map is to be believed, by the checkpoint in the data folder |
-//! | `replica` | one copy of a shard: its life, its role, and which calls it may answer |
+//! | `replica` | one copy of a shard: its life, its role, which calls it may answer, and its part in a resharding |
 //! | `replication` | a primary's and a backup's side of keeping the logs equal |
 //! | `shard` | the actors around one open partition |
 //! | `transfer` | copies of a partition's files |

@@ -1,7 +1,8 @@
 //! A running node.
 
-use std::sync::Arc;
+use std::io;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{
@@ -12,6 +13,7 @@ use dvs_shared::metrics::ReplicaMetrics;
 use dvs_shared::service::{NodeLink, NodeService};
 use dvs_shared::transport::{Role, within};
 use dvs_shared::{Error, ErrorKind, Result, Version};
+use tarpc::ServerError;
 use tarpc::server::Serve;
 use tokio::time::timeout;
 
@@ -69,6 +71,7 @@ impl Node {
         let registration = register(&catalog, &settings, &record).await?;
         let context = NodeContext::start(settings, catalog, membership).await?;
         let node = Self(Arc::new(Reconciler::new(context, registration, record)));
+        node.0.context.own_link.get_or_init(|| weak_link(Arc::downgrade(&node.0)));
         node.0.reconcile();
         node.add_loop("reconciler", follow_map);
         node.add_loop("proposer", propose_changes);
@@ -107,7 +110,7 @@ impl Node {
     /// The committed points of each of its replicas, which must all lead their shards.
     pub async fn views(&self) -> Result<Vec<Arc<View>>> {
         let mut views = Vec::new();
-        for replica in self.0.replicas() {
+        for replica in self.0.replicas().into_iter().filter(|replica| !replica.is_target()) {
             views.push(replica.leading().await?.shard.partition.view());
         }
         Ok(views)
@@ -174,6 +177,17 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.0.context.supervisor.stop();
     }
+}
+
+/// A link that the node itself can hold without keeping itself alive.
+fn weak_link(reconciler: Weak<Reconciler>) -> NodeLink {
+    NodeLink::in_process(move |context, call| {
+        let service = reconciler.upgrade().map(Service);
+        async move {
+            let stopped = || ServerError::new(io::ErrorKind::NotConnected, "it has stopped".into());
+            service.ok_or_else(stopped)?.serve().serve(context, call).await
+        }
+    })
 }
 
 fn original_runs(name: &str, address: &str) -> Error {

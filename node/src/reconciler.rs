@@ -163,26 +163,29 @@ impl Reconciler {
 
     fn adopt(self: &Arc<Self>, map: &ClusterMap) {
         let node = &self.context.settings.name;
-        let mut gone = BTreeMap::<_, Vec<_>>::new();
+        let (mut staying, mut gone) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
         for replica in self.replicas() {
             let collection = map.collections.get(&replica.collection);
-            let shard = collection.and_then(|collection| collection.shards.get(replica.index));
+            let shard =
+                collection.and_then(|collection| collection.shard_with(replica.index, replica.id));
             if shard.and_then(|shard| shard.replica(replica.id)).is_some_and(|it| it.node == *node)
             {
-                replica.adopt(map);
+                staying.push(replica);
             } else {
                 self.replicas.write().remove(&replica.id);
                 gone.entry(replica.collection.clone()).or_default().push(replica);
             }
         }
         gone.into_iter().for_each(|(name, replicas)| self.shut_down(map, name, replicas));
+        // In this order, so that old shards have stopped answering before new ones take writes.
+        staying.iter().for_each(|replica| replica.adopt(map));
         for (name, collection) in &map.collections {
             // A new collection may need the folders of an old one with the same name.
             if self.context.is_standalone() && self.removing.lock().contains(name) {
                 self.deferred.store(true, Ordering::Relaxed);
                 continue;
             }
-            for (index, shard) in collection.shards.iter().enumerate() {
+            for (index, shard) in collection.all_shards() {
                 for record in shard.replicas.iter().filter(|replica| replica.node == *node) {
                     if !self.replicas.read().contains_key(&record.id) {
                         let replica = replica::start(&self.context, map, name, index, record.id);

@@ -54,9 +54,7 @@ pub(crate) async fn collect_damage(reconciler: Arc<Reconciler>) {
 pub(crate) async fn scrub(reconciler: Arc<Reconciler>) {
     let settings = &reconciler.context.settings;
     let Some(interval) = settings.scrub_interval else { return };
-    let file = |it: &Replica| {
-        settings.layout.replica_folder(&it.collection, it.index, it.id).join(FILE_NAME)
-    };
+    let file = |it: &Replica| it.folder.join(FILE_NAME);
     let (mut ages, mut last_start) = (BTreeMap::new(), None::<Instant>);
     let (mut changes, mut until_due) = (reconciler.context.changes.subscribe(), Duration::ZERO);
     loop {

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use dvs_engine::{Partition, View};
 use dvs_shared::service::{
-    Append, FileInfo, Heartbeat, NodeHealth, NodeInventory, NodeService, Refusal, ReplicaId,
-    ReplicaInfo, ReplicaReport, Reply, Salvage, ShardBatch, Stamp,
+    Append, ChangePage, FileInfo, HashRange, Heartbeat, NodeHealth, NodeInventory, NodeService,
+    PointStream, Refusal, ReplicaId, ReplicaInfo, ReplicaReport, Reply, Salvage, ShardBatch, Stamp,
 };
 use dvs_shared::{
     Answer, Digest, Epoch, Error, Fields, Filter, LogState, Piece, Point, PointId, Position,
     Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, ShardAnswer,
-    ShardQuery, Source, Write, metrics,
+    ShardQuery, Source, Version, Write, metrics,
 };
 use tarpc::context::Context;
 
@@ -61,8 +61,15 @@ impl NodeService for Service {
     }
 
     async fn write(self, _: Context, id: ReplicaId, request: RequestId, write: Write) -> Reply<()> {
-        let replica = self.0.replica(id)?;
-        match replica.leading().await?.write(request, write).await {
+        let admitted = async {
+            let replica = self.0.replica(id)?;
+            Reply::Ok((replica.writable(&write).await?, replica))
+        };
+        let (primary, replica) = admitted.await.map_err(|refusal| {
+            let can_reshard = self.0.context.catalog.map().version >= Version::V2;
+            if can_reshard { refusal.not_applied() } else { refusal }
+        })?;
+        match primary.write(request, write).await {
             Err(Refusal::Failed(error)) => replica.triage(Err(error)),
             outcome => outcome,
         }
@@ -75,6 +82,7 @@ impl NodeService for Service {
         ids: Vec<PointId>,
         fields: Fields,
     ) -> Reply<Vec<Point>> {
+        self.0.replica(id)?.check_owns(ids.iter().copied())?;
         self.read_committed(id, move |view| view.get(&ids, fields.payload, fields.vector)).await
     }
 
@@ -237,6 +245,35 @@ impl NodeService for Service {
         limit: u32,
     ) -> Reply<Salvage> {
         self.0.replica(id)?.salvage_page(from, limit).await
+    }
+
+    async fn open_points(
+        self,
+        _: Context,
+        id: ReplicaId,
+        range: HashRange,
+        cursor: Position,
+    ) -> Reply<Option<PointStream>> {
+        self.0.replica(id)?.open_points(range, cursor).await
+    }
+
+    async fn read_points(
+        self,
+        _: Context,
+        id: ReplicaId,
+        stream: u64,
+    ) -> Reply<Option<Vec<Point>>> {
+        self.0.replica(id)?.read_points(stream).await
+    }
+
+    async fn read_changes(
+        self,
+        _: Context,
+        id: ReplicaId,
+        range: HashRange,
+        cursor: Option<Position>,
+    ) -> Reply<Option<ChangePage>> {
+        self.0.replica(id)?.read_changes(range, cursor).await
     }
 
     async fn query(self, _: Context, id: ReplicaId, query: ShardQuery) -> Reply<ShardAnswer> {

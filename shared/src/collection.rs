@@ -48,6 +48,10 @@ pub struct CollectionConfig {
     #[doc(hidden)]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hints: Option<String>,
+    /// The number of the resharding that made its shards, or 0 if it still has its first ones.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub layout: u64,
 }
 
 impl CollectionConfig {
@@ -64,6 +68,7 @@ impl CollectionConfig {
             listed_vectors: None,
             text_options: Vec::new(),
             hints: None,
+            layout: 0,
         }
     }
 
@@ -141,18 +146,23 @@ impl CollectionConfig {
         within("the size of the hints and the metadata", hints_bytes, 0, MAX_JSON_BYTES)
     }
 
-    /// The shard that owns `id`. Stored collections depend on this function: it never changes.
+    /// The shard that owns `id`.
     #[doc(hidden)]
     pub fn shard_of(&self, id: PointId) -> u32 {
-        let hash = match id {
-            PointId::Number(number) => mix(number),
-            PointId::Uuid(bytes) => {
-                let bits = u128::from_le_bytes(bytes);
-                mix(bits as u64 ^ mix((bits >> 64) as u64))
-            }
-        };
-        ((u128::from(hash) * u128::from(self.shards)) >> 64) as u32
+        shard_of(id, self.shards)
     }
+}
+
+/// The shards are equal ranges of a hash. Stored collections depend on this function: it never changes.
+pub(crate) fn shard_of(id: PointId, shards: u32) -> u32 {
+    let hash = match id {
+        PointId::Number(number) => mix(number),
+        PointId::Uuid(bytes) => {
+            let bits = u128::from_le_bytes(bytes);
+            mix(bits as u64 ^ mix((bits >> 64) as u64))
+        }
+    };
+    ((u128::from(hash) * u128::from(shards)) >> 64) as u32
 }
 
 /// One step of SplitMix64.

@@ -109,7 +109,7 @@ pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16}
 pub use sparse::{MAX_SPARSE_VALUES, SparseVector};
 pub use status::{
     ClusterStatus, CollectionInfo, CollectionStatus, CoordinatorStatus, NodeStatus, OrphanStatus,
-    RebuildState, RebuildStatus, ReplicaStatus, ShardStatus, Verified,
+    RebuildState, RebuildStatus, ReplicaStatus, ReshardStatus, ShardStatus, Verified,
 };
 pub use text::{Bm25, TextOptions};
 #[doc(hidden)]

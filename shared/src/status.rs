@@ -45,7 +45,7 @@ impl CollectionInfo {
 pub struct ClusterStatus {
     /// Every replica that is wanted is in sync, on a live node.
     pub healthy: bool,
-    /// Healthy, and no replica is being copied, moved or rebuilt.
+    /// Healthy, and no replica is being copied, moved, rebuilt or resharded.
     pub settled: bool,
     /// The address of the coordinator that is elected as the controller.
     pub controller: Option<String>,
@@ -134,6 +134,9 @@ pub struct CollectionStatus {
     pub rebuild: Option<RebuildStatus>,
     /// Its shards, in order.
     pub shards: Vec<ShardStatus>,
+    /// Its running or last change in the number of shards.
+    #[serde(default)]
+    pub reshard: Option<ReshardStatus>,
 }
 
 /// One shard in a [`CollectionStatus`].
@@ -192,7 +195,30 @@ impl RebuildStatus {
     }
 }
 
-/// Whether a rebuild runs, and how it ended.
+/// Where a change in the number of shards stands.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshardStatus {
+    /// Rises with each resharding of the collection.
+    pub number: u64,
+    /// How many shards it is to have.
+    pub shards: u32,
+    /// Whether it runs, and how it ended. Unless it is done, the old shards go on serving.
+    pub state: RebuildState,
+    /// Of all new shards together.
+    pub progress: Progress,
+    /// The new shards in order, while it runs.
+    pub targets: Vec<ShardStatus>,
+}
+
+impl ReshardStatus {
+    #[doc(hidden)]
+    pub fn new(number: u64, shards: u32, state: RebuildState, progress: Progress) -> Self {
+        Self { number, shards, state, progress, targets: Vec::new() }
+    }
+}
+
+/// Whether a rebuild or a resharding runs, and how it ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

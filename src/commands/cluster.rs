@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use clap::builder::BoolishValueParser;
 use dvs_shared::{
     Client, ClusterStatus, CollectionStatus, LOW_RECALL, Progress, RebuildState, ReplicaStatus,
+    ShardStatus,
 };
 
 use crate::target::{Access, Target, parse_coordinator};
-use crate::terminal::bytes;
+use crate::terminal::{bytes, counted};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -249,10 +250,29 @@ fn describe_collection(collection: &CollectionStatus) -> String {
         Some((RebuildState::Cancelled, _)) => "; the last rebuild was cancelled".into(),
         _ => String::new(),
     };
+    let (name, replicas) = (&collection.name, collection.replicas);
+    let (shards, reshard) = (describe_shards(&collection.shards), describe_reshard(collection));
+    format!("\ncollection {name}; replicas wanted: {replicas}{state}\n{shards}{reshard}")
+}
+
+fn describe_reshard(collection: &CollectionStatus) -> String {
+    let Some(reshard) = &collection.reshard else { return String::new() };
+    let what = format!("resharding to {}", counted(reshard.shards.into(), "shard"));
+    match &reshard.state {
+        RebuildState::Running => {
+            format!("{what}, {}\n{}", percent(&reshard.progress), describe_shards(&reshard.targets))
+        }
+        RebuildState::Failed(error) => format!("the last {what} failed: {error}\n"),
+        RebuildState::Cancelled => format!("the last {what} was cancelled\n"),
+        _ => String::new(),
+    }
+}
+
+fn describe_shards(shards: &[ShardStatus]) -> String {
     let mut rows =
         vec![["shard", "epoch", "node", "role", "points", "seq", "recall", ""].map(String::from)];
     let number = |number: Option<u64>| number.map_or("-".into(), |number| number.to_string());
-    for (index, shard) in collection.shards.iter().enumerate() {
+    for (index, shard) in shards.iter().enumerate() {
         for replica in &shard.replicas {
             let role = match (replica.primary, replica.in_sync) {
                 (true, _) => "primary",
@@ -273,8 +293,7 @@ fn describe_collection(collection: &CollectionStatus) -> String {
             ]);
         }
     }
-    let (name, replicas) = (&collection.name, collection.replicas);
-    format!("\ncollection {name}; replicas wanted: {replicas}{state}\n{}", columns(&rows))
+    columns(&rows)
 }
 
 fn remarks(replica: &ReplicaStatus) -> String {

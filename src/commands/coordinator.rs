@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use dvs_cluster::Peers;
-use dvs_coordinator::{Coordinator, DEFAULT_GRACE};
+use dvs_coordinator::{ControllerSettings, Coordinator, DEFAULT_GRACE};
 use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
 use crate::interrupt::Interrupt;
-use crate::server::{self, Etcd, HttpLimits, SecurityFlags};
+use crate::server::{self, Etcd, HttpLimits, SecurityFlags, Splitting};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -23,6 +23,8 @@ pub struct Args {
     #[arg(long, env = "DVS_GRACE", value_name = "SECONDS")]
     #[arg(default_value_t = DEFAULT_GRACE.as_secs() as u32)]
     grace: u32,
+    #[command(flatten)]
+    splitting: Splitting,
     #[command(flatten)]
     etcd: Etcd,
     #[command(flatten)]
@@ -40,7 +42,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         return Ok(());
     };
     let (address, grace) = (rpc.address().to_string(), Duration::from_secs(args.grace.into()));
-    let coordinator = Coordinator::start(catalog, Peers::tcp(security), &address, grace);
+    let settings = ControllerSettings { grace, split_points: args.splitting.points() };
+    let coordinator = Coordinator::start(catalog, Peers::tcp(security), &address, settings);
 
     tracing::info!("serving RPC at dvs://{address}");
     http.iter().for_each(|http| tracing::info!("serving HTTP at {}", http.url()));

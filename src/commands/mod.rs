@@ -18,6 +18,7 @@ mod man;
 mod node;
 mod plan;
 mod rebuild;
+mod reshard;
 mod restore;
 mod search;
 mod serve;
@@ -44,6 +45,8 @@ pub enum Command {
     Compact(compact::Args),
     /// Build every shard afresh from its live points, while it serves
     Rebuild(rebuild::Args),
+    /// Change the number of shards, while it serves
+    Reshard(reshard::Args),
     /// Write the live points to a file, in id order
     Export(export::Args),
     /// Copy the compressed files of a collection into a new folder
@@ -91,6 +94,7 @@ impl Command {
             Self::Delete(args) => delete::run(args).await,
             Self::Compact(args) => compact::run(args).await,
             Self::Rebuild(args) => rebuild::run(args).await,
+            Self::Reshard(args) => reshard::run(args).await,
             Self::Export(args) => export::run(args).await,
             Self::Backup(args) => backup::run(args).await,
             Self::Restore(args) => restore::run(args).await,

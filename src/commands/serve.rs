@@ -8,7 +8,7 @@ use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
 use crate::interrupt::Interrupt;
-use crate::server::{self, HttpLimits, Resources, SecurityFlags};
+use crate::server::{self, HttpLimits, Resources, SecurityFlags, Splitting};
 use crate::standalone::Standalone;
 
 #[derive(Debug, clap::Args)]
@@ -24,6 +24,8 @@ pub struct Args {
     #[arg(long, env = "DVS_LISTEN", value_name = "ADDR", value_parser = server::address)]
     listen: Option<SocketAddr>,
     #[command(flatten)]
+    splitting: Splitting,
+    #[command(flatten)]
     resources: Resources,
     #[command(flatten)]
     limits: HttpLimits,
@@ -36,7 +38,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let http = args.limits.bind(args.http, &security).await?;
     let rpc = args.listen.map(|address| Listener::bind(address, Role::Coordinator, security));
     let rpc = OptionFuture::from(rpc).await.transpose()?;
-    let standalone = Standalone::start(Layout::Many(args.data), args.resources.settings()).await?;
+    let standalone = Standalone::start(
+        Layout::Many(args.data),
+        args.resources.settings(),
+        args.splitting.points(),
+    )
+    .await?;
     let Standalone { node, coordinator } = &standalone;
 
     rpc.iter().for_each(|rpc| tracing::info!("serving RPC at dvs://{}", rpc.address()));

@@ -3,11 +3,12 @@
 mod etcd;
 
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::builder::BoolishValueParser;
+use dvs_coordinator::DEFAULT_SPLIT_POINTS;
 use dvs_coordinator::http::{DEFAULT_MAX_REQUESTS, HttpFront, HttpSettings, ReplicaSource};
 use dvs_node::{Node, ShardSettings};
 use dvs_shared::{Result, Security};
@@ -104,6 +105,19 @@ impl Resources {
             disk_bytes: self.max_disk,
             foreground: false,
         }
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Splitting {
+    /// Split a collection's shards once one has more points than this; 0 for never
+    #[arg(long, env = "DVS_SPLIT_AT", value_name = "POINTS", default_value_t = DEFAULT_SPLIT_POINTS)]
+    split_at: u64,
+}
+
+impl Splitting {
+    pub fn points(&self) -> Option<NonZeroU64> {
+        NonZeroU64::new(self.split_at)
     }
 }
 

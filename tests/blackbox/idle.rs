@@ -1,11 +1,12 @@
 //! What replicas cost while nothing calls them. The servers run in this process, so that their work
 //! can be counted.
 
+use std::num::NonZeroU64;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use dvs_cluster::{Catalog, Layout, LeasedKey, Liveness, NodeRecord, Peers, Planner, Store};
-use dvs_coordinator::{Coordinator, DEFAULT_GRACE};
+use dvs_coordinator::{ControllerSettings, Coordinator, DEFAULT_GRACE, DEFAULT_SPLIT_POINTS};
 use dvs_node::{Node, NodeSettings, ShardSettings};
 use dvs_shared::service::{
     NodeHealth, NodeLink, NodeServiceRequest, NodeServiceResponse, ReplicaReport,
@@ -16,6 +17,11 @@ use rand::rngs::StdRng;
 
 use crate::binary::Scratch;
 use crate::process::{PATIENCE, eventually};
+
+const CONTROLLER: ControllerSettings = ControllerSettings {
+    grace: DEFAULT_GRACE,
+    split_points: NonZeroU64::new(DEFAULT_SPLIT_POINTS),
+};
 
 fn config(shards: u32) -> CollectionConfig {
     let space = Space { dimension: 1, element: Element::U8, metric: Metric::L2 };
@@ -37,7 +43,7 @@ fn an_idle_server_allocates_less_than_once_a_second_for_each_shard() {
         let settings = NodeSettings::new("n", layout, ShardSettings::default());
         let node = Node::start(catalog.clone(), settings, "n:1").await.unwrap();
         let peers = Peers::in_process(node.link());
-        let coordinator = Coordinator::start(catalog, peers, "c:1", DEFAULT_GRACE);
+        let coordinator = Coordinator::start(catalog, peers, "c:1", CONTROLLER);
         let point = |id: u64| Point { id: id.into(), vector: vec![id as u8], payload: None };
         coordinator.client().create("c", config(SHARDS)).await.unwrap();
         coordinator.client().upsert("c", (0..10).map(point).collect()).await.unwrap();
@@ -113,7 +119,7 @@ async fn the_controller_asks_a_node_with_many_replicas_only_for_its_health_until
     let link = NodeLink::in_process(move |_, request| {
         std::future::ready(Ok(answering.lock().unwrap().answer(&its_catalog, &request)))
     });
-    let _coordinator = Coordinator::start(catalog, Peers::in_process(link), "c:1", DEFAULT_GRACE);
+    let _coordinator = Coordinator::start(catalog, Peers::in_process(link), "c:1", CONTROLLER);
 
     let is_quiet = async || (node.lock().unwrap().polls_since_report >= 3).then_some(());
     eventually("only the health is polled", is_quiet).await;

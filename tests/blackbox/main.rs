@@ -14,6 +14,7 @@ mod managing;
 mod portable;
 #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
 mod process;
+mod resharding;
 mod searching;
 mod selections;
 mod serve;

@@ -7,7 +7,7 @@ use dvs_shared::service::NodeHealth;
 use dvs_shared::{ErrorKind, PartitionInfo};
 
 use super::Planner;
-use crate::{ReplicaRecord, ShardRecord};
+use crate::{CollectionRecord, ReplicaRecord, ShardRecord};
 
 const GIB: u64 = 1 << 30;
 
@@ -49,6 +49,11 @@ impl Size {
     pub fn weight(self) -> u64 {
         1 + self.disk_bytes / GIB
     }
+
+    /// With the scratch files of its build, which are about as large as the raw vectors.
+    pub fn while_built(self) -> Self {
+        Self { upkeep_bytes: self.upkeep_bytes.max(self.disk_bytes + self.disk_bytes / 4), ..self }
+    }
 }
 
 impl Planner<'_> {
@@ -62,11 +67,29 @@ impl Planner<'_> {
         })
     }
 
+    /// What each target of a resharding will take. The hash gives them equal shares.
+    pub(super) fn target_size(&self, collection: &CollectionRecord) -> Size {
+        let Some(reshard) = collection.running_reshard() else { return Size::default() };
+        let sizes: Vec<_> = collection.shards.iter().map(|shard| self.size(shard)).collect();
+        let share = |part: fn(&Size) -> u64| {
+            sizes.iter().map(part).sum::<u64>().div_ceil(reshard.shards.max(1).into())
+        };
+        Size {
+            disk_bytes: share(|size| size.disk_bytes),
+            ram_bytes: share(|size| size.ram_bytes),
+            upkeep_bytes: share(|size| size.upkeep_bytes),
+        }
+    }
+
+    pub(super) fn is_reported(&self, shard: &ShardRecord) -> bool {
+        shard.replicas.iter().any(|replica| self.info(replica).is_some())
+    }
+
     /// Whether the shard's size is unknown, but about to be reported.
     pub(super) fn awaits_size(&self, shard: &ShardRecord) -> bool {
         let node = &shard.primary().node;
         (self.liveness.nodes.contains_key(node) || self.liveness.barred.contains(node))
-            && shard.replicas.iter().all(|replica| self.info(replica).is_none())
+            && !self.is_reported(shard)
     }
 
     fn info(&self, replica: &ReplicaRecord) -> Option<&PartitionInfo> {
@@ -130,11 +153,17 @@ impl Planner<'_> {
     /// Whether a node is above the high watermark, or well above its RAM limit, even without the
     /// replicas that are leaving it.
     pub(super) fn is_overfull(&self, node: &str) -> bool {
+        let lacks_ram = |health: &NodeHealth| {
+            let limit_bytes = health.ram_limit_bytes;
+            self.load(node).ram_bytes > limit_bytes.saturating_add(limit_bytes / 16)
+        };
+        self.is_above_high_watermark(node) || self.health(node).is_some_and(lacks_ram)
+    }
+
+    pub(super) fn is_above_high_watermark(&self, node: &str) -> bool {
         self.health(node).is_some_and(|health| {
-            let (load, ram_limit_bytes) = (self.load(node), health.ram_limit_bytes);
             let least_bytes = health.disk_reserve_bytes + headroom_bytes(health) / 2;
-            health.disk_free_bytes.saturating_add(load.leaving_bytes) < least_bytes
-                || load.ram_bytes > ram_limit_bytes.saturating_add(ram_limit_bytes / 16)
+            health.disk_free_bytes.saturating_add(self.load(node).leaving_bytes) < least_bytes
         })
     }
 

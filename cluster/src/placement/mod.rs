@@ -7,6 +7,7 @@ mod balance;
 mod capacity;
 mod rebuild;
 mod repair;
+mod reshard;
 #[cfg(test)]
 mod tests;
 
@@ -40,6 +41,10 @@ pub struct Liveness {
     pub unfinished: BTreeSet<ReplicaId>,
     /// The collections whose index should be rebuilt.
     pub rebuilds_due: BTreeSet<String>,
+    /// By id, the collections whose shards are too large, each with the number that it should have.
+    pub splits_due: BTreeMap<u64, u32>,
+    /// By id, the collections whose shards were sealed for too long, and take writes for a while.
+    pub cutovers_postponed: BTreeSet<u64>,
 }
 
 /// What is placed on one node, not counting replicas that are on their way out.
@@ -51,6 +56,8 @@ struct NodeLoad {
     /// Of the collection that is being planned.
     own_replicas: u64,
     copying: usize,
+    /// The targets of reshardings that it has yet to build.
+    builds: usize,
     ram_bytes: u64,
     /// What the copies under way have yet to write.
     arriving_bytes: u64,
@@ -69,6 +76,7 @@ pub struct Planner<'a> {
     unsettled: usize,
     /// Whether some rolling rebuild is under way and can go on.
     is_rebuilding: bool,
+    is_resharding: bool,
 }
 
 impl<'a> Planner<'a> {
@@ -79,17 +87,29 @@ impl<'a> Planner<'a> {
         random: &'a mut (dyn RngCore + Send),
     ) -> Self {
         let loads = map.nodes.keys().map(|node| (node.as_str(), NodeLoad::default())).collect();
-        let mut planner = Self { map, liveness, random, loads, unsettled: 0, is_rebuilding: false };
+        let is_resharding = map.collections.values().any(|it| it.running_reshard().is_some());
+        let (unsettled, is_rebuilding) = (0, false);
+        let mut planner =
+            Self { map, liveness, random, loads, unsettled, is_rebuilding, is_resharding };
         for collection in map.collections.values() {
             planner.is_rebuilding |=
                 collection.running_rebuild().is_some() && planner.can_rebuild(collection);
-            collection.shards.iter().for_each(|shard| planner.count(shard, collection.loading));
+            for shard in &collection.shards {
+                planner.count(shard, planner.size(shard), collection.loading);
+            }
+            let size = planner.target_size(collection);
+            for target in collection.targets() {
+                planner.count(&target.shard, size, !target.is_built());
+                if let Some(load) = planner.load_mut(&target.shard.primary().node) {
+                    load.builds += usize::from(!target.is_built());
+                }
+            }
         }
         planner
     }
 
-    fn count(&mut self, shard: &ShardRecord, loading: bool) {
-        let (size, can_copy) = (self.size(shard), self.can_copy(shard));
+    fn count(&mut self, shard: &ShardRecord, size: Size, loading: bool) {
+        let can_copy = self.can_copy(shard);
         for replica in &shard.replicas {
             let (stays, missing_bytes) = (self.stays(replica), self.missing_bytes(replica, size));
             let report = self.liveness.replicas.get(&replica.id);
@@ -134,7 +154,7 @@ impl<'a> Planner<'a> {
             shards.push(shard);
         }
         let id = CollectionId(self.random.next_u64());
-        Ok(CollectionRecord { id, config, loading: true, shards, rebuild: None })
+        Ok(CollectionRecord { loading: true, ..CollectionRecord::new(id, config, shards) })
     }
 
     /// Refuses more replicas than there are nodes to hold them.
@@ -170,8 +190,12 @@ impl<'a> Planner<'a> {
         for shard in &mut next.shards {
             self.repair(shard, &collection.config);
         }
-        if next.running_rebuild().is_some() {
+        if next.running_reshard().is_some() {
+            self.advance_reshard(&mut next);
+        } else if next.running_rebuild().is_some() {
             self.roll_rebuild(&mut next);
+        } else if let Some(split) = self.split(&next) {
+            next = split;
         } else if self.should_rebuild(collection) {
             self.is_rebuilding = true;
             next.rebuild = Some(Rebuild::after(collection, 1));

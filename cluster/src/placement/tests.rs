@@ -1,11 +1,13 @@
 use std::sync::Arc;
 
-use dvs_shared::{Element, Metric, PartitionInfo, RebuildState, Space, Version};
+use dvs_shared::{
+    Element, Epoch, ErrorKind, Metric, PartitionInfo, Position, RebuildState, Seq, Space, Version,
+};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::*;
-use crate::{LOST_WRITES, NodeRecord, Versioned};
+use crate::{LOST_WRITES, NodeRecord, Reshard, TargetStage, Versioned};
 
 const GIB: u64 = 1 << 30;
 
@@ -480,4 +482,133 @@ fn any_history_of_troubles_ends_whole_once_the_nodes_are_back() {
         world.assert_whole();
         assert_eq!(world.collection().running_rebuild(), None, "seed {seed}");
     }
+}
+
+impl World {
+    fn start_reshard(&mut self, shards: u32) -> Result<()> {
+        self.map.version = Version::V2;
+        self.observe();
+        let old = self.collection();
+        let new =
+            Planner::new(&self.map, &self.liveness, &mut self.random).start_reshard(&old, shards);
+        new.map(|new| self.set(new))
+    }
+
+    fn edit_reshard(&mut self, change: impl FnOnce(&mut Reshard)) {
+        let mut collection = self.collection();
+        change(collection.reshard.as_mut().unwrap());
+        self.set(collection);
+    }
+
+    /// Every target is built and copied, and has the sources' logs up to `seq`.
+    fn catch_up(&mut self, seq: u64) {
+        let collection = self.collection();
+        self.edit_reshard(|reshard| {
+            for (index, target) in reshard.targets.iter_mut().enumerate() {
+                let cursor = Position { epoch: Epoch(1), seq: Seq(seq) };
+                target.cursors = vec![cursor; collection.sources_of(index).len()];
+                target.stage = TargetStage::CaughtUp;
+                target.shard.replicas.iter_mut().for_each(|replica| replica.in_sync = true);
+            }
+        });
+    }
+
+    /// Each sealed primary says that its log ends at `seq`.
+    fn name_ends(&mut self, seq: u64) {
+        let end = |shard: &ShardRecord| Some(Position { epoch: shard.epoch, seq: Seq(seq) });
+        let ends = self.collection().shards.iter().map(end).collect();
+        self.edit_reshard(|reshard| reshard.ends = ends);
+    }
+
+    /// Whether the shards are sealed, and their number, after one step of the controller.
+    fn reshard_step(&mut self) -> (bool, usize) {
+        self.observe();
+        let old = self.collection();
+        let new = Planner::new(&self.map, &self.liveness, &mut self.random).step(&old);
+        let new = new.unwrap_or(old);
+        let stored = crate::format::encode(&new, Version::V2).unwrap();
+        assert_eq!(crate::format::decode("key", &stored), Ok(new.clone()));
+        self.set(new.clone());
+        (new.is_sealed(), new.shards.len())
+    }
+}
+
+#[test]
+fn targets_take_over_only_at_the_ends_that_the_present_primaries_have_named() {
+    let mut world = World::new(&[""; 3], 2, 2);
+    world.start_reshard(3).unwrap();
+    let builders =
+        world.collection().targets().iter().map(|it| it.shard.primary().node.clone()).collect();
+    assert_eq!(BTreeSet::len(&builders), 3);
+    assert_eq!(world.reshard_step(), (false, 2));
+    world.catch_up(7);
+    assert_eq!(world.collection().log_needed_after(1), Some(Seq(7)));
+    assert_eq!(world.reshard_step(), (true, 2));
+    world.name_ends(9);
+    assert_eq!(world.reshard_step(), (true, 2));
+
+    world.catch_up(9);
+    let mut collection = world.collection();
+    let shard = &mut collection.shards[1];
+    shard.promote(shard.replicas.iter().find(|it| it.id != shard.primary).unwrap().id);
+    world.set(collection);
+    assert_eq!(world.reshard_step(), (true, 2));
+
+    world.name_ends(9);
+    assert_eq!(world.reshard_step(), (false, 3));
+    let collection = world.collection();
+    assert_eq!((collection.config.shards, collection.config.layout), (3, 1));
+    assert!(collection.shards.iter().all(|shard| shard.evictions > shard.evictions_waited));
+    world.assert_whole();
+}
+
+#[test]
+fn the_seal_is_lifted_when_a_target_loses_a_copy_or_the_cutover_takes_too_long() {
+    let mut world = World::new(&[""; 2], 1, 2);
+    world.start_reshard(2).unwrap();
+    world.catch_up(1);
+    assert_eq!(world.reshard_step(), (true, 1));
+    world.liveness.cutovers_postponed.insert(world.collection().id.0);
+    assert_eq!([world.reshard_step(), world.reshard_step()], [(false, 1); 2]);
+    world.liveness.cutovers_postponed.clear();
+    assert_eq!(world.reshard_step(), (true, 1));
+    world.name_ends(1);
+    world.edit_reshard(|reshard| reshard.targets[1].shard.replicas[1].in_sync = false);
+    assert_eq!(world.reshard_step(), (false, 1));
+}
+
+#[test]
+fn a_target_that_is_lost_is_made_anew_but_not_for_ever() {
+    let mut world = World::new(&[""; 2], 1, 1);
+    world.start_reshard(2).unwrap();
+    let before = world.collection();
+    world.edit_reshard(|it| (it.targets[0].stage, it.targets[0].tries) = (TargetStage::Lost, 2));
+    world.reshard_step();
+    let (old, new) = (before.targets(), world.collection().targets().to_vec());
+    assert!(new[0].shard.primary != old[0].shard.primary && new[1] == old[1]);
+    assert_eq!((new[0].stage, new[0].tries), (TargetStage::Building, 2));
+    world.edit_reshard(|reshard| reshard.targets[1].tries = 12);
+    world.reshard_step();
+    assert!(matches!(world.collection().reshard.unwrap().state, RebuildState::Failed(_)));
+    assert_eq!(world.collection().shards, before.shards);
+}
+
+#[test]
+fn a_resharding_keeps_to_the_watermarks_and_to_ram() {
+    let mut world = World::new(&[""; 2], 2, 1);
+    world.shard_bytes = vec![100 * GIB; 2];
+    world.disks = ["n0", "n1"].map(|node| (node.to_owned(), 260 * GIB)).into();
+    assert_eq!(world.start_reshard(4).unwrap_err().kind(), ErrorKind::OutOfSpace);
+    world.disks.values_mut().for_each(|disk| *disk = 300 * GIB);
+    world.ram_limit_bytes = 19 * GIB;
+    assert_eq!(world.start_reshard(4).unwrap_err().kind(), ErrorKind::OutOfSpace);
+    world.ram_limit_bytes = 21 * GIB;
+    world.start_reshard(4).unwrap();
+    world.reshard_step();
+    assert_eq!(world.collection().targets().len(), 4);
+
+    world.shard_bytes[0] = 295 * GIB;
+    world.reshard_step();
+    let RebuildState::Failed(error) = world.collection().reshard.unwrap().state else { panic!() };
+    assert_eq!(error.kind(), ErrorKind::OutOfSpace);
 }

@@ -151,9 +151,36 @@ impl Route<'_> {
         0..self.collection.shards.len()
     }
 
-    /// The collection in a newer map.
+    /// The way to the shards that have taken the place of this route's, if some have.
+    pub fn after_cutover(&self) -> Option<Self> {
+        let map = self.router.catalog.map();
+        let now = map.collections.get(&self.name).filter(|now| now.id == self.collection.id)?;
+        (now.config.layout != self.config().layout)
+            .then(|| Self { collection: now.clone(), ..self.clone() })
+    }
+
+    /// Makes a call that may be repeated. If it fails because the shards have been replaced, it is
+    /// made again as a whole, so that no answer mixes old shards and new ones.
+    pub async fn across_cutovers<T, F>(mut self, call: impl Fn(Self) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        loop {
+            let outcome = call(self.clone()).await;
+            let is_passing = outcome.as_ref().is_err_and(|it| it.kind() == ErrorKind::Unavailable);
+            match is_passing.then(|| self.after_cutover()).flatten() {
+                Some(next) => self = next,
+                None => return outcome,
+            }
+        }
+    }
+
+    /// The collection in a newer map, as long as it has the same shards.
     pub fn collection_in<'m>(&self, map: &'m ClusterMap) -> Result<&'m CollectionRecord> {
         match map.collections.get(&self.name).filter(|now| now.id == self.collection.id) {
+            Some(now) if now.config.layout != self.config().layout => {
+                Err(Error::unavailable(format_args!("{:?} was resharded meanwhile", self.name)))
+            }
             Some(collection) => Ok(collection),
             None => {
                 map.check_recovered()?;
@@ -316,9 +343,10 @@ impl Route<'_> {
     }
 
     fn unserved(&self, shard: usize, cause: Error) -> Error {
-        // A deposed primary's conflict is with its successor, and the caller should try again.
+        // A deposed primary's conflict is with its successor, and `NotFound` marks a write that was
+        // not applied. Either way the caller should try again.
         let cause = match cause.kind() {
-            ErrorKind::Conflict => Error::unavailable(cause),
+            ErrorKind::Conflict | ErrorKind::NotFound => Error::unavailable(cause),
             _ => cause,
         };
         cause.at(format_args!("shard {shard} of {:?} has no replica that can answer", self.name))

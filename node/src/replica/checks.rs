@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use dvs_engine::Partition;
 use dvs_shared::service::{Append, Heartbeat, Refusal, ReplicaInfo, Reply, Stamp};
-use dvs_shared::{Change, Epoch, ErrorKind, Result};
+use dvs_shared::{Change, Epoch, ErrorKind, PointId, Result, Selection, Write};
 use tokio::time::{sleep, timeout};
 
 use super::state::{Replica, State};
@@ -81,6 +81,30 @@ impl Replica {
             return Ok(primary);
         }
         Err(self.misdirected("is waiting for its backups"))
+    }
+
+    /// The check before a client's write. A refusal here is sure to have changed nothing.
+    pub async fn writable(&self, write: &Write) -> Reply<Arc<Primary>> {
+        match write {
+            Write::Upsert(points) => self.check_owns(points.iter().map(|point| point.id))?,
+            Write::Delete(Selection::Ids(ids))
+            | Write::EditPayloads(Selection::Ids(ids), _)
+            | Write::EditVectors(Selection::Ids(ids), _) => self.check_owns(ids.iter().copied())?,
+            _ => self.check_owns([])?,
+        }
+        self.leading().await
+    }
+
+    /// Refuses ids that are another shard's, and any while its own shard does not serve.
+    pub fn check_owns(&self, ids: impl IntoIterator<Item = PointId>) -> Reply<()> {
+        let record = self.record();
+        if self.is_target_in(&record) {
+            return Err(self.misdirected("does not serve yet"));
+        }
+        match ids.into_iter().find(|id| record.config.shard_of(*id) as usize != self.index) {
+            Some(id) => Err(self.misdirected(&format!("does not own id {id}"))),
+            None => Ok(()),
+        }
     }
 
     /// The shard, if this is a primary that cannot commit until another replica has copied it.

@@ -242,7 +242,7 @@ impl Replica {
         copy.check_room(size_bytes.saturating_sub(done_bytes), reserve_bytes).await
     }
 
-    fn show(&self, phase: String, fraction: f32) {
+    pub(super) fn show(&self, phase: String, fraction: f32) {
         self.state.lock().work = Some(Progress { phase, fraction });
     }
 

@@ -1,4 +1,4 @@
-//! A replica's task: wait for the load, copy if there is no data, open, serve, and close.
+//! A replica's task: wait for the load or the build, copy if there is no data, open, serve, and close.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,6 +36,7 @@ impl Replica {
         while shutdown.borrow_and_update().is_none() && self.record().loading {
             let _ = shutdown.changed().await;
         }
+        self.until_built().await;
         if let Some(shard) = self.open_with_retries().await {
             tokio::select! {
                 () = self.serve(&shard) => {}
@@ -92,7 +93,11 @@ impl Replica {
     async fn open(&self) -> Result<Arc<Shard>> {
         let opened = match tokio::fs::try_exists(&self.folder).await {
             Ok(false) => Err(Error::damaged(&self.folder, "it is missing")),
-            _ => Shard::open(&self.context.supervisor, &self.context.engine, &self.folder).await,
+            _ => {
+                let NodeContext { supervisor, engine, .. } = &*self.context;
+                let kept_log = self.log_needed_after(&self.record());
+                Shard::open(supervisor, engine, &self.folder, kept_log).await
+            }
         };
         let shard = opened.inspect_err(|error| {
             if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::NotFound) {

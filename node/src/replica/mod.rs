@@ -6,6 +6,7 @@ mod lifecycle;
 mod load;
 mod rebuild;
 mod repair;
+mod reshard;
 mod role;
 mod state;
 

@@ -8,7 +8,7 @@ use dvs_shared::{Epoch, ErrorKind, Version};
 
 use super::rebuild::RollingRebuild;
 use super::state::{Replica, State};
-use crate::replication::{Leadership, READ_LEASE};
+use crate::replication::{Leadership, Placement, READ_LEASE};
 
 /// Keeps replicas whose disks all fail from passing the lead round without pause. It is short of
 /// the time after which a primary that cannot read its log would evict its sound backups.
@@ -45,15 +45,20 @@ impl Replica {
         let shard = state.shard.clone().filter(|_| leads);
         state.leadership.take_if(|it| shard.is_none() || it.elected != placed.epoch);
         let needs_epoch = self.needs_epoch_after(state).is_some();
+        let placement = Placement {
+            shard: placed,
+            is_sealed: record.is_sealed() && !self.is_target_in(&record),
+        };
         match (&mut state.leadership, shard) {
-            (Some(leadership), _) => leadership.adopt(&record),
+            (Some(leadership), _) => leadership.adopt(&record, placement),
             (None, Some(shard)) if !needs_epoch => {
                 state.leadership =
-                    Some(Leadership::start(&self.context, shard, &record, self.index));
+                    Some(Leadership::start(&self.context, shard, &record, placement));
             }
             _ => {}
         }
         self.follow_rebuild(state);
+        self.follow_reshard(state);
     }
 
     fn follow_rebuild(&self, state: &mut State) {
@@ -112,7 +117,8 @@ impl Replica {
         let state = self.state.lock();
         let (placed, own) = self.place(&state.record);
         let is_sound = !state.outdated && state.fault.is_none() && own.fault.is_none();
-        let is_busy = state.record.loading || state.rebuild.is_some() || own.stopped;
+        let is_changing = state.record.loading || state.record.running_reshard().is_some();
+        let is_busy = is_changing || state.rebuild.is_some() || own.stopped;
         let has_its_role =
             state.shard.is_none() || state.primary().is_some_and(|it| it.is_quiescent(placed));
         placed.replicas.len() == 1 && is_sound && !is_busy && has_its_role
@@ -126,7 +132,11 @@ impl Replica {
         if let Some(rebuild) = &state.rebuild {
             rebuild.propose(next, self.index, self.id);
         }
-        let shard = &mut next.shards[self.index];
+        if !state.outdated {
+            self.propose_reshard(&state, next);
+        }
+        // A resharding that has just been given up has taken its targets with it.
+        let Some(shard) = next.shard_with_mut(self.index, self.id) else { return };
         if state.outdated {
             return self.leave_as_outdated(shard);
         }

@@ -16,6 +16,7 @@ use tokio::sync::{Notify, watch};
 
 use super::load::BulkLoad;
 use super::rebuild::RollingRebuild;
+use super::reshard::{PointStreams, TargetWork};
 use crate::context::NodeContext;
 use crate::replication::{Backup, Leadership, Primary};
 use crate::shard::Shard;
@@ -36,7 +37,8 @@ pub(crate) struct Replica {
     pub snapshots: Snapshots,
     pub load: Arc<BulkLoad>,
     pub backup: Backup,
-    pub(super) folder: PathBuf,
+    pub(super) point_streams: PointStreams,
+    pub folder: PathBuf,
     pub(super) context: Arc<NodeContext>,
     pub(super) state: Mutex<State>,
     /// Tells its task of a new record, and of the end.
@@ -71,6 +73,7 @@ pub(super) struct State {
     /// How far its copy or its repair has come.
     pub work: Option<Progress>,
     pub rebuild: Option<RollingRebuild>,
+    pub target: TargetWork,
 }
 
 impl State {
@@ -88,6 +91,8 @@ impl Replica {
         id: ReplicaId,
     ) -> Self {
         let record = &map.collections[collection];
+        let descriptor = Descriptor::of(collection, record, map.recoveries, id)
+            .expect("a replica starts from a record that lists it");
         let state = State {
             recoveries: map.recoveries,
             outdated: context.membership.as_ref().is_some_and(|it| it.is_outdated(id)),
@@ -96,21 +101,23 @@ impl Replica {
             shard: None,
             opened_at: Instant::now(),
             leadership: None,
-            epoch: record.shards[index].epoch,
+            epoch: descriptor.epoch,
             term_began: Instant::now(),
             confirmed_until: Instant::now(),
             fault: None,
             error: None,
             work: None,
             rebuild: None,
+            target: TargetWork::default(),
         };
-        let folder = context.settings.layout.replica_folder(collection, index, id);
+        let folder = context.settings.layout.replica_folder(&descriptor);
         Self {
             id,
             collection: collection.into(),
             index,
             snapshots: Snapshots::new(context.files.clone()),
             backup: Backup::new(),
+            point_streams: PointStreams::default(),
             load: BulkLoad::new(context, folder.clone()),
             folder,
             context: context.clone(),
@@ -134,7 +141,8 @@ impl Replica {
     /// Whether it should have data, and has neither opened it nor failed to.
     pub fn is_opening(&self) -> bool {
         let state = self.state.lock();
-        let expected = !state.record.loading && self.place(&state.record).1.in_sync;
+        let is_served = !state.record.loading && !self.is_target_in(&state.record);
+        let expected = is_served && self.place(&state.record).1.in_sync;
         expected && state.shard.is_none() && state.error.is_none()
     }
 
@@ -145,6 +153,7 @@ impl Replica {
         let own = self.place(&state.record).1;
         let is_being_replaced = own.intent != Intent::Keep || own.fault.is_some();
         match state.shard {
+            _ if self.is_target_in(&state.record) => true,
             Some(_) => {
                 (own.in_sync || is_being_replaced) && !own.stopped && !self.lacks_writes(&state)
             }
@@ -184,8 +193,10 @@ impl Replica {
         &self,
         record: &'a CollectionRecord,
     ) -> (&'a ShardRecord, &'a ReplicaRecord) {
-        let shard = &record.shards[self.index];
-        (shard, shard.replica(self.id).expect("a replica adopts only records that list it"))
+        let shard = record.shard_with(self.index, self.id);
+        shard
+            .zip(shard.and_then(|shard| shard.replica(self.id)))
+            .expect("a replica adopts only records that list it")
     }
 
     /// Whether it is about to take itself out of the in-sync set. Nobody waits for its lease then,
@@ -257,7 +268,7 @@ impl Replica {
 
     pub fn metrics(&self) -> Option<ReplicaMetrics> {
         let primary = self.state.lock().primary().cloned();
-        let shard = self.shard()?;
+        let shard = self.shard().filter(|_| !self.is_target())?;
         Some(ReplicaMetrics {
             collection: self.collection.clone(),
             shard: self.index as u32,

@@ -23,7 +23,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use backup::Backup;
-use dvs_cluster::{CollectionRecord, Task, Versioned};
+use dvs_cluster::{CollectionRecord, ShardRecord, Task, Versioned};
 use dvs_shared::Epoch;
 use dvs_shared::service::ReplicaId;
 pub(crate) use primary::Primary;
@@ -33,34 +33,40 @@ pub(crate) use timing::{HEARTBEAT_INTERVAL, READ_LEASE};
 use crate::context::NodeContext;
 use crate::shard::Shard;
 
+/// A primary's own part of its collection's record.
+#[derive(Clone, Copy)]
+pub(crate) struct Placement<'a> {
+    pub shard: &'a ShardRecord,
+    /// Other shards are about to take this one's place.
+    pub is_sealed: bool,
+}
+
 /// One replica's term as primary, with the tasks that serve it. It ends when this is dropped.
 pub(crate) struct Leadership {
     pub primary: Arc<Primary>,
     /// The epoch in the record.
     pub elected: Epoch,
-    index: usize,
     streams: BTreeMap<ReplicaId, Task>,
     _committer: Task,
 }
 
 impl Leadership {
-    /// Takes the lead of shard `index`.
     pub fn start(
         context: &Arc<NodeContext>,
         shard: Arc<Shard>,
         record: &Versioned<CollectionRecord>,
-        index: usize,
+        placement: Placement,
     ) -> Self {
-        let primary = Arc::new(Primary::new(context, shard, record, index));
+        let primary = Arc::new(Primary::new(context, shard, record, placement));
         let _committer = Task::spawn(primary.clone().commit_loop());
-        let (elected, streams) = (record.shards[index].epoch, BTreeMap::new());
-        let mut leadership = Self { primary, elected, index, streams, _committer };
-        leadership.adopt(record);
+        let (elected, streams) = (placement.shard.epoch, BTreeMap::new());
+        let mut leadership = Self { primary, elected, streams, _committer };
+        leadership.adopt(record, placement);
         leadership
     }
 
-    pub fn adopt(&mut self, record: &Versioned<CollectionRecord>) {
-        let backups = self.primary.adopt(record, self.index);
+    pub fn adopt(&mut self, record: &Versioned<CollectionRecord>, placement: Placement) {
+        let backups = self.primary.adopt(record, placement);
         self.streams.retain(|id, _| backups.contains_key(id));
         for (id, node) in backups {
             let stream = Stream { primary: self.primary.clone(), id, node };

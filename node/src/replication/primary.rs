@@ -9,11 +9,12 @@ use dvs_cluster::{ClusterMap, CollectionRecord, Revision, ShardRecord, Versioned
 use dvs_engine::{Logged, Remainder, Step};
 use dvs_shared::service::{Refusal, ReplicaId, Reply};
 use dvs_shared::transport::{MAX_CALL_TIME, flatten, within};
-use dvs_shared::{Epoch, Error, ErrorKind, RequestId, Seq, Write};
+use dvs_shared::{Change, Epoch, Error, ErrorKind, RequestId, Seq, Write};
 use futures::future::try_join_all;
 use tokio::sync::{RwLock, watch};
 use tokio::time::{sleep, timeout};
 
+use super::Placement;
 use super::steps::SteppedWrites;
 use super::timing::HEARTBEAT_INTERVAL;
 use super::tracker::{BackupState, Tracker};
@@ -31,8 +32,8 @@ pub(crate) struct Primary {
     pub(super) stepped: SteppedWrites,
     /// Each step of a write holds it for reading until it is in the log.
     write_gate: Arc<RwLock<()>>,
-    /// Lets the proposer be woken once for each eviction.
-    wanted_eviction: AtomicBool,
+    /// Lets the proposer be woken once for each eviction, and for the end of a sealed log.
+    had_news: AtomicBool,
 }
 
 impl Primary {
@@ -40,9 +41,9 @@ impl Primary {
         context: &Arc<NodeContext>,
         shard: Arc<Shard>,
         record: &Versioned<CollectionRecord>,
-        index: usize,
+        placement: Placement,
     ) -> Self {
-        let (placed, log) = (&record.shards[index], shard.partition.log_state());
+        let (placed, log) = (placement.shard, shard.partition.log_state());
         let complete = shard.log_is_complete.load(Ordering::Relaxed);
         let primary = Self {
             context: context.clone(),
@@ -52,9 +53,9 @@ impl Primary {
             tracker: watch::Sender::new(Tracker::new(placed, log.committed.seq, complete)),
             stepped: SteppedWrites::default(),
             write_gate: Arc::default(),
-            wanted_eviction: AtomicBool::new(false),
+            had_news: AtomicBool::new(false),
         };
-        primary.adopt(record, index);
+        primary.adopt(record, placement);
         primary
     }
 
@@ -71,8 +72,8 @@ impl Primary {
             let now = Instant::now();
             tracker.advance(now);
             self.shard.log_is_complete.fetch_or(tracker.log_is_complete, Ordering::Relaxed);
-            let wants_eviction = tracker.wants_eviction(now);
-            if !self.wanted_eviction.swap(wants_eviction, Ordering::Relaxed) && wants_eviction {
+            let has_news = tracker.wants_eviction(now) || tracker.sealed_end(now).is_some();
+            if !self.had_news.swap(has_news, Ordering::Relaxed) && has_news {
                 self.context.notify();
             }
         });
@@ -95,11 +96,11 @@ impl Primary {
     pub(super) fn adopt(
         &self,
         record: &Versioned<CollectionRecord>,
-        index: usize,
+        placement: Placement,
     ) -> BTreeMap<ReplicaId, String> {
-        let (placed, log_start) =
-            (&record.shards[index], self.shard.partition.log_state().start.seq);
+        let (placed, log_start) = (placement.shard, self.shard.partition.log_state().start.seq);
         let backups = self.update(|tracker| {
+            tracker.set_sealed(placement.is_sealed, Instant::now());
             tracker.adopt(
                 placed,
                 record.revision,
@@ -132,6 +133,14 @@ impl Primary {
 
     pub fn is_leased(&self, when: Instant) -> bool {
         self.tracker.borrow().lease_left(when) > Duration::ZERO
+    }
+
+    /// The last entry that its log will ever have, once it is sealed and all is committed.
+    pub fn sealed_end(&self) -> Option<Seq> {
+        // A write that was admitted before the seal holds the gate until it is in the log.
+        let _gate = self.write_gate.try_write().ok()?;
+        let last = self.shard.partition.log_state().last.seq;
+        self.tracker.borrow().sealed_end(Instant::now()).filter(|end| *end == last)
     }
 
     pub fn lacks_copies(&self) -> bool {
@@ -175,19 +184,27 @@ impl Primary {
             return self.write_in_steps(request, step).await;
         }
         self.admit(&step)?;
-        self.append_and_commit(request, step).await.map(drop)
+        self.append_and_commit(Some(request), step).await.map(drop)
+    }
+
+    /// As [`Primary::write`], for what the logs of other shards say.
+    pub async fn replay(self: &Arc<Self>, changes: Vec<Change>) -> Reply<()> {
+        let step = Step::Replay(changes);
+        self.admit(&step)?;
+        self.append_and_commit(None, step).await.map(drop)
     }
 
     /// Logs one step of a write and waits for its commit. Answers what is left of the write.
     pub(super) async fn append_and_commit(
         self: &Arc<Self>,
-        request: RequestId,
+        request: Option<RequestId>,
         step: Step,
     ) -> Reply<Option<Remainder>> {
         let (admitted, primary) = (self.write_gate.clone().read_owned().await, self.clone());
+        self.check_unsealed()?;
         // In a task, because the backups must hear of the entry even if the caller goes away.
         let appended = tokio::spawn(async move {
-            let logged = primary.shard.append(primary.epoch, Some(request), step).await;
+            let logged = primary.shard.append(primary.epoch, request, step).await;
             primary.update(|_| drop(admitted));
             logged
         });
@@ -209,8 +226,16 @@ impl Primary {
         Ok(rest)
     }
 
+    fn check_unsealed(&self) -> Reply<()> {
+        match self.tracker.borrow().sealed_at {
+            Some(_) => Err(Refusal::misdirected("new shards are taking over").not_applied()),
+            None => Ok(()),
+        }
+    }
+
     /// Refuses at once a write that could only wait.
     pub(super) fn admit(&self, step: &Step) -> Reply<()> {
+        self.check_unsealed()?;
         let adds_points = !step.is_delete();
         if adds_points {
             self.context.disk.check_room().inspect_err(|error| self.mark_log_failed(error))?;

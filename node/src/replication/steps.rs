@@ -93,6 +93,8 @@ impl Primary {
                 Err(refusal) => refusal,
             };
             let passes = match &refusal {
+                // The caller sends the write again, to the shards that serve by then.
+                _ if refusal.is_not_applied() => false,
                 Refusal::Misdirected(_) => !self.tracker.borrow().deposed,
                 Refusal::Failed(error) => error.kind() == ErrorKind::Overloaded,
             };
@@ -115,7 +117,7 @@ impl Primary {
         if self.tracker.borrow().deposed {
             return Err(Refusal::misdirected("the shard has another primary now"));
         }
-        self.append_and_commit(request, step).await
+        self.append_and_commit(Some(request), step).await
     }
 
     /// Steps come faster than merges, and in a full buffer every other write would wait too.

@@ -3,6 +3,7 @@
 //! - The primary holds one for [`READ_LEASE`] from sending a heartbeat that every backup answers,
 //!   since a backup that knows of a newer epoch answers none.
 //! - It passes to the backups no more than it has left itself.
+//! - A sealed primary holds none for longer than that from being sealed.
 //! - A replica without either holds one from asking the store and finding itself in the set.
 //!
 //! So every lease of an evicted replica ends within [`READ_LEASE`] of any later primary seeing the

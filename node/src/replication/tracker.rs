@@ -35,6 +35,8 @@ pub(super) struct Tracker {
     pub outdated: bool,
     /// Why the primary could not write or read its own log in this term.
     pub log_failure: Option<ErrorKind>,
+    /// Since when it has taken no writes, because other shards are to take over.
+    pub sealed_at: Option<Instant>,
     pub deposed: bool,
 }
 
@@ -108,6 +110,7 @@ impl Tracker {
             blocked_until: None,
             outdated: false,
             log_failure: None,
+            sealed_at: None,
             deposed: false,
         }
     }
@@ -139,6 +142,16 @@ impl Tracker {
         if record.evictions > self.evictions {
             (self.evictions, self.blocked_until) = (record.evictions, Some(now + EVICTION_WAIT));
         }
+    }
+
+    pub fn set_sealed(&mut self, is_sealed: bool, now: Instant) {
+        self.sealed_at = is_sealed.then(|| self.sealed_at.unwrap_or(now));
+    }
+
+    /// The end of a sealed log, once that is committed, and known to hold every acknowledged write.
+    pub fn sealed_end(&self, now: Instant) -> Option<Seq> {
+        let is_final = self.log_is_complete && self.is_ready(now) && self.applied == self.last;
+        self.sealed_at.filter(|_| is_final && !self.outdated).map(|_| self.last)
     }
 
     fn counted(&self) -> impl Iterator<Item = &BackupState> {
@@ -197,13 +210,12 @@ impl Tracker {
         self.backups.values().find(|backup| backup.in_sync && backup.busy)
     }
 
-    /// How much of the primary's lease is left at `when`. With no backup there can be no rival.
+    /// How much of the primary's lease is left at `when`. With no backup there can be no rival,
+    /// other than the shards that it is sealed for.
     pub fn lease_left(&self, when: Instant) -> Duration {
-        let left = |backup: &BackupState| match backup.answered {
-            Some(sent) => (sent + READ_LEASE).saturating_duration_since(when),
-            None => Duration::ZERO,
-        };
-        self.counted().map(left).min().unwrap_or(READ_LEASE)
+        let left = |since: Instant| (since + READ_LEASE).saturating_duration_since(when);
+        let by_backups = self.counted().map(|backup| backup.answered.map_or(Duration::ZERO, left));
+        by_backups.chain(self.sealed_at.map(left)).min().unwrap_or(READ_LEASE)
     }
 
     /// The log after here is still needed by some backup that has been heard from lately.
@@ -402,6 +414,25 @@ mod tests {
         let (mut tracker, _) = pair(false, 2, now);
         assert_eq!(committed(&mut tracker, now), 0);
         assert!(!tracker.can_commit(now));
+    }
+
+    #[test]
+    fn a_sealed_primary_extends_no_lease_and_names_its_end_only_once_all_is_committed() {
+        let now = Instant::now();
+        let (mut tracker, _) = pair(true, 1, now);
+        [now, now + READ_LEASE].into_iter().for_each(|when| tracker.set_sealed(true, when));
+        backup(&mut tracker).answered = Some(now + READ_LEASE);
+        assert_eq!(tracker.lease_left(now + READ_LEASE), Duration::ZERO);
+        for (matched, end) in [(4, None), (5, Some(Seq(5)))] {
+            backup(&mut tracker).matched = Some(Seq(matched));
+            tracker.applied = Seq(committed(&mut tracker, now));
+            assert_eq!(tracker.sealed_end(now), end);
+        }
+        tracker.set_sealed(false, now);
+        assert_eq!(
+            (tracker.sealed_end(now), tracker.lease_left(now + READ_LEASE)),
+            (None, READ_LEASE)
+        );
     }
 
     #[test]

@@ -76,14 +76,17 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
-    /// Opens the partition in `path`. The end of its log may be uncommitted.
+    /// Opens the partition in `path`. The end of its log may be uncommitted. `kept_log` is as for
+    /// [`Shard::keep_log`], and holds before any upkeep can start.
     pub async fn open(
         supervisor: &ShardSupervisor,
         engine: &Settings,
         path: &Path,
+        kept_log: Option<Seq>,
     ) -> Result<Arc<Self>> {
         let (folder, settings) = (path.to_owned(), engine.clone());
         let partition = blocking::run(move || Partition::open(folder, settings)).await?;
+        partition.keep_log(kept_log);
         let span = tracing::info_span!(parent: None, "shard", folder = ?path);
         let actor = Arc::<Address<_>>::default();
         let (writer, queue) = (actor.clone(), partition.clone());
@@ -202,6 +205,12 @@ impl Shard {
     /// Keeps merged entries after `after`, for replicas that lag.
     pub fn retain_log(&self, after: Option<Seq>) {
         self.partition.retain_log(after);
+        self.maintenance.start_what_is_due();
+    }
+
+    /// Keeps all entries after `after`, for a resharding.
+    pub fn keep_log(&self, after: Option<Seq>) {
+        self.partition.keep_log(after);
         self.maintenance.start_what_is_due();
     }
 

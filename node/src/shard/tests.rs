@@ -98,7 +98,7 @@ impl Rig {
         Partition::create(path, SPACE, IndexOptions::default(), engine.clone()).unwrap().close();
         let upkeep = SharedUpkeep::new(DiskMonitor::start(path, None, false).unwrap(), None);
         let supervisor = ShardSupervisor::start(upkeep).await.unwrap();
-        let shard = Shard::open(&supervisor, &engine, path).await.unwrap();
+        let shard = Shard::open(&supervisor, &engine, path, None).await.unwrap();
         Self { shard, supervisor, engine, files, folder }
     }
 
@@ -143,7 +143,8 @@ impl Rig {
 
     async fn reopen(&mut self) {
         self.shard.close().await;
-        self.shard = Shard::open(&self.supervisor, &self.engine, self.folder.path()).await.unwrap();
+        self.shard =
+            Shard::open(&self.supervisor, &self.engine, self.folder.path(), None).await.unwrap();
     }
 }
 

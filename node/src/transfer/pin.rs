@@ -52,7 +52,7 @@ impl LogPin {
             let catches_up = |shard: &&ShardRecord| {
                 shard.replica(id).is_some_and(|own| !own.in_sync && own.fault.is_none())
             };
-            let Some(shard) = record.shards.iter().find(catches_up) else { return };
+            let Some(shard) = record.all_shards().map(|it| it.1).find(catches_up) else { return };
             if shard.epoch != self.epoch
                 && let Ok(pin) = Self::take(&context, shard).await
             {

@@ -6,8 +6,8 @@ use super::{CollectionId, FileInfo, ReplicaId, Salvage, ShardBatch};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
     Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId, Progress,
-    QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, Result, Scalar, ScrollPage,
-    ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified,
+    QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, ReshardStatus, Result, Scalar,
+    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified,
 };
 
 #[tarpc::service(derive = [])]
@@ -80,6 +80,11 @@ pub trait CoordinatorService {
         filter: Option<Filter>,
         limit: u32,
     ) -> Result<Vec<(Scalar, u64)>>;
+
+    async fn start_reshard(name: String, shards: u32) -> Result<Option<u64>>;
+    /// Waits a moment for a running resharding to end.
+    async fn reshard_status(name: String) -> Result<Option<ReshardStatus>>;
+    async fn cancel_reshard(name: String) -> Result<bool>;
 }
 
 /// Names a bulk load. Its state is on the nodes, so any coordinator can carry it on.

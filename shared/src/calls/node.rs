@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::ReplicaId;
 use crate::{
-    Answer, Digest, Entry, Epoch, Error, Fields, Filter, LogState, OrphanStatus, PartitionInfo,
-    Piece, Point, PointId, Position, Progress, RequestId, Scroll, ScrollPage, Search, Seq,
-    ShardAnswer, ShardQuery, Source, Write,
+    Answer, Change, Digest, Entry, Epoch, Error, ErrorKind, Fields, Filter, LogState, OrphanStatus,
+    PartitionInfo, Piece, Point, PointId, Position, Progress, RequestId, Scroll, ScrollPage,
+    Search, Seq, ShardAnswer, ShardQuery, Source, Write,
 };
 
 #[tarpc::service(derive = [])]
@@ -68,6 +68,23 @@ pub trait NodeService {
     async fn salvage_page(replica: ReplicaId, from: Option<PointId>, limit: u32) -> Reply<Salvage>;
     /// Any in-sync replica answers it, as it does a search.
     async fn query(replica: ReplicaId, query: ShardQuery) -> Reply<ShardAnswer>;
+
+    // From a new shard to any in-sync replica of an old one. `None` says that the replica's log
+    // does not reach back to the cursor.
+    /// Starts to stream the points in `range`, as they are at the cursor or later.
+    async fn open_points(
+        replica: ReplicaId,
+        range: HashRange,
+        cursor: Position,
+    ) -> Reply<Option<PointStream>>;
+    /// The stream's next points, which may be none, or `None` at its end. It cannot be retried.
+    async fn read_points(replica: ReplicaId, stream: u64) -> Reply<Option<Vec<Point>>>;
+    /// The next committed changes in `range`. Without a cursor, it only tells where they end.
+    async fn read_changes(
+        replica: ReplicaId,
+        range: HashRange,
+        cursor: Option<Position>,
+    ) -> Reply<Option<ChangePage>>;
 }
 
 pub type Reply<T> = Result<T, Refusal>;
@@ -85,6 +102,21 @@ pub enum Refusal {
 impl Refusal {
     pub fn misdirected(why: impl std::fmt::Display) -> Self {
         Self::Misdirected(Error::unavailable(why))
+    }
+
+    /// Adds that the log does not hold the write as done, so that it is safe to send to another
+    /// shard. Release 0.1.0 would pass the mark on to its client.
+    #[must_use]
+    pub fn not_applied(self) -> Self {
+        match self {
+            Self::Misdirected(error) => Self::Misdirected(Error::not_found(error)),
+            failed => failed,
+        }
+    }
+
+    /// After any other refusal, the write may have been applied.
+    pub fn is_not_applied(&self) -> bool {
+        matches!(self, Self::Misdirected(error) if error.kind() == ErrorKind::NotFound)
     }
 }
 
@@ -195,6 +227,38 @@ pub struct FileInfo {
     pub size_bytes: u64,
     /// Tells it from another file of the same name and size.
     pub fingerprint: u64,
+}
+
+/// The ids of one shard among so many.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HashRange {
+    pub shard: u32,
+    pub shards: u32,
+}
+
+impl HashRange {
+    pub fn contains(self, id: PointId) -> bool {
+        crate::collection::shard_of(id, self.shards) == self.shard
+    }
+}
+
+/// A stream of some of a replica's points.
+#[derive(Clone, Copy, Debug)]
+pub struct PointStream {
+    pub number: u64,
+    /// All the replica's points, and the disk that it takes to build an index of them.
+    pub points: u64,
+    pub build_bytes: u64,
+}
+
+/// What some entries of a log do to one range of ids.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ChangePage {
+    pub changes: Vec<Change>,
+    /// The last of those entries.
+    pub through: Position,
+    /// No later one is committed.
+    pub is_last: bool,
 }
 
 /// What could be read of some points.

@@ -15,9 +15,9 @@ use crate::transport::{Link, MAX_CALL_TIME, Role, flatten, within};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
     Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Point, PointId, Progress,
-    QueryRequest, QueryResponse, RebuildState, RebuildStatus, Record, RecordPage, Result, Scalar,
-    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection, Source,
-    Verified,
+    QueryRequest, QueryResponse, RebuildState, RebuildStatus, Record, RecordPage, ReshardStatus,
+    Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection,
+    Source, Verified,
 };
 
 /// A connection to a coordinator. Clones share it, and any number of calls may be in flight.
@@ -269,6 +269,46 @@ impl Client {
     /// Stops the running rebuild. Says whether there was one.
     pub async fn cancel_rebuild(&self, name: &str) -> Result<bool> {
         flatten(self.service.cancel_rebuild(self.call(), name.into()).await)
+    }
+
+    /// Changes the number of shards while searches and writes go on, and waits. If the same change
+    /// is running, it waits for that one. The cluster carries on with it even if this call is dropped.
+    pub async fn reshard(
+        &self,
+        name: &str,
+        shards: u32,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<()> {
+        let name = self.describe(name).await?.name;
+        let Some(number) = self.start_reshard(&name, shards).await? else { return Ok(()) };
+        loop {
+            let status = self.reshard_status(&name).await?.filter(|it| it.number == number);
+            match status.map(|status| (status.state, status.progress)) {
+                Some((RebuildState::Running, now)) => progress(now),
+                Some((RebuildState::Done, _)) => return Ok(()),
+                Some((RebuildState::Failed(error), _)) => return Err(error),
+                Some(_) => return Err(Error::conflict("the resharding was cancelled")),
+                // A split may follow at once, and a server that is no cluster forgets at a restart.
+                None if self.describe(&name).await?.config.layout == number => return Ok(()),
+                None => return Err(Error::conflict("the resharding was given up: start it again")),
+            }
+        }
+    }
+
+    /// As [`Client::reshard`], without waiting. Answers the resharding's number, or `None` if the
+    /// collection has so many shards already.
+    pub async fn start_reshard(&self, name: &str, shards: u32) -> Result<Option<u64>> {
+        flatten(self.service.start_reshard(self.call(), name.into(), shards).await)
+    }
+
+    /// The running or last resharding. While one runs, this waits a moment for its end.
+    pub async fn reshard_status(&self, name: &str) -> Result<Option<ReshardStatus>> {
+        flatten(self.service.reshard_status(self.call(), name.into()).await)
+    }
+
+    /// Stops the running resharding, and keeps the old shards. Says whether there was one.
+    pub async fn cancel_reshard(&self, name: &str) -> Result<bool> {
+        flatten(self.service.cancel_reshard(self.call(), name.into()).await)
     }
 
     /// The compressed files of one shard as they are now, while writes go on.

@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 
 use super::table::calls;
 use crate::calls::{
-    Append, CoordinatorServiceRequest, CoordinatorServiceResponse, FileInfo, Heartbeat, LoadBatch,
-    LoadId, NodeHealth, NodeInventory, NodeServiceRequest, NodeServiceResponse, ReplicaId,
-    ReplicaInfo, ReplicaReport, Reply, Salvage, ShardBatch, SnapshotId, Stamp,
+    Append, ChangePage, CoordinatorServiceRequest, CoordinatorServiceResponse, FileInfo, HashRange,
+    Heartbeat, LoadBatch, LoadId, NodeHealth, NodeInventory, NodeServiceRequest,
+    NodeServiceResponse, PointStream, ReplicaId, ReplicaInfo, ReplicaReport, Reply, Salvage,
+    ShardBatch, SnapshotId, Stamp,
 };
 use crate::{
     AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
     Digest, Epoch, Fields, Filter, Group, GroupsRequest, LogState, PayloadEdit, PayloadPath, Piece,
     Point, PointId, Position, Progress, QueryRequest, QueryResponse, RebuildStatus, Record,
-    RecordPage, RequestId, Result, Scalar, Scroll, ScrollPage, ScrollRequest, Search,
-    SearchRequest, SearchResponse, Selection, Seq, ShardAnswer, ShardQuery, Source, Verified,
-    Write,
+    RecordPage, RequestId, ReshardStatus, Result, Scalar, Scroll, ScrollPage, ScrollRequest,
+    Search, SearchRequest, SearchResponse, Selection, Seq, ShardAnswer, ShardQuery, Source,
+    Verified, Write,
 };
 
 calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
@@ -69,6 +70,9 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     #[since(2)] 42 => QueryGroups { name: String, groups: GroupsRequest } -> Result<Vec<Group>>,
     #[since(2)] 43 => Facet { name: String, field: PayloadPath, filter: Option<Filter>, limit: u32 }
         -> Result<Vec<(Scalar, u64)>>,
+    #[since(2)] 60 => StartReshard { name: String, shards: u32 } -> Result<Option<u64>>,
+    #[since(2)] 61 => ReshardStatus { name: String } -> Result<Option<ReshardStatus>>,
+    #[since(2)] 62 => CancelReshard { name: String } -> Result<bool>,
 }}
 
 calls! { NodeServiceRequest, NodeServiceResponse {
@@ -107,4 +111,9 @@ calls! { NodeServiceRequest, NodeServiceResponse {
     #[since(2)] 27 => SalvagePage { replica: ReplicaId, from: Option<PointId>, limit: u32 }
         -> Reply<Salvage>,
     #[since(2)] 28 => Query { replica: ReplicaId, query: ShardQuery } -> Reply<ShardAnswer>,
+    #[since(2)] 40 => OpenPoints { replica: ReplicaId, range: HashRange, cursor: Position }
+        -> Reply<Option<PointStream>>,
+    #[since(2)] 41 => ReadPoints { replica: ReplicaId, stream: u64 } -> Reply<Option<Vec<Point>>>,
+    #[since(2)] 42 => ReadChanges { replica: ReplicaId, range: HashRange, cursor: Option<Position> }
+        -> Reply<Option<ChangePage>>,
 }}

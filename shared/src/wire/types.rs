@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::codec::{Reader, Wire, Writer, encode_list};
 use super::table::{enums, newtypes, structs};
 use crate::calls::{
-    Append, CollectionId, FileInfo, Heartbeat, LoadBatch, LoadId, NodeHealth, NodeInventory,
-    Refusal, ReplicaId, ReplicaInfo, ReplicaReport, Salvage, ShardBatch, SnapshotId, Stamp,
+    Append, ChangePage, CollectionId, FileInfo, HashRange, Heartbeat, LoadBatch, LoadId,
+    NodeHealth, NodeInventory, PointStream, Refusal, ReplicaId, ReplicaInfo, ReplicaReport,
+    Salvage, ShardBatch, SnapshotId, Stamp,
 };
 use crate::search::Recall;
 use crate::{
@@ -15,10 +16,11 @@ use crate::{
     Digest, Distance, Element, Entry, Epoch, Error, ErrorKind, Fields, Filter, Hit, IndexOptions,
     LogState, Metric, NamedVector, NodeStatus, OrphanStatus, PartitionInfo, PayloadEdit,
     PayloadIndex, PayloadPath, PayloadType, Piece, Point, PointId, Position, Progress,
-    RebuildState, RebuildStatus, Record, RecordPage, ReplicaStatus, RequestId, Rerank, Result,
-    Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams, SearchRequest,
-    SearchResponse, Selection, Seq, ShardStatus, Source, Space, SparseConfig, SparseVector,
-    TextOptions, Upkeep, Vector, VectorConfig, VectorEdit, VectorKind, Verified, Write,
+    RebuildState, RebuildStatus, Record, RecordPage, ReplicaStatus, RequestId, Rerank,
+    ReshardStatus, Result, Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams,
+    SearchRequest, SearchResponse, Selection, Seq, ShardStatus, Source, Space, SparseConfig,
+    SparseVector, TextOptions, Upkeep, Vector, VectorConfig, VectorEdit, VectorKind, Verified,
+    Write,
 };
 
 newtypes! {
@@ -51,6 +53,7 @@ structs! {
         #[since(2, essential)] listed_vectors: Option<Vec<NamedVector>>,
         #[since(2, essential)] text_options: Vec<(PayloadPath, TextOptions)>,
         #[since(2, informational)] hints: Option<String>,
+        #[since(2, informational)] layout: u64,
     }
     NamedVector { name: String, kind: VectorKind }
     VectorConfig {
@@ -196,6 +199,13 @@ enums! {
     }
 }
 
+// Resharding.
+structs! {
+    HashRange { shard: u32, shards: u32 }
+    PointStream { number: u64, points: u64, build_bytes: u64 }
+    ChangePage { changes: Vec<Change>, through: Position, is_last: bool }
+}
+
 // Sizes and status.
 structs! {
     Progress { phase: String, fraction: f32 }
@@ -253,6 +263,7 @@ structs! {
     CollectionStatus {
         name: String, replicas: u32, loading: bool, rebuild: Option<RebuildStatus>,
         shards: Vec<ShardStatus>,
+        #[since(2, informational)] reshard: Option<ReshardStatus>,
     }
     ShardStatus { epoch: u64, replicas: Vec<ReplicaStatus> }
     ReplicaStatus {
@@ -261,6 +272,9 @@ structs! {
         #[since(2, informational)] recall: Option<f32>,
     }
     RebuildStatus { number: u64, state: RebuildState, progress: Progress }
+    ReshardStatus {
+        number: u64, shards: u32, state: RebuildState, progress: Progress, targets: Vec<ShardStatus>,
+    }
 }
 enums! {
     RebuildState { 0 => Running, 1 => Done, 2 => Cancelled, 3 => Failed(error: Error) }

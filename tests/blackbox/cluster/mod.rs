@@ -12,6 +12,7 @@ mod loads;
 mod operations;
 mod queries;
 mod recovery;
+mod resharding;
 mod restarts;
 mod rig;
 mod selections;

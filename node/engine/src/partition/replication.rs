@@ -102,6 +102,11 @@ impl Partition {
         self.write(|writer| writer.log.read(after, writer.log.last().seq, max_bytes))
     }
 
+    /// Keeps all entries after `after`. It does not block.
+    pub fn keep_log(&self, after: Option<Seq>) {
+        self.0.retention.lock().needed_after = after;
+    }
+
     /// Keeps up to 1 GiB of merged entries after `after`, for replicas that lag. It does not block.
     pub fn retain_log(&self, after: Option<Seq>) {
         self.0.retention.lock().wanted_after = after;

@@ -41,6 +41,8 @@ pub enum Step {
     First(Write),
     /// The step before it must be in the log.
     Next(Remainder),
+    /// What another shard's log says of this one's ids.
+    Replay(Vec<Change>),
 }
 
 /// What is left of a write after some of its steps. Clones share the ids.
@@ -78,7 +80,10 @@ impl From<Write> for Step {
 impl Step {
     /// Whether what it does depends on the writes before it. Only such a write has several steps.
     pub fn reads_points(&self) -> bool {
-        !matches!(self, Self::First(Write::Upsert(_) | Write::Delete(Selection::Ids(_))))
+        !matches!(
+            self,
+            Self::First(Write::Upsert(_) | Write::Delete(Selection::Ids(_))) | Self::Replay(_)
+        )
     }
 
     /// Whether it only removes points.
@@ -122,6 +127,7 @@ impl Step {
                 Selection::Filter(filter) => filter.as_json().len(),
             },
             Self::Next(rest) => size_of_val(&rest.found[..]),
+            Self::Replay(changes) => changes.iter().map(|it| weight_bytes(it, 0) as usize).sum(),
         }
     }
 
@@ -157,6 +163,7 @@ impl Step {
                 Remainder::new(view, selection, Some(Edit::SetVectors(vectors)))?
             }
             Self::Next(rest) => rest,
+            Self::Replay(changes) => return Ok((changes, None)),
         };
         let most_bytes = if is_first { FIRST_STEP_BYTES } else { LATER_STEP_BYTES };
         let step_bytes = (limit_bytes / 4).clamp(1, most_bytes);

@@ -11,6 +11,8 @@ const RETAINED_BYTES: u64 = 1 << 30;
 pub(super) struct Retention {
     /// Replicas want the entries after this one.
     pub wanted_after: Option<Seq>,
+    /// A resharding needs those after this one, whatever their size.
+    pub needed_after: Option<Seq>,
     pins: Vec<Weak<Seq>>,
 }
 
@@ -30,7 +32,7 @@ impl Retention {
     /// How many of the `sealed` files (last entry and size, oldest first) can go.
     pub fn spare_files(&self, sealed: &[(Seq, u64)], covered: Seq) -> usize {
         let pinned = self.pins.iter().filter_map(Weak::upgrade).map(|after| *after);
-        let needed_after = pinned.fold(covered, Seq::min);
+        let needed_after = pinned.chain(self.needed_after).fold(covered, Seq::min);
         let unneeded = &sealed[..sealed.partition_point(|&(last, _)| last <= needed_after)];
         let mut kept_bytes = 0;
         let kept = unneeded.iter().rev().take_while(|&&(last, size_bytes)| {

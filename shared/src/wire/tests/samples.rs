@@ -174,6 +174,7 @@ pub(super) fn cluster_status(full: bool) -> ClusterStatus {
         loading: full,
         rebuild: full.then(|| RebuildStatus::new(2, RebuildState::Running, progress())),
         shards: vec![ShardStatus { epoch: 4, replicas: (0..3).map(replica).collect() }],
+        reshard: None,
     };
     ClusterStatus {
         healthy: full,

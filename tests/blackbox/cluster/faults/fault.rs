@@ -11,6 +11,7 @@ use super::proxy::Cut;
 pub const NODES: usize = 3;
 pub const COORDINATORS: usize = 2;
 pub const ETCD_MEMBERS: usize = 3;
+pub const MAX_SHARDS: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Victim {
@@ -46,6 +47,8 @@ pub enum Operation {
     Restart(usize),
     Drain(usize),
     AbortLoad,
+    /// To so many shards. It goes on through the faults that follow.
+    Reshard(u32),
     /// All of etcd starts again, empty or from an earlier snapshot, and is then recovered.
     LoseEtcd {
         restore: bool,
@@ -77,6 +80,7 @@ impl Fault {
             Self::Operator(Operation::Restart(any(NODES))),
             Self::Operator(Operation::Drain(any(NODES))),
             Self::Operator(Operation::AbortLoad),
+            Self::Operator(Operation::Reshard(1 + any(MAX_SHARDS) as u32)),
             Self::Operator(Operation::LoseEtcd { restore: false }),
             Self::Operator(Operation::LoseEtcd { restore: true }),
             Self::Operator(Operation::Clone(any(NODES))),
@@ -102,7 +106,9 @@ impl Fault {
             }
             Self::Blackout => (0..NODES).map(Victim::Node).collect(),
             Self::Operator(Operation::Restart(node)) => vec![Victim::Node(node)],
-            Self::Operator(Operation::Drain(_) | Operation::AbortLoad) => Vec::new(),
+            Self::Operator(Operation::Drain(_) | Operation::AbortLoad | Operation::Reshard(_)) => {
+                Vec::new()
+            }
             // These destroy a copy of something, so the others must be there.
             Self::Operator(_) => {
                 let servers =

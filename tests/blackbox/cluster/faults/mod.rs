@@ -22,10 +22,10 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use tokio::time::{sleep, timeout};
 
-use self::fault::{Fault, NODES};
+use self::fault::{Fault, MAX_SHARDS, NODES};
 use self::history::{NEVER, Registers};
 use self::nemesis::{Nemesis, name};
-use self::operator::{Operator, all_are_alive, save_etcd};
+use self::operator::{Operator, all_are_alive, reshard, save_etcd};
 use self::workload::{COLLECTION, FIRST_ID, SPACE, Workload, point};
 
 use crate::process::eventually;
@@ -38,7 +38,7 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test]
 async fn every_id_is_a_linearizable_register_under_faults() {
-    let (faults, seed) = (setting("FAULTS", 23), setting("FAULT_SEED", 1));
+    let (faults, seed) = (setting("FAULTS", 24), setting("FAULT_SEED", 1));
     let random = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
     let mut nemesis = Nemesis::start().await;
     let clients = nemesis.clients.clone();
@@ -67,8 +67,11 @@ async fn every_id_is_a_linearizable_register_under_faults() {
         workload.read(client, id).await.unwrap();
     }
     workload.search(client, workload.ids()).await.unwrap();
+    workload.scroll(client).await.unwrap();
     check(&workload.registers.into_inner().unwrap());
-    assert_eq!(client.verify(COLLECTION).await.unwrap().replicas, 6);
+    let verified = client.verify(COLLECTION).await.unwrap();
+    assert_eq!(verified.replicas, 2 * verified.shards);
+    println!("cutovers: {}", workload.layouts.into_inner().unwrap().len().saturating_sub(1));
     for work in ["flush", "join of runs", "consolidation", "build"] {
         println!("{work}: {}", nemesis.logged(&format!("a {work} has ended")));
     }
@@ -123,16 +126,20 @@ async fn torment(nemesis: &mut Nemesis, workload: &Workload, faults: u64, mut ra
     }
 }
 
-/// Keeps merges, garbage collections, rebuilds and moves under way. Faults may make any call fail.
+/// Keeps merges, garbage collections, rebuilds, reshardings and moves under way. Faults may make any call fail.
 async fn keep_up(clients: &[Client], mut random: StdRng) {
     loop {
         let client = &clients[random.random_range(0..clients.len())];
         let node = name(random.random_range(0..NODES));
         let task = async {
-            match random.random_range(0..8) {
+            match random.random_range(0..9) {
                 0 => client.start_rebuild(COLLECTION, 1).await.map(drop),
                 1 => client.set_draining(&node, true).await.map(drop),
                 2..5 => client.set_draining(&node, false).await.map(drop),
+                5 => match random.random_range(0..=MAX_SHARDS as u32) {
+                    0 => client.cancel_reshard(COLLECTION).await.map(drop),
+                    shards => reshard(client, shards).await,
+                },
                 _ => client.compact(COLLECTION).await,
             }
         };

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dvs_shared::{ClusterStatus, CollectionConfig, Load, Source};
+use dvs_shared::{Client, ClusterStatus, CollectionConfig, Load, Result, Source};
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -39,6 +39,7 @@ impl Operator {
             Operation::Restart(node) => nemesis.process(Victim::Node(node)).signal(Signal::TERM),
             // Other faults may make these calls fail.
             Operation::Drain(node) => drop(client.set_draining(&name(node), true).await),
+            Operation::Reshard(shards) => drop(reshard(&client, shards).await),
             Operation::AbortLoad => {
                 self.loads += 1;
                 let (name, source) =
@@ -87,6 +88,7 @@ impl Operator {
             Operation::Drain(node) => drop(client.set_draining(&name(node), false).await),
             // Dropping a load aborts it, and the nodes give up one whose abort does not arrive.
             Operation::AbortLoad => self.load = None,
+            Operation::Reshard(_) => {}
             Operation::LoseEtcd { .. } => {
                 // A node that has not registered yet may be the one that knows most.
                 nemesis.until("every node is there", all_are_alive).await;
@@ -125,6 +127,12 @@ impl Operator {
             }
         }
     }
+}
+
+/// Starts a resharding, in place of any rebuild.
+pub async fn reshard(client: &Client, shards: u32) -> Result<()> {
+    client.cancel_rebuild(COLLECTION).await?;
+    client.start_reshard(COLLECTION, shards).await.map(drop)
 }
 
 /// Replaces the snapshot that a restore starts from, unless a fault prevents that.

@@ -1,14 +1,14 @@
 //! Clients that write, delete, read and search a few ids, and record all of it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use dvs_shared::{
-    Client, Element, ErrorKind, Fields, Filter, Metric, Point, PointId, Result, SearchParams,
-    SearchRequest, Selection, Space,
+    Client, Element, ErrorKind, Fields, Filter, Metric, Point, PointId, Result, ScrollRequest,
+    SearchParams, SearchRequest, Selection, Space,
 };
 use rand::Rng;
 use rand::rngs::StdRng;
@@ -37,6 +37,8 @@ pub struct Workload {
     last_value: AtomicU32,
     pub stopped: AtomicBool,
     pub registers: Mutex<Registers>,
+    /// The sets of shards that the collection was seen to have.
+    pub layouts: Mutex<BTreeSet<u64>>,
 }
 
 pub fn point(id: u64, value: u32, random: &mut StdRng) -> Point {
@@ -54,8 +56,8 @@ fn excused<T>(outcome: Result<T>) -> Option<T> {
 
 impl Workload {
     pub fn new() -> Self {
-        let (calls, last_value, stopped, registers) = Default::default();
-        Self { started: Instant::now(), calls, last_value, stopped, registers }
+        let (calls, last_value, stopped, registers, layouts) = Default::default();
+        Self { started: Instant::now(), calls, last_value, stopped, registers, layouts }
     }
 
     pub fn now(&self) -> Duration {
@@ -79,7 +81,7 @@ impl Workload {
             let all = self.ids();
             let busy = all.end - BUSY_IDS..all.end;
             let id = random.random_range(busy.clone());
-            match random.random_range(0..20) {
+            match random.random_range(0..21) {
                 0..7 => {
                     let value = self.last_value.fetch_add(1, Relaxed) + 1;
                     let points = vec![point(id, value, &mut random)];
@@ -92,6 +94,7 @@ impl Workload {
                 9..14 => _ = excused(self.read(&client, id).await),
                 14 => _ = excused(self.read(&client, random.random_range(all)).await),
                 15..18 => _ = excused(self.search(&client, busy).await),
+                18 => _ = excused(self.scroll(&client).await),
                 _ => _ = excused(self.search_unfiltered(&client).await),
             }
             tokio::time::sleep(Duration::from_millis(random.random_range(5..60))).await;
@@ -114,6 +117,21 @@ impl Workload {
         let value = found.first().map(|point| SPACE.widen(&point.vector)[0] as u32);
         let read = (start..self.now(), Operation::Read(value));
         self.record(id, |register| register.operations.push(read));
+        Ok(())
+    }
+
+    /// Nobody writes the first ids, so a scroll and a count must see each of them once.
+    pub async fn scroll(&self, client: &Client) -> Result<()> {
+        let first = Vec::from_iter((0..100).map(PointId::from));
+        let page = client.scroll(COLLECTION, ScrollRequest::new(first.len(), Fields::NONE)).await?;
+        assert_eq!(Vec::from_iter(page.points.iter().map(|point| point.id)), first);
+        let filter = json!({"must": {"has_id": Vec::from_iter(0..100)}});
+        assert_eq!(
+            client.count(COLLECTION, Some(Filter::from_json(&filter.to_string())?)).await?,
+            100
+        );
+        let layout = client.describe(COLLECTION).await?.config.layout;
+        self.layouts.lock().unwrap().insert(layout);
         Ok(())
     }
 

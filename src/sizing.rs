@@ -1,6 +1,7 @@
 //! The model behind `dvs plan`: from what a point costs to shards, nodes and rebuild time.
 
 use anyhow::{Context, Result};
+use dvs_coordinator::DEFAULT_SPLIT_POINTS;
 use dvs_shared::{CollectionConfig, ComponentBytes, Element, MAX_SHARDS};
 use serde::Serialize;
 
@@ -8,8 +9,6 @@ use crate::budget::{MIB, estimate, fullest_shard};
 use crate::terminal::{bytes, counted};
 use crate::vectors::{self, FirstDense};
 
-/// Larger shards work, but take many hours to rebuild or to copy to another node.
-const USUAL_SHARD_POINTS: u64 = 100_000_000;
 const MAX_SHARD_POINTS: u64 = 1_000_000_000;
 /// The share of a node's memory and disk that a plan may fill.
 const FILL: f64 = 0.85;
@@ -111,7 +110,10 @@ impl Plan {
         replicas: u32,
         node: Node,
     ) -> Result<Self> {
-        let fewest = points.div_ceil(USUAL_SHARD_POINTS).min(MAX_SHARDS.into()) as u32;
+        // Larger shards would be split as soon as they are loaded.
+        let stay_whole =
+            |shards: &u32| fullest_shard(points, (*shards).into()) <= DEFAULT_SPLIT_POINTS;
+        let fewest = (1..MAX_SHARDS).find(stay_whole).unwrap_or(MAX_SHARDS);
         let most = fewest.saturating_mul(2).min(MAX_SHARDS);
         let best = |range: std::ops::RangeInclusive<u32>| {
             let plans = range

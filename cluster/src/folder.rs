@@ -100,29 +100,17 @@ impl Folders {
         Ok(records)
     }
 
-    /// The collection folders that are not served yet, each after its name: all, or the one that
-    /// `key` is about.
-    pub fn newcomers(&self, key: Option<&str>) -> Vec<(String, PathBuf)> {
-        let Layout::Many(root) = &self.layout else { return Vec::new() };
-        let names: Vec<String> = match key {
-            Some(key) => {
-                key.strip_prefix(record::COLLECTIONS).map(Into::into).into_iter().collect()
-            }
-            None => {
-                let entries = fs::read_dir(root).into_iter().flatten().flatten();
-                entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
-            }
-        };
-        let free = names.into_iter().filter(|name| self.is_free(name) && check_name(name).is_ok());
-        let folders = free.map(|name| (name.clone(), root.join(name)));
-        folders.filter(|(_, folder)| is_collection(folder)).collect()
+    /// The folder in which further collections may turn up.
+    pub fn root_of_many(&self) -> Option<PathBuf> {
+        matches!(self.layout, Layout::Many(_)).then(|| self.layout.root().into())
     }
 
-    fn is_free(&self, name: &str) -> bool {
+    /// Whether no collection or alias has this name.
+    pub fn is_free(&self, name: &str) -> bool {
         !self.held.contains_key(name) && !self.aliases.contains_key(name)
     }
 
-    /// Locks and reads one of the [`Folders::newcomers`], unless another call has since.
+    /// Locks and reads a collection folder that has turned up, unless another call has since.
     pub fn adopt_newcomer(&mut self, name: &str, folder: &Path) -> Result<Option<Record>> {
         if !self.is_free(name) {
             return Ok(None);

@@ -1,18 +1,19 @@
 //! The store of a single process: a map in memory, mirrored to collection folders.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::fs;
 use std::future::ready;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dvs_shared::{Error, Result};
+use dvs_shared::{Error, Result, check_name};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Backend, Event, Lease, Operation, Pending, Revision, Value, Watch};
-use crate::folder::{Folders, wait_until_quiet};
+use crate::folder::{Folders, is_collection, wait_until_quiet};
+use crate::record::COLLECTIONS;
 
 /// The transactions that a watch may fall behind by.
 const HISTORY_LENGTH: usize = 64;
@@ -46,10 +47,25 @@ impl Embedded {
     /// Takes in the collection folders that have turned up since the start: all, or that of `key`.
     /// Answers why the first of them that is left out cannot be served.
     async fn adopt(&self, key: Option<&str>) -> Result<()> {
-        let newcomers = self.0.lock().folders.as_ref().map(|folders| folders.newcomers(key));
-        let Some(newcomers) = newcomers.filter(|all| !all.is_empty()) else { return Ok(()) };
+        let root = self.0.lock().folders.as_ref().and_then(Folders::root_of_many);
+        let Some(root) = root else { return Ok(()) };
+        let mut names: Vec<String> = match key {
+            Some(key) => key.strip_prefix(COLLECTIONS).map(Into::into).into_iter().collect(),
+            None => {
+                let entries = fs::read_dir(&root).into_iter().flatten().flatten();
+                entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+            }
+        };
+        if let Some(folders) = &self.0.lock().folders {
+            names.retain(|name| folders.is_free(name));
+        }
+        names.retain(|name| check_name(name).is_ok() && is_collection(&root.join(name)));
+        if names.is_empty() {
+            return Ok(());
+        }
         let shared = self.0.clone();
-        let adopt = move |(name, folder): (String, PathBuf)| {
+        let adopt = move |name: String| {
+            let folder = root.join(&name);
             wait_until_quiet(&folder)?;
             let mut state = shared.lock();
             let adopted = state.folders.as_mut().map(|it| it.adopt_newcomer(&name, &folder));
@@ -59,7 +75,7 @@ impl Embedded {
             }
             Ok(())
         };
-        let outcomes = move || newcomers.into_iter().map(adopt).collect::<Vec<_>>();
+        let outcomes = move || names.into_iter().map(adopt).collect::<Vec<_>>();
         tokio::task::spawn_blocking(outcomes)
             .await
             .map_err(Error::unavailable)?

@@ -13,7 +13,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use dvs_shared::service::FileInfo;
-use dvs_shared::{CollectionConfig, Error, Result, Version};
+use dvs_shared::{Client, Collection, CollectionConfig, Error, Result, Version};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -22,6 +22,7 @@ use crate::folder::{
     SETTINGS, claim, is_own_name, lock_folder, mark_dropped, read_sealed, remove_unfinished,
     write_sealed, write_settings,
 };
+use crate::format::{seal, unseal};
 use crate::stored::{Persist, stored_struct};
 
 /// Release 0.1.0 removes a dropped collection's folder only if such names start with `shard-`.
@@ -41,7 +42,7 @@ pub struct BackupRecord {
 }
 
 /// One shard of a [`BackupRecord`].
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct ShardBackup {
     /// The sequence number of its last write.
     pub seq: u64,
@@ -72,6 +73,32 @@ stored_struct!(StoredFile for FileInfo {
 } added {});
 
 impl BackupRecord {
+    /// The files of a backup that belong to no shard: the collection's settings, and the record.
+    pub const FILES: [&str; 2] = [SETTINGS, RECORD];
+
+    /// A collection's settings and aliases as they are now, without its shards.
+    pub async fn of(client: &Client, name: &str) -> Result<Self> {
+        let Collection { name, config, .. } = client.describe(name).await?;
+        let aliases = client.aliases().await?.into_iter();
+        let aliases = aliases.filter(|(_, named)| *named == name).map(|(alias, _)| alias).collect();
+        Ok(Self { collection: name, config, aliases, shards: Vec::new() })
+    }
+
+    /// The bytes of its [`BackupRecord::FILES`].
+    pub fn to_files(&self) -> Result<[Vec<u8>; 2]> {
+        Ok([seal(&self.config_for(1))?, seal(self)?])
+    }
+
+    /// The settings of the collection that a backup was taken from, given the bytes of its
+    /// [`BackupRecord::FILES`]. A backup of release 0.1.0 has no record.
+    pub fn original_config(settings: &[u8], record: Option<&[u8]>) -> Result<CollectionConfig> {
+        let mut config: CollectionConfig = unseal(SETTINGS, settings)?;
+        if let Some(Self { config: had, .. }) = record.map(|it| unseal(RECORD, it)).transpose()? {
+            (config.replicas, config.min_in_sync) = (had.replicas, had.min_in_sync);
+        }
+        config.check().map(|()| config)
+    }
+
     /// `None` if the folder is not a backup, or is one of release 0.1.0.
     pub fn read(folder: &Path) -> Result<Option<Self>> {
         is_backup(folder).then(|| Self::read_existing(folder)).transpose()
@@ -87,9 +114,11 @@ impl BackupRecord {
         Ok(record)
     }
 
-    fn folder_config(&self) -> CollectionConfig {
+    /// The settings of a copy with this many replicas.
+    pub fn config_for(&self, replicas: u32) -> CollectionConfig {
         let mut config = self.config.clone();
-        (config.replicas, config.min_in_sync, config.layout) = (1, 1, 0);
+        (config.replicas, config.layout) = (replicas, 0);
+        config.min_in_sync = config.min_in_sync.min(replicas);
         config
     }
 }
@@ -149,7 +178,7 @@ impl NewBackup {
     /// Makes it a collection, in place of the earlier backup. Its shards must be durable.
     pub fn finish(self, record: &BackupRecord) -> Result<()> {
         let written = write_sealed(&self.folder.join(RECORD), record)
-            .and_then(|()| write_settings(&self.folder, &record.folder_config()));
+            .and_then(|()| write_settings(&self.folder, &record.config_for(1)));
         if written.is_err() {
             return written.and(self.abandon());
         }
@@ -174,7 +203,7 @@ impl EarlierBackup {
         };
         let (lock, folder) = (lock_folder(given)?, fs::canonicalize(given).map_err(io)?);
         let record = BackupRecord::read_existing(&folder)?;
-        if read_sealed::<CollectionConfig>(&folder.join(SETTINGS))? != record.folder_config() {
+        if read_sealed::<CollectionConfig>(&folder.join(SETTINGS))? != record.config_for(1) {
             return refuse("its settings have been changed since it was backed up");
         }
         for entry in fs::read_dir(&folder).map_err(io)? {

@@ -47,6 +47,7 @@ pub(crate) async fn configure(route: Route<'_>, change: ConfigChange) -> Result<
         let mut new = old.clone();
         apply(&mut new.config, &change)?;
         map.require(new.config.version(), "an index of this type")?;
+        crate::api::check_version(map, &new.config)?;
         map.check_fits(&new)?;
         if new.config.replicas > old.config.replicas {
             let mut random = StdRng::from_os_rng();

@@ -1,9 +1,12 @@
-//! Query fan-out, write routing, the controller, and the RPC and HTTP fronts.
+//! Query fan-out, write routing, the controller, and the RPC, HTTP and gRPC fronts.
 
+mod api;
 mod collections;
+mod connections;
 mod controller;
 mod coordinator;
 mod drain;
+pub mod grpc;
 pub mod http;
 mod load;
 mod maintenance;
@@ -22,5 +25,6 @@ mod snapshot;
 mod status;
 mod write;
 
+pub use api::Gateway;
 pub use controller::{ControllerSettings, DEFAULT_GRACE, DEFAULT_SPLIT_POINTS};
 pub use coordinator::Coordinator;

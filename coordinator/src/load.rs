@@ -38,6 +38,7 @@ pub(crate) async fn begin(
     let reserved = router.catalog.update(|map, changes| {
         check_free(map, &name)?;
         map.require(config.version(), "a collection with these vectors or indexes")?;
+        crate::api::check_version(map, &config)?;
         let record = Planner::new(map, &liveness, &mut random).place(config.clone())?;
         map.check_fits(&record)?;
         changes.rely_on_aliases(map);

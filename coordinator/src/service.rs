@@ -7,9 +7,9 @@ use dvs_shared::service::{CoordinatorService, FileInfo, LoadBatch, LoadId, Salva
 use dvs_shared::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
     Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId,
-    Progress, QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, ReshardStatus,
-    Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source,
-    VectorEdit, Verified, Version, Write, metrics,
+    Precondition, Progress, QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage,
+    ReshardStatus, Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse,
+    Selection, Source, VectorEdit, Verified, Version, Write, metrics,
 };
 use tarpc::context::Context;
 
@@ -263,13 +263,29 @@ impl CoordinatorService for Service {
         salvage::salvage(self.0.route(&cx, &name).await?, shard, from, limit).await
     }
 
-    async fn upsert_records(self, cx: Context, name: String, records: Vec<Record>) -> Result<()> {
+    async fn upsert_records(
+        self,
+        cx: Context,
+        name: String,
+        records: Vec<Record>,
+        condition: Option<Precondition>,
+    ) -> Result<()> {
         let route = self.0.route(&cx, &name).await?;
         let points = write::pack_records(&route, records)?;
-        write::write(route, Write::Upsert(points)).await
+        let Some(condition) = condition else {
+            return write::write(route, Write::Upsert(points)).await;
+        };
+        self.0.catalog.map().require(Version::V2, "a conditional upsert")?;
+        write::write(route, Write::UpsertIf(points, condition)).await
     }
 
-    async fn update_vectors(self, cx: Context, name: String, records: Vec<Record>) -> Result<()> {
+    async fn update_vectors(
+        self,
+        cx: Context,
+        name: String,
+        records: Vec<Record>,
+        filter: Option<Filter>,
+    ) -> Result<()> {
         let route = self.0.route(&cx, &name).await?;
         self.0.catalog.map().require(Version::V2, "an update of vectors")?;
         if let Some(record) = records.iter().find(|record| record.payload().is_some()) {
@@ -278,7 +294,11 @@ impl CoordinatorService for Service {
                 "the update of the vectors of id {id} has a payload"
             )));
         }
-        let edit = VectorEdit::Set(write::pack_records(&route, records)?);
+        let points = write::pack_records(&route, records)?;
+        let edit = match filter {
+            Some(filter) => VectorEdit::SetIf(points, filter),
+            None => VectorEdit::Set(points),
+        };
         write::write(route, Write::EditVectors(Selection::Ids(Vec::new()), edit)).await
     }
 

@@ -27,12 +27,15 @@ pub(crate) async fn write(mut route: Route<'_>, write: Write) -> Result<()> {
             edit.check()?;
             split(&route, selection, |part| Write::EditPayloads(part, edit.clone()))?
         }
+        Write::UpsertIf(points, condition) => {
+            let parts = route.split(points, |point| point.id).into_iter();
+            parts.map(|(shard, part)| (shard, Write::UpsertIf(part, condition.clone()))).collect()
+        }
         Write::EditVectors(_, VectorEdit::Set(points)) => {
-            let parts = route.split(points, |point| point.id).into_iter().map(|(shard, points)| {
-                let ids = Selection::Ids(points.iter().map(|point| point.id).collect());
-                (shard, Write::EditVectors(ids, VectorEdit::Set(points)))
-            });
-            parts.collect()
+            split_vectors(&route, points, VectorEdit::Set)
+        }
+        Write::EditVectors(_, VectorEdit::SetIf(points, filter)) => {
+            split_vectors(&route, points, |part| VectorEdit::SetIf(part, filter.clone()))
         }
         Write::EditVectors(selection, edit) => {
             split(&route, selection, |part| Write::EditVectors(part, edit.clone()))?
@@ -133,6 +136,18 @@ fn split(
     check_count(ids.len())?;
     let parts = route.split(ids, |id| *id).into_iter();
     Ok(parts.map(|(shard, ids)| (shard, write(Selection::Ids(ids)))).collect())
+}
+
+fn split_vectors(
+    route: &Route<'_>,
+    points: Vec<Point>,
+    edit: impl Fn(Vec<Point>) -> VectorEdit,
+) -> Vec<(usize, Write)> {
+    let parts = route.split(points, |point| point.id).into_iter().map(|(shard, points)| {
+        let ids = Selection::Ids(points.iter().map(|point| point.id).collect());
+        (shard, Write::EditVectors(ids, edit(points)))
+    });
+    parts.collect()
 }
 
 pub(crate) fn check_count(points: usize) -> Result<()> {

@@ -44,7 +44,7 @@ pub struct CollectionConfig {
     /// How the indexed fields of text are split into words, where that is not the default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub text_options: Vec<(PayloadPath, TextOptions)>,
-    /// A JSON object of what a front has been told and shows again. It changes no answer.
+    /// A JSON object of what a front has been told and shows again. Only the front reads it.
     #[doc(hidden)]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hints: Option<String>,

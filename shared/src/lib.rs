@@ -28,6 +28,7 @@ mod client;
 mod collection;
 mod error;
 mod filter;
+mod formula;
 mod index;
 mod log;
 #[cfg(feature = "rpc")]
@@ -68,6 +69,9 @@ pub use error::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use filter::{Area, Condition, FieldCondition, FieldTest, GeoPoint, Interval, Slice};
 pub use filter::{Filter, MAX_FILTER_BYTES, MAX_FILTER_CONDITIONS, MAX_FILTER_DEPTH, Scalar};
+pub use formula::Formula;
+#[doc(hidden)]
+pub use formula::FormulaInput;
 pub use index::{Codecs, ComponentBytes, IndexOptions, MAX_DEGREE, Progress};
 #[doc(hidden)]
 pub use log::{Change, Entry, LogState, RequestId};
@@ -76,7 +80,7 @@ pub use partition::{
     Answer, Digest, PartitionInfo, Scroll, ScrollPage, Search, Selection, SnapshotFile, Upkeep,
 };
 #[doc(hidden)]
-pub use partition::{VectorEdit, Write};
+pub use partition::{Precondition, VectorEdit, Write};
 #[doc(hidden)]
 pub use parts::{Part, Parts};
 pub use payload::{

@@ -43,6 +43,8 @@ struct Events {
     registry: Registry,
     http_seconds: Family<[Label; 1], Histogram>,
     http_responses: Family<[(&'static str, String); 2], Counter>,
+    grpc_seconds: Family<[Label; 1], Histogram>,
+    grpc_responses: Family<[(&'static str, String); 2], Counter>,
     call_seconds: Family<[(&'static str, String); 1], Histogram>,
     query_pages: Family<[Label; 1], Histogram>,
     queries: Family<[Label; 1], Counter>,
@@ -70,6 +72,12 @@ static EVENTS: LazyLock<Events> = LazyLock::new(|| {
             Family::new_with_constructor(seconds)
         ),
         http_responses: registered!("http_responses", "HTTP answers", Family::default()),
+        grpc_seconds: registered!(
+            "grpc_request_seconds",
+            "Time to answer a gRPC request",
+            Family::new_with_constructor(seconds)
+        ),
+        grpc_responses: registered!("grpc_responses", "gRPC answers", Family::default()),
         call_seconds: registered!(
             "call_seconds",
             "Time to answer a call of a service",
@@ -102,6 +110,13 @@ pub fn observe_http(route: &'static str, status: u16, took: Duration) {
     EVENTS.http_seconds.get_or_create(&[("route", route)]).observe(took.as_secs_f64());
     let labels = [("route", route.to_owned()), ("status", status.to_string())];
     EVENTS.http_responses.get_or_create(&labels).inc();
+}
+
+/// Counts a gRPC request, which ended with this status code.
+pub fn observe_grpc(method: &'static str, code: i32, took: Duration) {
+    EVENTS.grpc_seconds.get_or_create(&[("method", method)]).observe(took.as_secs_f64());
+    let labels = [("method", method.to_owned()), ("code", code.to_string())];
+    EVENTS.grpc_responses.get_or_create(&labels).inc();
 }
 
 /// Takes the seconds that a service of this process needs for a kind of call. A call that supersedes

@@ -30,6 +30,19 @@ pub enum Write {
     EditPayloads(Selection, PayloadEdit),
     /// Changes vectors, and treats ids in the same way.
     EditVectors(Selection, VectorEdit),
+    /// As `Upsert`, for those points that meet a condition just before the write.
+    UpsertIf(Vec<Point>, Precondition),
+}
+
+/// Which points of an upsert are stored. The others are passed over.
+#[derive(Clone, Debug)]
+pub struct Precondition {
+    /// Whether those with a new id are.
+    pub may_insert: bool,
+    /// Whether those that would replace a point are.
+    pub may_replace: bool,
+    /// What the point that is replaced must match.
+    pub filter: Option<Filter>,
 }
 
 /// A change to some vectors of points. Their others stay.
@@ -39,6 +52,8 @@ pub enum VectorEdit {
     Set(Vec<Point>),
     /// Removes the vectors at these positions.
     Delete(Vec<u8>),
+    /// As `Set`, for those points that match.
+    SetIf(Vec<Point>, Filter),
 }
 
 /// Queries that are searched in the same way.

@@ -32,6 +32,15 @@ impl PointId {
             Error::invalid(format_args!("id {text:.80} is neither an unsigned integer nor a UUID"))
         })
     }
+
+    /// A number, or a UUID with hyphens.
+    #[doc(hidden)]
+    pub fn to_json(self) -> serde_json::Value {
+        match self {
+            Self::Number(number) => number.into(),
+            Self::Uuid(_) => self.to_string().into(),
+        }
+    }
 }
 
 impl From<u64> for PointId {

@@ -1,8 +1,8 @@
 //! A query as a tree: its leaves search the collection, and each other node ranks what they found.
 
 use crate::{
-    Error, Fields, Filter, MAX_K, OrderBy, OrderValue, PayloadPath, PointId, Record, Result,
-    Scalar, SearchCost, SearchParams, SparseVector, VectorKind,
+    Error, Fields, Filter, Formula, MAX_K, OrderBy, OrderValue, PayloadPath, PointId, Record,
+    Result, Scalar, SearchCost, SearchParams, SparseVector, VectorKind,
 };
 
 /// The most levels of one [`Query`].
@@ -186,6 +186,8 @@ pub enum Ranking {
     Order(OrderBy),
     /// At random.
     Sample,
+    /// By a formula over the prefetches' scores and the payload, highest first.
+    Formula(Formula),
 }
 
 /// Where the vectors of [`Example::Point`]s are, if not in the vector that is searched.
@@ -232,7 +234,7 @@ pub struct Query {
     pub filter: Option<Filter>,
     /// Its `k` is the number of hits. The rest applies to a search of dense vectors.
     pub params: SearchParams,
-    /// Keeps the scores that are better. After a fusion, an equal one stays too.
+    /// Keeps the scores that are better. After a fusion or a formula, an equal one stays too.
     pub score_threshold: Option<f32>,
     /// Where examples that are given by id are.
     pub lookup: Option<Lookup>,
@@ -285,6 +287,7 @@ impl Query {
                 "this query has no scores for a threshold"
             }
             Ranking::Rrf { .. } | Ranking::Dbsf if lists == 0 => "a fusion needs prefetches",
+            Ranking::Formula(_) if lists == 0 => "a formula needs prefetches",
             Ranking::Rrf { k: 0, .. } => "the k of a fusion must be at least 1",
             Ranking::Rrf { weights, .. } if ![0, lists].contains(&weights.len()) => {
                 "a fusion needs one weight for each prefetch"

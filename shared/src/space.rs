@@ -56,10 +56,12 @@ impl Element {
     /// Converts values to their stored form. `F16` rounds to the nearest value that it has; a
     /// value that the type cannot hold at all, such as 1.5 or 300 for `U8`, is refused.
     pub fn narrow(self, values: &[f32]) -> Result<Vec<u8>> {
+        if self == Self::F32 {
+            return Ok(values.iter().flat_map(|value| value.to_le_bytes()).collect());
+        }
         let mut stored = Vec::with_capacity(values.len() * self.size_bytes());
         for (column, &value) in values.iter().enumerate() {
             match self {
-                Self::F32 => stored.extend(value.to_le_bytes()),
                 Self::F16 if f16::from_f32(value).is_finite() => {
                     stored.extend(f16::from_f32(value).to_le_bytes());
                 }

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use dvs_cluster::BackupRecord;
 use dvs_node::ShardSettings;
-use dvs_shared::{AliasChange, Collection, Load, MAX_REPLICAS, Source};
+use dvs_shared::{AliasChange, Load, MAX_REPLICAS, Source};
 
 use crate::budget::check_disk;
 use crate::interrupt::Interrupt;
@@ -36,8 +36,7 @@ pub async fn copy(from: &Target, to: &Target, replicas: u32, access: &Access) ->
     let mut source = from.open(access, ShardSettings::default()).await?;
     let original = describe_original(&mut source, from).await?;
     let size_bytes = source.client.info(&source.name).await?.bytes().total();
-    let mut config = original.config.clone();
-    (config.replicas, config.min_in_sync) = (replicas, config.min_in_sync.min(replicas));
+    let config = original.config_for(replicas);
     if let Target::Folder(folder) = to {
         ensure!(replicas == 1, "a folder holds one copy; --replicas needs a cluster");
         check_disk(folder, size_bytes, "copy the collection")?;
@@ -88,11 +87,8 @@ pub async fn copy(from: &Target, to: &Target, replicas: u32, access: &Access) ->
 /// collection that it was taken from. `source` takes the collection's own name, so that an alias
 /// which moves meanwhile cannot mix two collections.
 pub async fn describe_original(source: &mut Session, from: &Target) -> Result<BackupRecord> {
-    let Collection { name, config, .. } = source.client.describe(&source.name).await?;
-    let aliases = source.client.aliases().await?.into_iter();
-    let aliases = aliases.filter(|(_, named)| *named == name).map(|(alias, _)| alias).collect();
-    source.name.clone_from(&name);
-    let mut original = BackupRecord { collection: name, config, aliases, shards: Vec::new() };
+    let mut original = BackupRecord::of(&source.client, &source.name).await?;
+    source.name.clone_from(&original.collection);
     if let Target::Folder(folder) = from {
         match BackupRecord::read(folder) {
             Ok(None) => {}

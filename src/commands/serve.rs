@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use dvs_cluster::Layout;
+use dvs_coordinator::http::HttpFront;
 use dvs_shared::transport::{Listener, Role};
 use futures::future::OptionFuture;
 
 use crate::interrupt::Interrupt;
-use crate::server::{self, HttpLimits, Resources, SecurityFlags, Splitting};
+use crate::server::{self, GrpcPort, HttpLimits, Resources, SecurityFlags, Splitting};
 use crate::standalone::Standalone;
 
 #[derive(Debug, clap::Args)]
@@ -20,6 +21,11 @@ pub struct Args {
     #[arg(long, env = "DVS_HTTP", value_name = "ADDR", value_parser = server::address)]
     #[arg(default_value = "127.0.0.1:6333")]
     http: SocketAddr,
+    #[command(flatten)]
+    grpc: GrpcPort,
+    /// The folder for the snapshots that clients make [default: .snapshots in --data]
+    #[arg(long, env = "DVS_SNAPSHOTS", value_name = "DIR")]
+    snapshots: Option<PathBuf>,
     /// Where to serve RPC, for dvs://HOST:PORT/NAME and the Rust client [default: nowhere]
     #[arg(long, env = "DVS_LISTEN", value_name = "ADDR", value_parser = server::address)]
     listen: Option<SocketAddr>,
@@ -35,9 +41,13 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (stop, security) = (Interrupt::watch()?, args.protection.security()?);
-    let http = args.limits.bind(args.http, &security).await?;
+    // No collection's name starts with a dot.
+    let snapshots = args.snapshots.unwrap_or_else(|| args.data.join(".snapshots"));
+    let gateway = args.limits.gateway(&security, Some(snapshots))?;
+    let http = HttpFront::bind_for(gateway.clone(), args.http).await?;
     let rpc = args.listen.map(|address| Listener::bind(address, Role::Coordinator, security));
     let rpc = OptionFuture::from(rpc).await.transpose()?;
+    let grpc = args.grpc.bind(&gateway, Some(args.http)).await?;
     let standalone = Standalone::start(
         Layout::Many(args.data),
         args.resources.settings(),
@@ -47,10 +57,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let Standalone { node, coordinator } = &standalone;
 
     rpc.iter().for_each(|rpc| tracing::info!("serving RPC at dvs://{}", rpc.address()));
+    grpc.iter().for_each(|grpc| tracing::info!("serving gRPC at {}", grpc.url()));
     tracing::info!("serving HTTP at {}", http.url());
     tokio::join!(
         http.serve(Some(coordinator.client()), server::replicas_of(node), stop.wait()),
         OptionFuture::from(rpc.map(|rpc| rpc.serve(coordinator.link(), stop.wait()))),
+        OptionFuture::from(grpc.map(|grpc| grpc.serve(coordinator.client(), stop.wait()))),
     );
     standalone.stop().await;
     Ok(())

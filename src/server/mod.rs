@@ -1,6 +1,7 @@
 //! What the three servers have in common: flags and ports.
 
 mod etcd;
+mod grpc;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -8,11 +9,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::builder::BoolishValueParser;
-use dvs_coordinator::DEFAULT_SPLIT_POINTS;
-use dvs_coordinator::http::{DEFAULT_MAX_REQUESTS, HttpFront, HttpSettings, ReplicaSource};
+use dvs_coordinator::http::{DEFAULT_MAX_REQUESTS, HttpFront, ReplicaSource};
+use dvs_coordinator::{DEFAULT_SPLIT_POINTS, Gateway};
 use dvs_node::{Node, ShardSettings};
 use dvs_shared::{Result, Security};
 pub use etcd::Etcd;
+pub use grpc::GrpcPort;
 
 use crate::budget::{MIB, parse_size};
 use crate::target::Access;
@@ -53,13 +55,13 @@ impl SecurityFlags {
 }
 
 #[derive(Debug, clap::Args)]
-#[command(next_help_heading = "HTTP")]
+#[command(next_help_heading = "HTTP and gRPC")]
 pub struct HttpLimits {
-    /// A second key, which opens only the HTTP routes that change nothing
+    /// A second key, which opens only the HTTP routes and gRPC methods that change nothing
     #[arg(long, env = "DVS_READ_ONLY_KEY", hide_env_values = true, value_name = "KEY")]
     read_only_key: Option<String>,
-    /// The most HTTP reads, and the most writes, of one collection under way at once; further ones
-    /// are answered 429
+    /// The most reads, and the most writes, of one collection under way at once over HTTP and gRPC;
+    /// further ones are answered 429
     #[arg(long, env = "DVS_MAX_REQUESTS", value_name = "N", default_value_t = DEFAULT_MAX_REQUESTS)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     max_requests: u32,
@@ -67,9 +69,13 @@ pub struct HttpLimits {
 
 impl HttpLimits {
     pub async fn bind(&self, address: SocketAddr, security: &Security) -> Result<HttpFront> {
-        let (security, read_only_key) = (security.clone(), self.read_only_key.clone());
-        let max_requests = self.max_requests;
-        HttpFront::bind(HttpSettings { address, security, read_only_key, max_requests }).await
+        HttpFront::bind_for(self.gateway(security, None)?, address).await
+    }
+
+    pub fn gateway(&self, security: &Security, snapshots: Option<PathBuf>) -> Result<Arc<Gateway>> {
+        let gateway =
+            Gateway::new(security.clone(), self.read_only_key.as_deref(), self.max_requests)?;
+        Ok(Arc::new(gateway.with_snapshots(snapshots)))
     }
 }
 

@@ -7,6 +7,7 @@ mod certificate;
 mod cluster;
 mod fallback;
 mod formats;
+mod grpc;
 mod hybrid;
 mod idle;
 mod kill;

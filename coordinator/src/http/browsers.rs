@@ -17,8 +17,9 @@ use axum::http::{HeaderMap, Method, StatusCode};
 use axum::middleware::{Next, from_fn};
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 
-use super::admission::discard;
-use super::reply::ApiError;
+use super::reply::refusal;
+use crate::api::ApiError;
+use crate::api::admission::discard;
 
 /// How long a browser may remember the answer to a preflight.
 const PREFLIGHT_TIME: Duration = Duration::from_secs(3600);
@@ -56,7 +57,7 @@ pub(super) fn guard(router: Router, protection: Protection) -> Router {
              serve the page from localhost"
         );
         discard(request.into_body());
-        ApiError::new(StatusCode::FORBIDDEN, message).response(Instant::now())
+        refusal(ApiError::new(StatusCode::FORBIDDEN, message), Instant::now())
     }))
 }
 

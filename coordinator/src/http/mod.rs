@@ -1,44 +1,27 @@
-//! The HTTP front: a subset of Qdrant's REST API, `/metrics` and the dashboard.
+//! The HTTP front: Qdrant's REST API, `/metrics` and the dashboard.
 //!
-//! Qdrant's shapes stay in this module. Each route translates its request into calls of the same
-//! [`Client`] that RPC users have, so there is one query path and one write path.
+//! It only finds each request's operation and writes the answer. What a request means is in `api`.
 
-mod admission;
-mod aliases;
 mod browsers;
-mod call;
-mod cluster;
-mod collections;
-mod connections;
 mod dashboard;
-mod groups;
-mod hints;
-mod indexes;
-mod json;
-mod keys;
-mod query;
-mod reads;
-mod record;
 mod reply;
 mod routes;
+mod snapshots;
 mod table;
 #[cfg(test)]
 mod tests;
-mod tree;
-mod vectors;
-mod writes;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use dvs_shared::metrics::ReplicaMetrics;
-use dvs_shared::{Client, Error, Result, Security};
+use dvs_shared::{Client, Result, Security};
 use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 
-use self::admission::Admission;
 use self::browsers::Protection;
-use self::keys::Keys;
+use crate::Gateway;
+use crate::connections::{self, Limits, Service};
 
 /// The default of [`HttpSettings::max_requests`].
 pub const DEFAULT_MAX_REQUESTS: u32 = 256;
@@ -66,9 +49,7 @@ pub struct HttpSettings {
 pub struct HttpFront {
     socket: TcpListener,
     address: SocketAddr,
-    security: Security,
-    keys: Keys,
-    admission: Admission,
+    gateway: Arc<Gateway>,
     readiness: Readiness,
 }
 
@@ -76,13 +57,14 @@ impl HttpFront {
     /// Binds the port, unless that would let other machines in without a key.
     pub async fn bind(settings: HttpSettings) -> Result<Self> {
         let HttpSettings { address, security, read_only_key, max_requests } = settings;
-        security.check_listen(address)?;
-        let keys = Keys::new(security.key(), read_only_key.as_deref())?;
-        let refused = |cause| Error::conflict(format_args!("cannot listen on {address}: {cause}"));
-        let socket = TcpListener::bind(address).await.map_err(refused)?;
-        let address = socket.local_addr().map_err(refused)?;
-        let admission = Admission::new(max_requests);
-        Ok(Self { socket, address, security, keys, admission, readiness: Arc::new(|| Ok(())) })
+        let gateway = Gateway::new(security, read_only_key.as_deref(), max_requests)?;
+        Self::bind_for(Arc::new(gateway), address).await
+    }
+
+    /// As [`HttpFront::bind`], with keys and limits that a gRPC front may share.
+    pub async fn bind_for(gateway: Arc<Gateway>, address: SocketAddr) -> Result<Self> {
+        let (socket, address) = gateway.listen(address).await?;
+        Ok(Self { socket, address, gateway, readiness: Arc::new(|| Ok(())) })
     }
 
     /// Makes `/readyz` answer 503 with the reason while `readiness` fails. It is called for each
@@ -94,8 +76,7 @@ impl HttpFront {
 
     /// `http://` or `https://` and the bound address, with the port that the system chose.
     pub fn url(&self) -> String {
-        let scheme = if self.security.acceptor().is_some() { "https" } else { "http" };
-        format!("{scheme}://{}", self.address)
+        self.gateway.url(self.address)
     }
 
     /// Serves until `stop` is ready, then lets the requests under way finish. Without a `client`,
@@ -106,14 +87,15 @@ impl HttpFront {
         replicas: ReplicaSource,
         stop: impl Future<Output = ()>,
     ) {
-        let limits = connections::Limits::new(self.admission.capacity());
-        let router = routes::router(client, replicas, self.readiness, self.keys, self.admission);
-        let protection = match self.security.key() {
+        let (limits, security) =
+            (Limits::new(self.gateway.admission.capacity()), &self.gateway.security);
+        let router = routes::router(client, replicas, self.readiness, Arc::clone(&self.gateway));
+        let protection = match security.key() {
             Some(_) => Protection::Key,
             None if self.address.ip().to_canonical().is_loopback() => Protection::Loopback,
             None => Protection::None,
         };
         let router = browsers::guard(router, protection);
-        connections::serve(self.socket, self.security, router, limits, stop).await;
+        connections::serve(self.socket, security, Service::Http(router), limits, stop).await;
     }
 }

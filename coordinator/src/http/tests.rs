@@ -1,7 +1,7 @@
 //! The HTTP front on a real port, over a coordinator or a readiness check that fails.
 
-use dvs_shared::ErrorKind;
 use dvs_shared::service::{CoordinatorLink, CoordinatorServiceResponse};
+use dvs_shared::{Error, ErrorKind};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -36,7 +36,7 @@ async fn ask(address: SocketAddr, route: &str, body: &str) -> String {
 
 async fn answer_to_a_delete_that_fails(kind: ErrorKind) -> String {
     let client = Client::over(CoordinatorLink::in_process(move |_, _| async move {
-        Ok(CoordinatorServiceResponse::Delete(Err(Error::new(kind, "the cause"))))
+        Ok(CoordinatorServiceResponse::Describe(Err(Error::new(kind, "the cause"))))
     }));
     let front = bind().await;
     let (address, mut answer) = (front.address, String::new());

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use dvs_shared::PointId;
+
 use super::Ranked;
 
 /// See [`Ranking::Rrf`](dvs_shared::Ranking::Rrf).
@@ -41,7 +43,14 @@ fn sum(
     for (list, terms) in lists.iter().zip(terms) {
         list.iter().zip(terms).for_each(|(it, term)| *sums.entry(it.id).or_default() += term);
     }
-    let scores = sums.into_iter().map(|(id, sum)| (id, (sum as f32).min(f32::MAX)));
+    best_first(sums.into_iter().map(|(id, sum)| (id, (sum as f32).min(f32::MAX))), threshold)
+}
+
+/// The points whose scores reach `threshold`, highest first.
+pub(super) fn best_first(
+    scores: impl Iterator<Item = (PointId, f32)>,
+    threshold: Option<f32>,
+) -> Vec<Ranked> {
     let passing = scores.filter(|(_, score)| threshold.is_none_or(|bar| *score >= bar));
     let mut fused: Vec<_> = passing
         .map(|(id, score)| Ranked { id, score, distance: -score, order_value: None })

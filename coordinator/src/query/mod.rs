@@ -5,6 +5,7 @@
 
 mod examples;
 mod facet;
+mod formula;
 mod fusion;
 mod groups;
 mod mmr;
@@ -232,6 +233,10 @@ impl<'a> Runner<'a> {
                     fusion::by_rank(&lists, *k, weights, query.score_threshold)
                 }
                 (Ranking::Dbsf, _) => fusion::by_score(&lists, query.score_threshold),
+                (Ranking::Formula(formula), _) => {
+                    let ids = among.unwrap_or_default();
+                    self.by_formula(formula, (&lists, &ids), query.score_threshold).await?
+                }
                 (Ranking::Order(order), _) => self.in_order(order, (&scope, among), depth).await?,
                 (Ranking::Sample, _) => self.sample((&scope, among), depth).await?,
                 (Ranking::Id, _) => self.by_id(&scope, depth).await?,

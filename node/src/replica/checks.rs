@@ -86,7 +86,9 @@ impl Replica {
     /// The check before a client's write. A refusal here is sure to have changed nothing.
     pub async fn writable(&self, write: &Write) -> Reply<Arc<Primary>> {
         match write {
-            Write::Upsert(points) => self.check_owns(points.iter().map(|point| point.id))?,
+            Write::Upsert(points) | Write::UpsertIf(points, _) => {
+                self.check_owns(points.iter().map(|point| point.id))?
+            }
             Write::Delete(Selection::Ids(ids))
             | Write::EditPayloads(Selection::Ids(ids), _)
             | Write::EditVectors(Selection::Ids(ids), _) => self.check_owns(ids.iter().copied())?,

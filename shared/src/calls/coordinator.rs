@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use super::{CollectionId, FileInfo, ReplicaId, Salvage, ShardBatch};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Fields,
-    Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId, Progress,
-    QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, ReshardStatus, Result, Scalar,
-    ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source, Verified,
+    Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Piece, Point, PointId, Precondition,
+    Progress, QueryRequest, QueryResponse, RebuildStatus, Record, RecordPage, ReshardStatus,
+    Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Selection, Source,
+    Verified,
 };
 
 #[tarpc::service(derive = [])]
@@ -66,8 +67,16 @@ pub trait CoordinatorService {
         limit: u32,
     ) -> Result<Salvage>;
 
-    async fn upsert_records(name: String, records: Vec<Record>) -> Result<()>;
-    async fn update_vectors(name: String, records: Vec<Record>) -> Result<()>;
+    async fn upsert_records(
+        name: String,
+        records: Vec<Record>,
+        condition: Option<Precondition>,
+    ) -> Result<()>;
+    async fn update_vectors(
+        name: String,
+        records: Vec<Record>,
+        filter: Option<Filter>,
+    ) -> Result<()>;
     async fn delete_vectors(name: String, selection: Selection, vectors: Vec<String>)
     -> Result<()>;
     async fn get_records(name: String, ids: Vec<PointId>, fields: Fields) -> Result<Vec<Record>>;

@@ -14,10 +14,10 @@ use crate::service::{CoordinatorLink, CoordinatorServiceClient};
 use crate::transport::{Link, MAX_CALL_TIME, Role, flatten, within};
 use crate::{
     AliasChange, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange, Error,
-    Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Point, PointId, Progress,
-    QueryRequest, QueryResponse, RebuildState, RebuildStatus, Record, RecordPage, ReshardStatus,
-    Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse, Security, Selection,
-    Source, Verified,
+    Fields, Filter, Group, GroupsRequest, PayloadEdit, PayloadPath, Point, PointId, Precondition,
+    Progress, QueryRequest, QueryResponse, RebuildState, RebuildStatus, Record, RecordPage,
+    ReshardStatus, Result, Scalar, ScrollPage, ScrollRequest, SearchRequest, SearchResponse,
+    Security, Selection, Source, Verified,
 };
 
 /// A connection to a coordinator. Clones share it, and any number of calls may be in flight.
@@ -116,13 +116,35 @@ impl Client {
 
     /// As [`Client::upsert`], for records, which may have any of the collection's vectors.
     pub async fn upsert_records(&self, name: &str, records: Vec<Record>) -> Result<()> {
-        flatten(self.writes.upsert_records(self.call(), name.into(), records).await)
+        self.upsert_records_if(name, records, None).await
+    }
+
+    /// Each shard's primary tests the condition and stores the records in one step.
+    #[doc(hidden)]
+    pub async fn upsert_records_if(
+        &self,
+        name: &str,
+        records: Vec<Record>,
+        condition: Option<Precondition>,
+    ) -> Result<()> {
+        flatten(self.writes.upsert_records(self.call(), name.into(), records, condition).await)
     }
 
     /// Gives points the vectors of these records, and leaves their other vectors and their
     /// payloads. Ids count as in [`Client::edit_payloads`].
     pub async fn update_vectors(&self, name: &str, records: Vec<Record>) -> Result<()> {
-        flatten(self.writes.update_vectors(self.call(), name.into(), records).await)
+        self.update_vectors_if(name, records, None).await
+    }
+
+    /// Passes over the points that do not match at the moment of their change.
+    #[doc(hidden)]
+    pub async fn update_vectors_if(
+        &self,
+        name: &str,
+        records: Vec<Record>,
+        filter: Option<Filter>,
+    ) -> Result<()> {
+        flatten(self.writes.update_vectors(self.call(), name.into(), records, filter).await)
     }
 
     /// Removes the vectors of these names from points. Ids count as in [`Client::edit_payloads`].

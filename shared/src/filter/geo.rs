@@ -28,7 +28,7 @@ impl GeoPoint {
     }
 
     /// By the haversine formula.
-    fn distance_m(self, other: Self) -> f64 {
+    pub(crate) fn distance_m(self, other: Self) -> f64 {
         let haversine = |a: f64, b: f64| ((a.to_radians() - b.to_radians()) / 2.0).sin().powi(2);
         let cosines = self.lat.to_radians().cos() * other.lat.to_radians().cos();
         let sum = haversine(self.lat, other.lat) + cosines * haversine(self.lon, other.lon);

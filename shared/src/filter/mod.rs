@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 pub use condition::{Condition, FieldCondition, FieldTest, Interval, Scalar, Slice};
 pub use geo::{Area, GeoPoint};
+pub(crate) use parse::Keys;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{Error, PayloadKeys, PayloadPath, Point, PointId, Result, TextOptions, Version};
@@ -81,6 +82,12 @@ impl Filter {
     /// Whether it chooses the point with this id and payload, and without vectors.
     pub fn matches(&self, id: PointId, payload: Option<&[u8]>) -> bool {
         self.0.condition.holds(Some(id), &self.0.keys.parse(payload), &[])
+    }
+
+    /// As [`Filter::matches`], for a payload of which at least its keys have been parsed.
+    #[doc(hidden)]
+    pub fn matches_parsed(&self, id: PointId, payload: &serde_json::Value) -> bool {
+        self.0.condition.holds(Some(id), payload, &[])
     }
 
     /// As [`Filter::matches`], for a row of the index to which it is [bound](Filter::bind_vectors).

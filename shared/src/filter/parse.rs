@@ -53,10 +53,10 @@ fn too_deep() -> Error {
 }
 
 /// The keys of a JSON object that have not been understood yet.
-struct Keys(Map<String, Value>);
+pub(crate) struct Keys(pub Map<String, Value>);
 
 impl Keys {
-    fn of(value: Value, what: &str) -> Result<Self> {
+    pub fn of(value: Value, what: &str) -> Result<Self> {
         let Value::Object(mut entries) = value else {
             return Err(Error::invalid(format_args!("{what} must be a JSON object")));
         };
@@ -64,11 +64,11 @@ impl Keys {
         Ok(Self(entries))
     }
 
-    fn take(&mut self, key: &str) -> Option<Value> {
+    pub fn take(&mut self, key: &str) -> Option<Value> {
         self.0.remove(key)
     }
 
-    fn need(&mut self, key: &str) -> Result<Value> {
+    pub fn need(&mut self, key: &str) -> Result<Value> {
         self.take(key).ok_or_else(|| Error::invalid(format_args!("`{key}` is missing")))
     }
 
@@ -76,7 +76,7 @@ impl Keys {
         self.need("key")?.as_str().ok_or_else(|| Error::invalid("`key` must be a string"))?.parse()
     }
 
-    fn string(&mut self, key: &str) -> Result<Option<String>> {
+    pub fn string(&mut self, key: &str) -> Result<Option<String>> {
         match self.take(key) {
             None => Ok(None),
             Some(Value::String(text)) => Ok(Some(text)),
@@ -84,7 +84,7 @@ impl Keys {
         }
     }
 
-    fn finish<T>(self, parsed: T) -> Result<T> {
+    pub fn finish<T>(self, parsed: T) -> Result<T> {
         match self.0.keys().next() {
             Some(key) => Err(Error::invalid(format_args!("{key:?} is not supported here"))),
             None => Ok(parsed),

@@ -12,10 +12,10 @@ use crate::calls::{
 use crate::{
     AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
     Digest, Epoch, Fields, Filter, Group, GroupsRequest, LogState, PayloadEdit, PayloadPath, Piece,
-    Point, PointId, Position, Progress, QueryRequest, QueryResponse, RebuildStatus, Record,
-    RecordPage, RequestId, ReshardStatus, Result, Scalar, Scroll, ScrollPage, ScrollRequest,
-    Search, SearchRequest, SearchResponse, Selection, Seq, ShardAnswer, ShardQuery, Source,
-    Verified, Write,
+    Point, PointId, Position, Precondition, Progress, QueryRequest, QueryResponse, RebuildStatus,
+    Record, RecordPage, RequestId, ReshardStatus, Result, Scalar, Scroll, ScrollPage,
+    ScrollRequest, Search, SearchRequest, SearchResponse, Selection, Seq, ShardAnswer, ShardQuery,
+    Source, Verified, Write,
 };
 
 calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
@@ -59,8 +59,11 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     #[since(2)] 34 => CloseSnapshot { snapshot: SnapshotId } -> Result<()>,
     #[since(2)] 35 => Salvage { name: String, shard: u32, from: Option<PointId>, limit: u32 }
         -> Result<Salvage>,
-    #[since(2)] 36 => UpsertRecords { name: String, records: Vec<Record> } -> Result<()>,
-    #[since(2)] 37 => UpdateVectors { name: String, records: Vec<Record> } -> Result<()>,
+    #[since(2)] 36 => UpsertRecords {
+        name: String, records: Vec<Record>, condition: Option<Precondition>
+    } -> Result<()>,
+    #[since(2)] 37 => UpdateVectors { name: String, records: Vec<Record>, filter: Option<Filter> }
+        -> Result<()>,
     #[since(2)] 38 => DeleteVectors { name: String, selection: Selection, vectors: Vec<String> }
         -> Result<()>,
     #[since(2)] 39 => GetRecords { name: String, ids: Vec<PointId>, fields: Fields }

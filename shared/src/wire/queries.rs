@@ -3,7 +3,7 @@
 use super::codec::{Reader, Wire, Writer, encode_list};
 use super::table::{enums, structs};
 use crate::{
-    Example, Fields, Filter, Group, GroupsRequest, Hit, Leaf, Lookup, OrderBy, OrderValue,
+    Example, Fields, Filter, Formula, Group, GroupsRequest, Hit, Leaf, Lookup, OrderBy, OrderValue,
     PayloadPath, PointId, Query, QueryRequest, QueryResponse, Ranking, Record, Result, Scalar,
     ScoredRecord, SearchCost, SearchParams, ShardAnswer, ShardQuery, SparseVector, Target,
 };
@@ -51,6 +51,7 @@ enums! {
         4 => Dbsf,
         5 => Order(order: OrderBy),
         6 => Sample,
+        7 => Formula(formula: Formula),
     }
     Leaf {
         0 => Vector {
@@ -73,5 +74,15 @@ impl Wire for Box<str> {
 
     fn decode(input: &mut Reader<'_>) -> Result<Self> {
         String::decode(input).map(Self::from)
+    }
+}
+
+impl Wire for Formula {
+    fn encode(&self, out: &mut Writer) -> Result<()> {
+        encode_list(self.as_json().as_bytes(), out)
+    }
+
+    fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        Self::from_json(&String::decode(input)?)
     }
 }

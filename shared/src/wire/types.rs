@@ -15,8 +15,8 @@ use crate::{
     CollectionInfo, CollectionStatus, ComponentBytes, ConfigChange, CoordinatorStatus, Datatype,
     Digest, Distance, Element, Entry, Epoch, Error, ErrorKind, Fields, Filter, Hit, IndexOptions,
     LogState, Metric, NamedVector, NodeStatus, OrphanStatus, PartitionInfo, PayloadEdit,
-    PayloadIndex, PayloadPath, PayloadType, Piece, Point, PointId, Position, Progress,
-    RebuildState, RebuildStatus, Record, RecordPage, ReplicaStatus, RequestId, Rerank,
+    PayloadIndex, PayloadPath, PayloadType, Piece, Point, PointId, Position, Precondition,
+    Progress, RebuildState, RebuildStatus, Record, RecordPage, ReplicaStatus, RequestId, Rerank,
     ReshardStatus, Result, Scroll, ScrollPage, ScrollRequest, Search, SearchCost, SearchParams,
     SearchRequest, SearchResponse, Selection, Seq, ShardStatus, Source, Space, SparseConfig,
     SparseVector, TextOptions, Upkeep, Vector, VectorConfig, VectorEdit, VectorKind, Verified,
@@ -102,6 +102,7 @@ enums! {
 structs! {
     Point { id: PointId, vector: Vec<u8>, payload: Option<Vec<u8>> }
     Record { id: PointId, vectors: Vec<(String, Vector)>, payload: Option<Vec<u8>> }
+    Precondition { may_insert: bool, may_replace: bool, filter: Option<Filter> }
     RecordPage { records: Vec<Record>, next: Option<PointId> }
 }
 enums! {
@@ -118,8 +119,13 @@ enums! {
         1 => Delete(selection: Selection),
         2 => EditPayloads(selection: Selection, edit: PayloadEdit),
         #[since(2)] 3 => EditVectors(selection: Selection, edit: VectorEdit),
+        #[since(2)] 4 => UpsertIf(points: Vec<Point>, condition: Precondition),
     }
-    VectorEdit { 0 => Set(points: Vec<Point>), 1 => Delete(positions: Vec<u8>) }
+    VectorEdit {
+        0 => Set(points: Vec<Point>),
+        1 => Delete(positions: Vec<u8>),
+        2 => SetIf(points: Vec<Point>, filter: Filter),
+    }
     Vector {
         0 => Dense(values: Vec<u8>), 1 => Sparse(vector: SparseVector), 2 => Multi(rows: Vec<u8>),
     }

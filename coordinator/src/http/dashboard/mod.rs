@@ -6,13 +6,11 @@ use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
 };
 use axum::response::{IntoResponse, Response};
-use dvs_shared::{CollectionInfo, LOW_RECALL, PartitionInfo};
-use serde_json::json;
+use dvs_shared::{ClusterStatus, CollectionInfo, LOW_RECALL, PartitionInfo};
+use serde_json::{Value, json};
 
-use super::call::Call;
-use super::keys::Access::Read;
-use super::reply::{ApiResult, Reply};
 use super::routes::Routes;
+use crate::api::{Answer, ApiResult, Call, Kind, Operation};
 
 /// The page loads nothing from elsewhere, and the browser refuses to turn any string into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -35,15 +33,18 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/dashboard/view.js", SCRIPT, include_str!("view.js")),
 ];
 
+const STATUS: &Operation<ClusterStatus> =
+    &Operation { kind: Kind::Read, run: |call| Box::pin(status(call)) };
+const SUMMARY: &Operation<Value> =
+    &Operation { kind: Kind::Read, run: |call| Box::pin(summary(call)) };
+
+impl Answer for ClusterStatus {}
+
 pub(super) fn add_to(mut routes: Routes) -> Routes {
     for &(path, media_type, text) in FILES {
         routes = routes.add_public(path, move || file(media_type, text));
     }
-    routes.add("GET /dashboard/status", Read, status).add(
-        "GET /dashboard/collections/{name}",
-        Read,
-        summary,
-    )
+    routes.add("GET /dashboard/status", STATUS).add("GET /dashboard/collections/{name}", SUMMARY)
 }
 
 fn file(media_type: &'static str, text: &'static str) -> Response {
@@ -57,14 +58,14 @@ fn file(media_type: &'static str, text: &'static str) -> Response {
     (headers, text).into_response()
 }
 
-async fn status(call: Call) -> ApiResult {
-    Reply::of(call.client.status().await?)
+async fn status(call: Call) -> ApiResult<ClusterStatus> {
+    Ok(call.client.status().await?)
 }
 
-async fn summary(call: Call) -> ApiResult {
-    let info = call.client.info(&call.name).await?;
+async fn summary(call: Call) -> ApiResult<Value> {
+    let info = call.client.info(call.name()).await?;
     let sum = |figure: fn(&PartitionInfo) -> u64| info.shards.iter().map(figure).sum::<u64>();
-    Reply::of(json!({
+    Ok(json!({
         "points": info.points(),
         "buffered_points": sum(|shard| shard.buffered_points),
         "components": info.bytes(),

@@ -4,12 +4,12 @@
 //! steps, in id order, each against the points as they are by then. The cursor only moves forward,
 //! so a point is changed once even if it still matches afterwards.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use dvs_shared::{
-    Change, Error, Filter, PayloadEdit, Point, PointId, Result, Scroll, Selection, VectorEdit,
-    Write,
+    Change, Error, Filter, PayloadEdit, Point, PointId, Precondition, Result, Scroll, Selection,
+    VectorEdit, Write,
 };
 
 use super::timeline::weight_bytes;
@@ -67,8 +67,25 @@ pub struct Remainder {
 #[derive(Debug)]
 enum Edit {
     Payload(PayloadEdit),
-    SetVectors(HashMap<PointId, Vec<u8>>),
+    /// Only of the points that match, if there is a filter.
+    SetVectors(HashMap<PointId, Vec<u8>>, Option<Filter>),
     DeleteVectors(Vec<u8>),
+}
+
+impl Edit {
+    fn set_vectors(view: &View, points: Vec<Point>, filter: Option<Filter>) -> Result<Self> {
+        let (schema, mut vectors) = (view.schema(), HashMap::<_, Vec<u8>>::new());
+        for point in points {
+            schema.check_vectors(&point.vector)?;
+            let known = vectors.entry(point.id).or_default();
+            *known = schema.join(schema.parts(&point.vector).chain(schema.parts(known)));
+        }
+        Ok(Self::SetVectors(vectors, filter))
+    }
+
+    fn filter(&self) -> Option<&Filter> {
+        if let Self::SetVectors(_, filter) = self { filter.as_ref() } else { None }
+    }
 }
 
 impl From<Write> for Step {
@@ -115,9 +132,11 @@ impl Step {
     /// The memory that it holds while it waits.
     pub(super) fn size_bytes(&self) -> usize {
         match self {
-            Self::First(Write::Upsert(points) | Write::EditVectors(_, VectorEdit::Set(points))) => {
-                points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum()
-            }
+            Self::First(
+                Write::Upsert(points)
+                | Write::UpsertIf(points, _)
+                | Write::EditVectors(_, VectorEdit::Set(points) | VectorEdit::SetIf(points, _)),
+            ) => points.iter().map(|point| size_of_val(point) + point.size_bytes()).sum(),
             Self::First(
                 Write::Delete(selection)
                 | Write::EditPayloads(selection, _)
@@ -142,6 +161,13 @@ impl Step {
         let is_first = matches!(self, Self::First(_));
         let mut rest = match self {
             Self::First(Write::Upsert(points)) => return Ok((vec![Change::Upsert(points)], None)),
+            Self::First(Write::UpsertIf(points, condition)) => {
+                let points = meeting(view, points, &condition)?;
+                return Ok((
+                    Vec::from_iter((!points.is_empty()).then_some(Change::Upsert(points))),
+                    None,
+                ));
+            }
             Self::First(Write::Delete(Selection::Ids(ids))) => {
                 return Ok((vec![Change::Delete(ids)], None));
             }
@@ -154,13 +180,11 @@ impl Step {
                 Remainder::new(view, selection, Some(Edit::DeleteVectors(positions)))?
             }
             Self::First(Write::EditVectors(selection, VectorEdit::Set(points))) => {
-                let (schema, mut vectors) = (view.schema(), HashMap::<_, Vec<u8>>::new());
-                for point in points {
-                    schema.check_vectors(&point.vector)?;
-                    let known = vectors.entry(point.id).or_default();
-                    *known = schema.join(schema.parts(&point.vector).chain(schema.parts(known)));
-                }
-                Remainder::new(view, selection, Some(Edit::SetVectors(vectors)))?
+                Remainder::new(view, selection, Some(Edit::set_vectors(view, points, None)?))?
+            }
+            Self::First(Write::EditVectors(selection, VectorEdit::SetIf(points, filter))) => {
+                let edit = Edit::set_vectors(view, points, Some(filter))?;
+                Remainder::new(view, selection, Some(edit))?
             }
             Self::Next(rest) => rest,
             Self::Replay(changes) => return Ok((changes, None)),
@@ -244,7 +268,7 @@ impl Remainder {
         while spent_bytes < step_bytes && self.done < found.len() {
             let ids = &found[self.done..found.len().min(self.done + batch as usize)];
             let mut points = view.get(ids, true, false)?;
-            if let Some(filter) = &self.filter {
+            for filter in self.filter.iter().chain(edit.filter()) {
                 points = view.keep_matching(points, filter)?;
             }
             let mut points = points.into_iter().peekable();
@@ -265,6 +289,26 @@ impl Remainder {
         self.changed_points += edits.points;
         Ok(edits.changes)
     }
+}
+
+/// Those of `points` that may be stored, when they follow `view`.
+fn meeting(view: &View, mut points: Vec<Point>, condition: &Precondition) -> Result<Vec<Point>> {
+    let filter = condition.filter.as_ref().filter(|_| condition.may_replace);
+    let (mut present, mut replaceable) = (HashSet::new(), HashSet::new());
+    for batch in points.chunks(MAX_READ_BATCH as usize) {
+        let ids: Vec<_> = batch.iter().map(|point| point.id).collect();
+        let mut stored = view.get(&ids, filter.is_some(), false)?;
+        present.extend(stored.iter().map(|point| point.id));
+        if let Some(filter) = filter {
+            stored = view.keep_matching(stored, filter)?;
+        }
+        replaceable.extend(stored.iter().map(|point| point.id));
+    }
+    points.retain(|point| match present.contains(&point.id) {
+        true => condition.may_replace && replaceable.contains(&point.id),
+        false => condition.may_insert,
+    });
+    Ok(points)
 }
 
 fn ids_from(first: Option<PointId>, filter: Option<Filter>, limit: u64) -> Scroll {
@@ -334,7 +378,7 @@ impl<'a> Edits<'a> {
         let (schema, none) = (self.view.schema(), Vec::new());
         let (mut added, mut removed) = (&none, Vec::new());
         match edit {
-            Edit::SetVectors(vectors) => added = vectors.get(&point.id).unwrap_or(&none),
+            Edit::SetVectors(vectors, _) => added = vectors.get(&point.id).unwrap_or(&none),
             Edit::DeleteVectors(positions) => removed.clone_from(positions),
             Edit::Payload(edit) => {
                 let payload = edit.apply(point.payload.as_deref())?;

@@ -15,16 +15,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
-use axum::http::header::CONTENT_ENCODING;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
 use flate2::bufread::MultiGzDecoder;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::call::compute;
+use super::error::{ApiError, ApiResult};
 use super::keys::Access;
-use super::reply::{ApiError, ApiResult};
 
 /// The largest request body, as it is sent and once it is inflated.
 const MAX_BODY_BYTES: usize = 32 << 20;
@@ -32,27 +31,24 @@ const MAX_BODY_BYTES: usize = 32 << 20;
 /// The most bytes of request bodies and of unsent answers in one account.
 const MAX_HELD_BYTES: usize = 128 << 20;
 
-/// An answer up to this size is not charged: the limit on connections bounds those.
-const SMALL_ANSWER_BYTES: usize = 16 << 10;
-
 /// How much of a gzip body is inflated before the limits are checked again.
 const INFLATE_STEP_BYTES: u64 = 256 << 10;
 
 /// How long a body may take to arrive.
-const BODY_TIME: Duration = Duration::from_secs(60);
+pub(crate) const BODY_TIME: Duration = Duration::from_secs(60);
 
 /// The requests that share a limit.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Account {
+pub(crate) struct Account {
     pub access: Access,
-    /// The collection or alias in the path. Empty if there is none.
+    /// The collection or alias. Empty if there is none.
     pub name: Arc<str>,
     /// Changes to a collection itself count apart from writes of its points, because dropping it
     /// or lowering its consistency factor is the way out when those are stuck.
     pub changes_collection: bool,
 }
 
-pub(super) struct Admission {
+pub(crate) struct Admission {
     body_time: Duration,
     reads: Pools,
     writes: Pools,
@@ -64,9 +60,16 @@ struct Pools {
 }
 
 /// A request's place and the bytes of its body, which are given back when this is dropped.
-pub(super) struct Permit {
-    _request: Charge,
+pub(crate) struct Permit {
+    _request: Option<Charge>,
     bytes: Charge,
+}
+
+impl Permit {
+    /// Charges the memory that the request takes, as far as one account can hold it.
+    pub fn grow_to(&mut self, size_bytes: usize) -> ApiResult<()> {
+        self.bytes.grow_to(size_bytes.min(MAX_HELD_BYTES))
+    }
 }
 
 impl Admission {
@@ -90,25 +93,34 @@ impl Admission {
         }
     }
 
-    /// Decides on the head of a request alone, before any memory is taken for its body.
-    pub fn admit(&self, account: &Account, body: &Body) -> ApiResult<Permit> {
-        let declared_bytes = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-        check_size(declared_bytes)?;
-        let Pools { requests, bytes } = self.pools(account);
-        Ok(Permit {
-            _request: requests.charge(account, 1)?,
-            bytes: bytes.charge(account, declared_bytes)?,
-        })
+    /// Takes a place for a request that holds `size_bytes`.
+    pub fn admit(&self, account: &Account, size_bytes: usize) -> ApiResult<Permit> {
+        let request = self.pools(account).requests.charge(account, 1)?;
+        Ok(Permit { _request: Some(request), ..self.reserve(account, size_bytes)? })
     }
 
-    /// Reads a whole body. One that did not declare its length is charged as it arrives.
-    pub async fn read(&self, body: &mut Body, permit: &mut Permit) -> ApiResult<Vec<u8>> {
-        let mut whole = Vec::with_capacity(permit.bytes.amount);
+    /// Charges only bytes, for a request whose own account is not known until it has been read.
+    pub fn reserve(&self, account: &Account, size_bytes: usize) -> ApiResult<Permit> {
+        let bytes = self.pools(account).bytes.charge(account, size_bytes.min(MAX_HELD_BYTES))?;
+        Ok(Permit { _request: None, bytes })
+    }
+
+    /// Reads a whole body. `declared` finds its size in the bytes so far, if it can: the body is
+    /// then refused or charged before it takes the memory, and otherwise as it arrives.
+    pub async fn read(
+        &self,
+        body: &mut Body,
+        permit: &mut Permit,
+        declared: impl Fn(&[u8]) -> usize,
+    ) -> ApiResult<Vec<u8>> {
+        let mut whole = Vec::new();
         let reading = async {
             while let Some(chunk) = next_chunk(body).await? {
-                let size_bytes = whole.len() + chunk.len();
+                let start: &[u8] = if whole.is_empty() { &chunk } else { &whole };
+                let size_bytes = declared(start).max(whole.len() + chunk.len());
                 check_size(size_bytes)?;
                 permit.bytes.grow_to(size_bytes)?;
+                whole.reserve(size_bytes - whole.len());
                 whole.extend_from_slice(&chunk);
             }
             Ok::<_, ApiError>(())
@@ -120,22 +132,22 @@ impl Admission {
         Ok(whole)
     }
 
-    /// Charges an answer until its last byte has been sent.
-    pub fn hold(&self, account: &Account, answer: Vec<u8>) -> ApiResult<Bytes> {
+    /// Charges an answer until its last byte has been sent. One of up to `small_bytes` is free,
+    /// since a front's limit on connections bounds those.
+    pub fn hold(&self, account: &Account, answer: Vec<u8>, small_bytes: usize) -> ApiResult<Bytes> {
         struct Held {
             answer: Vec<u8>,
-            _charge: Charge,
+            _permit: Permit,
         }
         impl AsRef<[u8]> for Held {
             fn as_ref(&self) -> &[u8] {
                 &self.answer
             }
         }
-        if answer.len() <= SMALL_ANSWER_BYTES {
+        if answer.len() <= small_bytes {
             return Ok(answer.into());
         }
-        let charge = self.pools(account).bytes.charge(account, answer.len().min(MAX_HELD_BYTES))?;
-        Ok(Bytes::from_owner(Held { answer, _charge: charge }))
+        Ok(Bytes::from_owner(Held { _permit: self.reserve(account, answer.len())?, answer }))
     }
 }
 
@@ -222,21 +234,8 @@ async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, ApiError> {
     Ok(frame.transpose().map_err(broken)?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
-/// Whether the body is compressed. Encodings other than gzip are refused.
-pub(super) fn is_gzip(headers: &HeaderMap) -> ApiResult<bool> {
-    let Some(encoding) = headers.get(CONTENT_ENCODING) else { return Ok(false) };
-    match encoding.as_bytes().to_ascii_lowercase().as_slice() {
-        b"" | b"identity" => Ok(false),
-        b"gzip" | b"x-gzip" => Ok(true),
-        _ => Err(ApiError::new(
-            StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            format_args!("the content encoding {encoding:?} is not supported; use gzip, or none"),
-        )),
-    }
-}
-
 /// Inflates a gzip body, which is charged as it grows. However small it is, that may be much work.
-pub(super) async fn inflate(packed: Vec<u8>, mut permit: Permit) -> ApiResult<(Vec<u8>, Permit)> {
+pub(crate) async fn inflate(packed: Vec<u8>, mut permit: Permit) -> ApiResult<(Vec<u8>, Permit)> {
     compute(true, move || {
         let (mut decoder, mut whole) = (MultiGzDecoder::new(packed.as_slice()), Vec::new());
         let broken = |cause| ApiError::bad_request(format_args!("the body is not gzip: {cause}"));
@@ -251,7 +250,7 @@ pub(super) async fn inflate(packed: Vec<u8>, mut permit: Permit) -> ApiResult<(V
 
 /// Reads the rest of a refused request away. Closing the connection instead would reset it, and a
 /// client that is still sending would never see the refusal.
-pub(super) fn discard(body: Body) {
+pub(crate) fn discard(body: Body) {
     if !body.is_end_stream() {
         let mut chunks = body.into_data_stream();
         tokio::spawn(timeout(
@@ -261,7 +260,7 @@ pub(super) fn discard(body: Body) {
     }
 }
 
-fn check_size(size_bytes: usize) -> Result<(), ApiError> {
+pub(crate) fn check_size(size_bytes: usize) -> Result<(), ApiError> {
     if size_bytes <= MAX_BODY_BYTES {
         return Ok(());
     }
@@ -271,8 +270,6 @@ fn check_size(size_bytes: usize) -> Result<(), ApiError> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Instant;
-
     use futures::stream;
 
     use super::Access::{Read, Write};
@@ -284,8 +281,7 @@ mod tests {
 
     /// Admits requests with bodies of `size_bytes` until one is refused.
     fn fill(admission: &Admission, account: &Account, size_bytes: usize) -> Vec<Permit> {
-        let body = Body::from(vec![0; size_bytes]);
-        std::iter::from_fn(|| admission.admit(account, &body).ok()).collect()
+        std::iter::from_fn(|| admission.admit(account, size_bytes).ok()).collect()
     }
 
     #[test]
@@ -328,7 +324,7 @@ mod tests {
     #[test]
     fn unsent_answers_count_against_their_own_collection_until_they_are_dropped() {
         let admission = Admission::new(1);
-        let hold = |name, size_bytes| admission.hold(&account(Read, name), vec![0; size_bytes]);
+        let hold = |name, size_bytes| admission.hold(&account(Read, name), vec![0; size_bytes], 0);
         let unsent = hold("slow", MAX_HELD_BYTES).unwrap();
         assert!(hold("slow", 1 << 20).is_err());
         assert!(hold("other", 1 << 20).is_ok());
@@ -342,7 +338,7 @@ mod tests {
         let zeros = std::io::repeat(0).take(1 << 20);
         let mut encoder = flate2::read::GzEncoder::new(zeros, flate2::Compression::fast());
         encoder.read_to_end(&mut packed).unwrap();
-        let permit = admission.admit(&account(Read, "c"), &Body::empty()).unwrap();
+        let permit = admission.admit(&account(Read, "c"), 0).unwrap();
         let (whole, permit) = inflate(packed.clone(), permit).await.unwrap();
         assert_eq!(whole.len(), 1 << 20);
         assert_eq!(admission.reads.bytes.usage.lock().total, packed.len() + whole.len());
@@ -355,10 +351,10 @@ mod tests {
         let admission = Admission { body_time: Duration::from_millis(10), ..Admission::new(1) };
         let start = stream::iter([Ok::<_, std::io::Error>("{")]);
         let mut body = Body::from_stream(start.chain(stream::pending()));
-        let mut permit = admission.admit(&account(Read, "c"), &body).unwrap();
-        let error = admission.read(&mut body, &mut permit).await.unwrap_err();
-        assert_eq!(error.response(Instant::now()).status(), StatusCode::REQUEST_TIMEOUT);
+        let mut permit = admission.admit(&account(Read, "c"), 0).unwrap();
+        let error = admission.read(&mut body, &mut permit, |_| 0).await.unwrap_err();
+        assert_eq!(error.status, StatusCode::REQUEST_TIMEOUT);
         drop(permit);
-        assert!(admission.admit(&account(Read, "c"), &Body::empty()).is_ok());
+        assert!(admission.admit(&account(Read, "c"), 0).is_ok());
     }
 }

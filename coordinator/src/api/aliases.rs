@@ -1,23 +1,20 @@
-//! The routes for aliases.
+//! The operations for aliases.
 
 use dvs_shared::{AliasChange, check_name};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::call::Call;
-use super::json::{Json, Object};
-use super::reply::{ApiError, ApiResult, Reply};
+use super::error::{ApiError, ApiResult};
+use super::input::{Input, Object};
 
 /// The most actions in one request.
 const MAX_ACTIONS: usize = 1024;
 
-pub(super) async fn change(mut call: Call) -> ApiResult {
-    if call.name != "aliases" {
-        return Err(ApiError::bad_request("POST is not supported here; PUT creates a collection"));
-    }
-    let actions = |list: Json<'_>| list.list(MAX_ACTIONS, |one| one.object(action));
+pub(super) async fn change(mut call: Call) -> ApiResult<Value> {
+    let actions = |list: Input<'_>| list.list(MAX_ACTIONS, |one| one.object(action));
     let changes = call.read(move |body| body.required("actions", actions)).await?;
     call.client.change_aliases(changes).await?;
-    Reply::of(true)
+    Ok(true.into())
 }
 
 fn action(keys: &mut Object<'_>) -> ApiResult<AliasChange> {
@@ -41,22 +38,22 @@ fn action(keys: &mut Object<'_>) -> ApiResult<AliasChange> {
     keys.required(&kind, |details| details.object(read))
 }
 
-fn name(name: Json<'_>) -> ApiResult<String> {
+fn name(name: Input<'_>) -> ApiResult<String> {
     let name = name.string()?;
     check_name(&name).map_err(ApiError::over_limit)?;
     Ok(name)
 }
 
-pub(super) async fn list(call: Call) -> ApiResult {
+pub(super) async fn list(call: Call) -> ApiResult<Value> {
     listing(call.client.aliases().await?)
 }
 
-pub(super) async fn list_of_collection(call: Call) -> ApiResult {
+pub(super) async fn list_of_collection(call: Call) -> ApiResult<Value> {
     let name = call.client.describe(&call.name).await?.name;
     listing(call.client.aliases().await?.into_iter().filter(|(_, collection)| *collection == name))
 }
 
-fn listing(aliases: impl IntoIterator<Item = (String, String)>) -> ApiResult {
+fn listing(aliases: impl IntoIterator<Item = (String, String)>) -> ApiResult<Value> {
     let entry = |(alias, collection)| json!({"alias_name": alias, "collection_name": collection});
-    Reply::of(json!({"aliases": aliases.into_iter().map(entry).collect::<Vec<_>>()}))
+    Ok(json!({"aliases": aliases.into_iter().map(entry).collect::<Vec<_>>()}))
 }

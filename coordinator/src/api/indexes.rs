@@ -1,14 +1,15 @@
-//! The routes that make and remove payload indexes.
+//! The operations that make and remove payload indexes.
 
 use dvs_shared::{
     CollectionConfig, ConfigChange, PayloadIndex, PayloadPath, PayloadType, TextOptions,
 };
 use serde_json::Value;
 
-use super::call::Call;
+use super::call::{Call, Context};
+use super::error::ApiResult;
 use super::hints::Hints;
-use super::json::{Json, Object};
-use super::reply::{ApiResult, Reply};
+use super::input::{Input, Object};
+use super::writes::Completed;
 
 const TYPES: [(&str, PayloadType); 8] = [
     ("keyword", PayloadType::Keyword),
@@ -24,9 +25,12 @@ const TYPES: [(&str, PayloadType); 8] = [
 const HINTS: &[&str] =
     &["enable_hnsw", "is_principal", "is_tenant", "lookup", "memory", "on_disk", "prefix", "range"];
 
-pub(super) async fn create(mut call: Call) -> ApiResult {
-    let read = |body: &mut Object<'_>, config: &CollectionConfig| {
-        let field = body.required("field_name", Json::path)?;
+pub(super) async fn create(mut call: Call) -> ApiResult<Completed> {
+    let read = |body: &mut Object<'_>, Context { config, strict, .. }: &Context| {
+        let field = body.required("field_name", Input::path)?;
+        if config.payload_indexes.iter().all(|index| index.field != field) {
+            strict.check_indexes(config.payload_indexes.len() + 1)?;
+        }
         body.required("field_schema", |schema| {
             let params = if schema.is_object() { schema.value()? } else { Value::Null };
             let hints = shown_params(config, &field, params);
@@ -37,10 +41,10 @@ pub(super) async fn create(mut call: Call) -> ApiResult {
     for change in [index].into_iter().chain(hints) {
         call.client.configure(&collection.name, change).await?;
     }
-    Reply::completed()
+    Ok(Completed)
 }
 
-fn change(field: PayloadPath, schema: Json<'_>) -> ApiResult<ConfigChange> {
+fn change(field: PayloadPath, schema: Input<'_>) -> ApiResult<ConfigChange> {
     if !schema.is_object() {
         return Ok(ConfigChange::AddPayloadIndex(PayloadIndex {
             field,
@@ -69,11 +73,11 @@ fn shown_params(
     hints.changes(config).map(ConfigChange::PatchHints)
 }
 
-pub(super) async fn delete(call: Call) -> ApiResult {
+pub(super) async fn delete(call: Call) -> ApiResult<Completed> {
     let (field, collection) = (call.part.parse()?, call.client.describe(&call.name).await?);
     let hints = shown_params(&collection.config, &field, Value::Null);
     for change in [ConfigChange::DropPayloadIndex(field)].into_iter().chain(hints) {
         call.client.configure(&collection.name, change).await?;
     }
-    Reply::completed()
+    Ok(Completed)
 }

@@ -6,17 +6,17 @@ use dvs_shared::{Error, Result};
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use super::reply::ApiError;
+use super::error::ApiError;
 
-/// What a route does to the data.
+/// The key that an operation needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Access {
+pub(crate) enum Access {
     Read,
     Write,
 }
 
 /// Keys are compared by their digests, so that the time taken tells neither a prefix nor a length.
-pub(super) struct Keys {
+pub(crate) struct Keys {
     full: Option<Digest>,
     read_only: Option<Digest>,
 }

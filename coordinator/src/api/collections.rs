@@ -1,4 +1,4 @@
-//! The routes that make, describe, change and remove collections.
+//! The operations that make, describe, change and remove collections.
 
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ use dvs_shared::{
 use futures::future::join_all;
 use serde_json::{Map, Value, json};
 
-use super::call::Call;
+use super::call::{Call, Context};
+use super::error::{ApiError, ApiResult};
 use super::hints::{self, Hints};
-use super::json::{Json, Object};
-use super::reply::{ApiError, ApiResult, Reply};
+use super::input::{Input, Object};
 
 const DISTANCES: [(&str, Distance); 4] = [
     ("Euclid", Distance::L2),
@@ -27,13 +27,7 @@ const DATATYPES: [(&str, Datatype); 3] =
     [("float32", Datatype::F32), ("float16", Datatype::F16), ("uint8", Datatype::U8)];
 
 /// The hints of a collection, of its `params`, and of a vector.
-const HINTS: &[&str] = &[
-    "hnsw_config",
-    "optimizers_config",
-    "quantization_config",
-    "strict_mode_config",
-    "wal_config",
-];
+const HINTS: &[&str] = &["hnsw_config", "optimizers_config", "quantization_config", "wal_config"];
 const PARAMS_HINTS: &[&str] =
     &["id_tracker", "on_disk_payload", "payload", "read_fan_out_delay_ms", "read_fan_out_factor"];
 const VECTOR_HINTS: &[&str] = &["hnsw_config", "memory", "on_disk", "quantization_config"];
@@ -47,22 +41,22 @@ fn name_of<T: PartialEq>(choices: &[(&'static str, T)], value: T) -> Option<&'st
     choices.iter().find(|choice| choice.1 == value).map(|choice| choice.0)
 }
 
-pub(super) async fn list(call: Call) -> ApiResult {
+pub(super) async fn list(call: Call) -> ApiResult<Value> {
     let names = call.client.collections().await?.into_iter();
-    Reply::of(json!({"collections": names.map(|name| json!({"name": name})).collect::<Vec<_>>()}))
+    Ok(json!({"collections": names.map(|name| json!({"name": name})).collect::<Vec<_>>()}))
 }
 
-pub(super) async fn exists(call: Call) -> ApiResult {
+pub(super) async fn exists(call: Call) -> ApiResult<Value> {
     match call.client.describe(&call.name).await {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
-        found => Reply::of(json!({"exists": found.is_ok()})),
+        found => Ok(json!({"exists": found.is_ok()})),
     }
 }
 
-pub(super) async fn create(mut call: Call) -> ApiResult {
+pub(super) async fn create(mut call: Call) -> ApiResult<Value> {
     let config = call.read(new_config).await?;
     match call.client.create(&call.name, config).await {
-        Ok(()) => Reply::of(true),
+        Ok(()) => Ok(true.into()),
         // Clients look for these very words.
         Err(error) if error.kind() == ErrorKind::Conflict => Err(ApiError::new(
             StatusCode::CONFLICT,
@@ -96,14 +90,12 @@ fn new_config(body: &mut Object<'_>) -> ApiResult<CollectionConfig> {
 }
 
 fn take_hints(body: &mut Object<'_>, hints: &mut Hints) -> ApiResult<()> {
-    body.ignore_if_empty(&["metadata"]);
+    hints.take_metadata(body)?;
+    hints.take_strict_mode(body)?;
     hints.take(body, &["config"], HINTS)?;
     hints.take(body, &PARAMS, PARAMS_HINTS)?;
     body.ignore(VECTOR_HINTS);
-    match hints.is_true("/config/strict_mode_config/enabled") {
-        true => Err(ApiError::bad_request("strict_mode_config: strict mode is not supported")),
-        false => Ok(()),
-    }
+    Ok(())
 }
 
 /// Takes the hints of each vector under `key`, and gives `each` its name and its other settings.
@@ -132,7 +124,7 @@ fn for_each_vector(
 }
 
 fn replication(body: &mut Object<'_>) -> ApiResult<(Option<u32>, Option<u32>)> {
-    let copies = |number: Json<'_>| number.within(1..=MAX_REPLICAS);
+    let copies = |number: Input<'_>| number.within(1..=MAX_REPLICAS);
     let replicas = body.optional("replication_factor", copies)?;
     Ok((replicas, body.optional("write_consistency_factor", copies)?))
 }
@@ -154,9 +146,9 @@ fn idf(keys: &mut Object<'_>) -> ApiResult<Option<bool>> {
     keys.optional("modifier", |name| name.one_of(&[("none", false), ("idf", true)]))
 }
 
-pub(super) async fn update(mut call: Call) -> ApiResult {
-    let read = |body: &mut Object<'_>, config: &CollectionConfig| {
-        let (mut hints, mut changes, schema) = (Hints::default(), Vec::new(), config.schema());
+pub(super) async fn update(mut call: Call) -> ApiResult<Value> {
+    let read = |body: &mut Object<'_>, Context { config, schema, .. }: &Context| {
+        let (mut hints, mut changes) = (Hints::default(), Vec::new());
         take_hints(body, &mut hints)?;
         // All that can be changed of a dense vector is hints.
         for_each_vector(body, "vectors", &mut hints, |_, keys| {
@@ -183,14 +175,14 @@ pub(super) async fn update(mut call: Call) -> ApiResult {
     for change in changes {
         call.client.configure(&collection.name, change).await?;
     }
-    Reply::of(true)
+    Ok(true.into())
 }
 
-pub(super) async fn delete(call: Call) -> ApiResult {
-    Reply::of(call.client.drop_collection(&call.name).await?)
+pub(super) async fn delete(call: Call) -> ApiResult<Value> {
+    Ok(call.client.drop_collection(&call.name).await?.into())
 }
 
-pub(super) async fn describe(call: Call) -> ApiResult {
+pub(super) async fn describe(call: Call) -> ApiResult<Value> {
     let info = call.client.info(&call.name).await?;
     let failure = info.shards.iter().find_map(|shard| shard.error.as_ref());
     let status = match failure {
@@ -221,7 +213,7 @@ pub(super) async fn describe(call: Call) -> ApiResult {
     {
         *vectors = only;
     }
-    Reply::of(described)
+    Ok(described)
 }
 
 async fn payload_schema(client: &Client, info: &CollectionInfo) -> Map<String, Value> {

@@ -5,13 +5,13 @@ use dvs_shared::{
     SparseVector, Vector, VectorConfig, VectorKind,
 };
 
-use super::json::{Json, Object};
-use super::reply::{ApiError, ApiResult};
+use super::error::{ApiError, ApiResult};
+use super::input::{Input, Object};
 
 /// `record` with the vectors in `given`: a list for the unnamed one, or an object of names.
 pub(super) fn with_vectors(
     mut record: Record,
-    given: Json<'_>,
+    given: Input<'_>,
     schema: &Schema,
 ) -> ApiResult<Record> {
     for (name, vector) in by_name(given, schema, stored)? {
@@ -22,9 +22,9 @@ pub(super) fn with_vectors(
 
 /// What `read` makes of the value for each vector in `given`.
 pub(super) fn by_name<'a, T>(
-    given: Json<'a>,
+    given: Input<'a>,
     schema: &Schema,
-    read: impl Fn(Json<'a>, &VectorKind) -> ApiResult<T>,
+    read: impl Fn(Input<'a>, &VectorKind) -> ApiResult<T>,
 ) -> ApiResult<Vec<(String, T)>> {
     let kind = |name: &str| schema.kind(schema.position(name)?);
     let is_document = |keys: &mut Object<'_>| {
@@ -32,7 +32,7 @@ pub(super) fn by_name<'a, T>(
         keys.ignore_rest();
         Ok(model == Some(true))
     };
-    if !given.is_object() || (given.text().contains("\"model\"") && given.object(is_document)?) {
+    if !given.is_object() || (given.may_have("model") && given.object(is_document)?) {
         return Ok(vec![(String::new(), read(given, kind("")?)?)]);
     }
     given.object(|names| {
@@ -45,8 +45,8 @@ pub(super) fn by_name<'a, T>(
     })
 }
 
-pub(super) fn stored(given: Json<'_>, kind: &VectorKind) -> ApiResult<Vector> {
-    let narrow = |row: Json<'_>, config: &VectorConfig| {
+pub(super) fn stored(given: Input<'_>, kind: &VectorKind) -> ApiResult<Vector> {
+    let narrow = |row: Input<'_>, config: &VectorConfig| {
         let (values, space) = (row.floats()?, config.space());
         space.check_query(&values)?;
         Ok(space.element.narrow(&values)?)
@@ -62,13 +62,13 @@ pub(super) fn stored(given: Json<'_>, kind: &VectorKind) -> ApiResult<Vector> {
 }
 
 /// A point's id, or a vector of this kind.
-pub(super) fn example(given: Json<'_>, kind: &VectorKind) -> ApiResult<Example> {
+pub(super) fn example(given: Input<'_>, kind: &VectorKind) -> ApiResult<Example> {
     if !given.is_list() && !given.is_object() {
         return given.id().map(Example::Point);
     }
     let example = match kind {
         VectorKind::Dense(_) => Example::Dense(given.floats()?),
-        VectorKind::Multi(_) => Example::Multi(rows(given, MAX_EXAMPLE_ROWS, Json::floats)?),
+        VectorKind::Multi(_) => Example::Multi(rows(given, MAX_EXAMPLE_ROWS, Input::floats)?),
         _ => Example::Sparse(sparse(given, Bm25::query)?),
     };
     kind.check_example(&example)?;
@@ -77,37 +77,35 @@ pub(super) fn example(given: Json<'_>, kind: &VectorKind) -> ApiResult<Example> 
 
 /// A plain list of numbers counts as one row.
 fn rows<'a, T>(
-    given: Json<'a>,
+    given: Input<'a>,
     most: usize,
-    read: impl Fn(Json<'a>) -> ApiResult<T>,
+    read: impl Fn(Input<'a>) -> ApiResult<T>,
 ) -> ApiResult<Vec<T>> {
-    let inside = given.text().strip_prefix('[').map(str::trim_ascii_start);
-    if inside.is_some_and(|inside| inside.starts_with(['[', ']'])) {
+    if given.is_list_of_lists() {
         return given.list(most, read);
     }
     Ok(vec![read(given)?])
 }
 
 /// Indices with their values, or a text for BM25.
-fn sparse(given: Json<'_>, embed: fn(&Bm25, &str) -> Vec<(u32, f32)>) -> ApiResult<SparseVector> {
+fn sparse(given: Input<'_>, embed: fn(&Bm25, &str) -> Vec<(u32, f32)>) -> ApiResult<SparseVector> {
     if !given.is_object() {
         return Err(ApiError::bad_request("the vector is sparse: give \"indices\" and \"values\""));
     }
     given.object(|keys| {
-        if let Some(model) = keys.optional("model", Json::string)? {
+        if let Some(model) = keys.optional("model", Input::string)? {
             if !["qdrant/bm25", "bm25"].iter().any(|known| model.eq_ignore_ascii_case(known)) {
                 return Err(ApiError::bad_request(format_args!(
                     "inference by {model:?} is not supported; the only model is \"qdrant/bm25\""
                 )));
             }
             let options =
-                keys.optional("options", |options| Ok(Bm25::from_json(options.text())?))?;
-            let text = keys.required("text", Json::string)?;
+                keys.optional("options", |options| Ok(Bm25::from_json(&options.text())?))?;
+            let text = keys.required("text", Input::string)?;
             return Ok(SparseVector::new(embed(&options.unwrap_or_default(), &text))?);
         }
-        let index = |index: Json<'_>| index.within(0..=u32::MAX);
-        let indices = keys.required("indices", |all| all.list(MAX_SPARSE_VALUES, index))?;
-        let values = keys.required("values", |all| all.list(MAX_SPARSE_VALUES, Json::float))?;
+        let indices = keys.required("indices", |all| all.indices(MAX_SPARSE_VALUES))?;
+        let values = keys.required("values", |all| all.numbers(MAX_SPARSE_VALUES))?;
         if indices.len() != values.len() {
             let (indices, values) = (indices.len(), values.len());
             return Err(ApiError::over_limit(format_args!(

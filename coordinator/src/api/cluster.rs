@@ -3,7 +3,6 @@
 //! Qdrant's peers are our nodes and coordinators. Every coordinator answers as the controller
 //! would. There is no Raft log to tell of, since etcd holds the cluster's map.
 
-use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use axum::http::StatusCode;
@@ -13,19 +12,7 @@ use ring::digest::{SHA256, digest};
 use serde_json::{Map, Value, json};
 
 use super::call::Call;
-use super::keys::Access::Read;
-use super::reply::{ApiError, ApiResult, Reply};
-use super::routes::Routes;
-
-static STARTED: LazyLock<SystemTime> = LazyLock::new(SystemTime::now);
-
-pub(super) fn add_to(routes: Routes) -> Routes {
-    LazyLock::force(&STARTED);
-    routes
-        .add("GET /cluster", Read, cluster)
-        .add("GET /collections/{name}/cluster", Read, collection)
-        .add("GET /telemetry", Read, telemetry)
-}
+use super::error::{ApiError, ApiResult};
 
 /// A number for a node's name or a coordinator's address, which JavaScript holds exactly.
 fn peer_id(name: &str) -> u64 {
@@ -57,10 +44,10 @@ fn peers(status: &ClusterStatus) -> Map<String, Value> {
     nodes.chain(coordinators).map(peer).collect()
 }
 
-async fn cluster(call: Call) -> ApiResult {
+pub(super) async fn cluster(call: Call) -> ApiResult<Value> {
     let status = call.client.status().await?;
     if local_node(&status).is_some() {
-        return Reply::of(json!({"status": "disabled"}));
+        return Ok(json!({"status": "disabled"}));
     }
     let leader = status.controller.as_deref().map(peer_id);
     let now = format_rfc3339_seconds(SystemTime::now()).to_string();
@@ -70,7 +57,7 @@ async fn cluster(call: Call) -> ApiResult {
             json!({"consensus_thread_status": "stopped_with_err", "err": "there is no controller"})
         }
     };
-    Reply::of(json!({
+    Ok(json!({
         "status": "enabled",
         "peer_id": own_id(&status),
         "peers": peers(&status),
@@ -98,7 +85,7 @@ fn state(replica: &ReplicaStatus, loading: bool) -> &'static str {
     }
 }
 
-async fn collection(call: Call) -> ApiResult {
+pub(super) async fn collection(call: Call) -> ApiResult<Value> {
     let name = call.client.describe(&call.name).await?.name;
     let status = call.client.status().await?;
     let collection = status.collections.iter().find(|it| it.name == name).ok_or_else(|| {
@@ -122,7 +109,7 @@ async fn collection(call: Call) -> ApiResult {
             }
         }
     }
-    Reply::of(json!({
+    Ok(json!({
         "peer_id": own_id(&status),
         "shard_count": collection.shards.len(),
         "local_shards": local,
@@ -132,14 +119,14 @@ async fn collection(call: Call) -> ApiResult {
 }
 
 /// Holds no name or address, so `anonymize` has nothing to hide.
-async fn telemetry(call: Call) -> ApiResult {
+pub(super) async fn telemetry(call: Call) -> ApiResult<Value> {
     let status = call.client.status().await?;
-    Reply::of(json!({
+    Ok(json!({
         "id": own_id(&status).to_string(),
         "app": {
             "name": "dvs",
             "version": env!("CARGO_PKG_VERSION"),
-            "startup": format_rfc3339_seconds(*STARTED).to_string(),
+            "startup": format_rfc3339_seconds(call.gateway.started).to_string(),
         },
         "collections": {"number_of_collections": status.collections.len()},
         "cluster": {"enabled": local_node(&status).is_none()},

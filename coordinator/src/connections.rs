@@ -1,19 +1,27 @@
 //! Accepts connections, with or without TLS, and keeps a silent peer from holding one for ever.
 
+use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::Response;
 use dvs_shared::Security;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use futures::future::BoxFuture;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 use tower_http::normalize_path::NormalizePath;
 
 /// The most connections that stay open between requests.
@@ -34,10 +42,40 @@ const STALL_TIME: Duration = Duration::from_secs(30);
 /// How long a server that is told to stop lets its requests run.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(5);
 
+/// The most requests on one gRPC connection. It is above the default limits of admission, so that
+/// an overloaded server refuses, and its clients do not queue.
+const MAX_STREAMS: u32 = 1024;
+
+/// What a gRPC client may send ahead on one connection, and in one frame.
+const WINDOW_BYTES: u32 = 4 << 20;
+const FRAME_BYTES: u32 = 256 << 10;
+
+/// How long a gRPC connection beyond [`MAX_KEEP_ALIVE`] may go without a request.
+const SHORT_IDLE_TIME: Duration = Duration::from_secs(1);
+
+pub(crate) type Handler = Arc<dyn Fn(Request) -> BoxFuture<'static, Response> + Send + Sync>;
+
+/// What a port speaks, and what answers there.
+#[derive(Clone)]
+pub(crate) enum Service {
+    Http(Router),
+    Grpc(Handler),
+}
+
+impl Service {
+    fn acceptor(&self, security: &Security) -> Option<TlsAcceptor> {
+        let mut config = security.acceptor()?.config().as_ref().clone();
+        if matches!(self, Self::Grpc(_)) {
+            config.alpn_protocols = vec![b"h2".into()];
+        }
+        Some(Arc::new(config).into())
+    }
+}
+
 /// Clients that retry against a stuck collection never let their connections go idle. So beyond
 /// `keep_alive`, a connection is closed after one request, and there is room for more of those
 /// than can be admitted.
-pub(super) struct Limits {
+pub(crate) struct Limits {
     keep_alive: usize,
     /// Further connections wait in the kernel's queue.
     total: usize,
@@ -52,15 +90,15 @@ impl Limits {
     }
 }
 
-pub(super) async fn serve(
+pub(crate) async fn serve(
     socket: TcpListener,
-    security: Security,
-    router: Router,
+    security: &Security,
+    service: Service,
     limits: Limits,
     stop: impl Future<Output = ()>,
 ) {
     let (mut connections, mut stop) = (JoinSet::new(), pin!(stop));
-    let (stopping, _) = watch::channel(());
+    let ((stopping, _), tls) = (watch::channel(()), service.acceptor(security));
     let keep_alive = Arc::new(Semaphore::new(limits.keep_alive));
     loop {
         let accepted = tokio::select! {
@@ -71,12 +109,8 @@ pub(super) async fn serve(
         match accepted {
             Ok((stream, peer)) => {
                 let permit = Arc::clone(&keep_alive).try_acquire_owned().ok();
-                let session = Session {
-                    router: router.clone(),
-                    stopping: stopping.subscribe(),
-                    keep_alive: permit,
-                };
-                let served = session.open(stream, security.clone());
+                let session = Session { stopping: stopping.subscribe(), keep_alive: permit };
+                let served = session.open(stream, tls.clone(), service.clone());
                 connections.spawn(async move {
                     if let Err(cause) = served.await {
                         tracing::debug!(%peer, %cause, "an HTTP connection failed");
@@ -96,40 +130,105 @@ pub(super) async fn serve(
 
 /// What serves one connection.
 struct Session {
-    router: Router,
     stopping: watch::Receiver<()>,
-    /// Without it, the connection is closed after its first answer.
+    /// Without it, the connection is closed as soon as it is idle.
     keep_alive: Option<OwnedSemaphorePermit>,
 }
 
 impl Session {
-    async fn open(self, stream: TcpStream, security: Security) -> std::io::Result<()> {
+    async fn open(
+        self,
+        stream: TcpStream,
+        tls: Option<TlsAcceptor>,
+        service: Service,
+    ) -> std::io::Result<()> {
         stream.set_nodelay(true)?;
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(STALL_TIME))?;
-        match security.acceptor() {
-            Some(tls) => self.serve(timeout(STALL_TIME, tls.accept(stream)).await??).await,
-            None => self.serve(stream).await,
+        match tls {
+            Some(tls) => self.serve(timeout(STALL_TIME, tls.accept(stream)).await??, service).await,
+            None => self.serve(stream, service).await,
         }
     }
 
     async fn serve(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+        service: Service,
+    ) -> std::io::Result<()> {
+        let ended = match service {
+            Service::Http(router) => self.serve_http(stream, router).await,
+            Service::Grpc(handler) => self.serve_grpc(stream, handler).await,
+        };
+        ended.map_err(std::io::Error::other)
+    }
+
+    async fn serve_http(
         mut self,
         stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
-    ) -> std::io::Result<()> {
+        router: Router,
+    ) -> hyper::Result<()> {
         let mut settings = http1::Builder::new();
         settings.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(BUFFER_BYTES);
         settings.keep_alive(self.keep_alive.is_some());
-        let service = TowerToHyperService::new(NormalizePath::trim_trailing_slash(self.router));
+        let service = TowerToHyperService::new(NormalizePath::trim_trailing_slash(router));
         let mut connection = pin!(settings.serve_connection(TokioIo::new(stream), service));
-        let ended = tokio::select! {
+        tokio::select! {
             biased;
             ended = connection.as_mut() => ended,
             _ = self.stopping.changed() => {
                 connection.as_mut().graceful_shutdown();
                 connection.await
             }
+        }
+    }
+
+    async fn serve_grpc(
+        mut self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+        handler: Handler,
+    ) -> hyper::Result<()> {
+        // Each request under way holds a clone, and so does the service.
+        let was_used = Arc::new(AtomicBool::new(false));
+        let (is_idle, service) = (|| Arc::strong_count(&was_used) <= 2, Arc::clone(&was_used));
+        let service = service_fn(move |request: Request<_>| {
+            let (used, answer) = (Arc::clone(&service), handler(request.map(Body::new)));
+            async move {
+                let answer = answer.await;
+                used.store(true, Ordering::Relaxed);
+                Ok::<_, Infallible>(answer)
+            }
+        });
+        let mut settings = http2::Builder::new(TokioExecutor::new());
+        settings
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_frame_size(FRAME_BYTES)
+            .auto_date_header(false);
+        settings
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES);
+        let mut connection = pin!(settings.serve_connection(TokioIo::new(stream), service));
+        let idle_time = if self.keep_alive.is_some() { IDLE_TIME } else { SHORT_IDLE_TIME };
+        let unused = async {
+            sleep(idle_time).await;
+            while was_used.swap(false, Ordering::Relaxed) || !is_idle() {
+                sleep(idle_time).await;
+            }
         };
-        ended.map_err(std::io::Error::other)
+        tokio::select! {
+            biased;
+            ended = connection.as_mut() => return ended,
+            _ = self.stopping.changed() => {}
+            () = unused => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        // A request may have come just now, and a peer that is silent never ends the connection.
+        loop {
+            match timeout(STALL_TIME, connection.as_mut()).await {
+                Ok(ended) => return ended,
+                Err(_) if is_idle() => return Ok(()),
+                Err(_) => {}
+            }
+        }
     }
 }
 
@@ -162,6 +261,6 @@ mod tests {
             }
         };
         let limits = Limits { keep_alive: 2, total: 3 };
-        serve(socket, Security::default(), Router::new(), limits, clients).await;
+        serve(socket, &Security::default(), Service::Http(Router::new()), limits, clients).await;
     }
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 from qdrant_client import QdrantClient
-from servers import TARGET, Server, one_process, three_nodes
+from servers import FRONTS, TARGET, Server, one_process, three_nodes
 
 NUMBERS = itertools.count()
 
@@ -52,3 +52,8 @@ def http(server: Server) -> Iterator[httpx.Client]:
 @pytest.fixture
 def name() -> str:
     return f"collection-{next(NUMBERS)}"
+
+
+@pytest.fixture(params=FRONTS)
+def front(request: pytest.FixtureRequest) -> str:
+    return str(request.param)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import grpc
 import httpx
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from qdrant_client import QdrantClient
@@ -19,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
 BINARY = Path(os.environ.get("TEST_DVS", TARGET / "debug" / "dvs"))
 PATIENCE_SECONDS = 120
+FRONTS = ("http", "grpc")
 NODE_NAMES = ("a", "b", "c")
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("DVS_")}
 
@@ -102,14 +104,31 @@ class Server:
 
     process: Process
     rpc: str
+    grpc_address: str
     nodes: list[Process] = field(default_factory=list)
 
     @property
     def url(self) -> str:
         return f"http://{self.process.address}"
 
-    def client(self) -> QdrantClient:
-        return QdrantClient(url=self.url, timeout=PATIENCE_SECONDS, check_compatibility=False)
+    def client(self, front: str = "http", **options: Any) -> QdrantClient:
+        if front == "grpc":
+            self.wait_for_grpc()
+            options |= {"prefer_grpc": True, "grpc_port": int(self.grpc_address.split(":")[1])}
+            options["grpc_options"] = {
+                "grpc.enable_http_proxy": 0,
+                **options.get("grpc_options", {}),
+            }
+        options.setdefault("url", self.url)
+        return QdrantClient(timeout=PATIENCE_SECONDS, check_compatibility=False, **options)
+
+    def channel(self, *options: tuple[str, Any]) -> grpc.Channel:
+        self.wait_for_grpc()
+        return grpc.insecure_channel(self.grpc_address, [("grpc.enable_http_proxy", 0), *options])
+
+    def wait_for_grpc(self) -> None:
+        """Its port is bound after the one that the process counts as started by."""
+        wait_until(lambda: "serving gRPC" in self.process.log.read_text(), "gRPC is served")
 
     def http(self) -> httpx.Client:
         return httpx.Client(base_url=self.url, timeout=PATIENCE_SECONDS, trust_env=False)
@@ -124,12 +143,12 @@ class Server:
 
 @contextmanager
 def one_process(folder: Path, *flags: str | Path) -> Iterator[Server]:
-    http, rpc = free_address(), free_address()
-    serve: list[str | Path] = [BINARY, "serve", "--data", folder / "data"]
+    http, rpc, grpc_address = free_address(), free_address(), free_address()
+    serve: list[str | Path] = [BINARY, "serve", "--data", folder / "data", "--grpc", grpc_address]
     with Process(
         [*serve, "--http", http, "--listen", rpc, *flags], http, folder / "log"
     ) as process:
-        yield Server(process, rpc)
+        yield Server(process, rpc, grpc_address)
 
 
 @contextmanager
@@ -152,12 +171,13 @@ def three_nodes(folder: Path, *coordinator_flags: str) -> Iterator[Server]:
             flags = [f"--etcd={etcd}", f"--listen={free_address()}", f"--http={http}"]
             flags += [f"--name={name}", f"--data={folder / name}"]
             nodes.append(start(name, http, BINARY, "node", *flags))
-        http, rpc = free_address(), free_address()
+        http, rpc, grpc_address = free_address(), free_address(), free_address()
         flags = [f"--etcd={etcd}", f"--listen={rpc}", f"--http={http}", *coordinator_flags]
+        flags += [f"--grpc={grpc_address}", f"--snapshots={folder / 'snapshots'}"]
         coordinator = start("coordinator", http, BINARY, "coordinator", *flags)
 
         def status() -> Any:
             return json.loads(dvs("cluster", "status", f"dvs://{rpc}", "--json"))
 
         wait_until(lambda: len(status()["nodes"]) == len(nodes), "every node has joined")
-        yield Server(coordinator, rpc, nodes)
+        yield Server(coordinator, rpc, grpc_address, nodes)

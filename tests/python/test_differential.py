@@ -1,4 +1,4 @@
-"""The same random operations go to dvs and to qdrant-client's own local mode."""
+"""The same random operations go to either front of dvs, and to qdrant-client's own local mode."""
 
 from collections import Counter
 from typing import Any
@@ -15,8 +15,9 @@ READS = 7
 
 
 class Pair:
-    def __init__(self, server: Server, name: str, seed: int, distance: str) -> None:
-        self.ours, self.oracle = server.client(), QdrantClient(":memory:")
+    def __init__(self, server: Server, front: str, name: str, seed: int, distance: str) -> None:
+        self.ours, self.oracle = server.client(front), QdrantClient(":memory:")
+        self.front = front
         self.name, self.distance, self.random = name, distance, Requests(seed)
         self.using = "text" if seed % 2 else None
         self.seen: Counter[str] = Counter()
@@ -35,9 +36,11 @@ class Pair:
         everything, _ = self.oracle.scroll(self.name, limit=10_000, with_payload=False)
         return [point.id for point in self.random.sample(everything, self.random.randint(1, most))]
 
-    def upsert(self, count: int) -> None:
+    def new_points(self, count: int, unique: bool = False) -> Any:
         random = self.random
         rows = [(random.point_id(), random.vector(), random.payload()) for _ in range(count)]
+        # The oracle tests a condition anew for each row, so for it no id may come twice.
+        rows = list({row[0]: row for row in rows}.values()) if unique else rows
         points: Any = [
             models.PointStruct(id=id_, vector=self.named(vector), payload=payload)
             for id_, vector, payload in rows
@@ -45,7 +48,45 @@ class Pair:
         if random.random() < 0.5:
             ids, vectors, payloads = map(list, zip(*rows, strict=True))
             points = models.Batch(ids=ids, vectors=self.named(vectors), payloads=payloads)
-        self.both("upsert", points=points)
+        return points
+
+    def upsert(self, count: int) -> None:
+        self.both("upsert", points=self.new_points(count))
+
+    def conditional_upsert(self) -> dict[str, Any]:
+        mode, condition = self.random.choice([None, *models.UpdateMode]), self.random.maybe_filter()
+        return {
+            "points": self.new_points(40, True),
+            "update_mode": mode,
+            "update_filter": condition,
+        }
+
+    def conditional_vectors(self) -> dict[str, Any]:
+        rows = [(id_, self.named(self.random.vector())) for id_ in self.live_ids(30)]
+        points = [models.PointVectors(id=id_, vector=vector) for id_, vector in rows]
+        return {"points": points, "update_filter": self.random.filter()}
+
+    def write_conditionally(self) -> None:
+        random = self.random
+        self.both("upsert", **self.conditional_upsert())
+        self.both("update_vectors", **self.conditional_vectors())
+        upsert = self.conditional_upsert()
+        if isinstance(upsert["points"], models.Batch):
+            upsert["batch"] = upsert.pop("points")
+        some = [{"filter": {"must": [{"has_id": random.point_ids(30)}]}} for _ in range(5)]
+        operations = [
+            {"upsert": upsert},
+            {"set_payload": {"payload": random.payload(), **some[0]}},
+            {"overwrite_payload": {"payload": random.payload(), **some[1]}},
+            {"delete_payload": {"keys": random.sample(KEYS, 2), **some[2]}},
+            {"clear_payload": some[3]},
+            {"delete": some[4]},
+        ]
+        random.shuffle(operations)
+        operations.insert(0, {"update_vectors": self.conditional_vectors()})
+        batch = models.UpdateOperations(operations=operations).operations
+        ours, _ = self.both("batch_update_points", update_operations=batch)
+        assert [result.status for result in ours] == ["completed"] * len(batch)
 
     def write(self) -> None:
         random = self.random
@@ -78,7 +119,9 @@ class Pair:
         assert [point.id for point in ours] == [point.id for point in theirs]
         self.seen[kind] += len(ours)
         for our, their in zip(ours, theirs, strict=True):
-            assert our.payload == their.payload
+            # A message cannot tell an empty payload from one that was not asked for.
+            is_empty = self.front == "grpc" and not our.payload and not their.payload
+            assert is_empty or our.payload == their.payload
             score = getattr(their, "score", 0)
             assert getattr(our, "score", 0) == pytest.approx(score, abs=1e-4)
             if their.vector is None:
@@ -145,6 +188,7 @@ class Pair:
 )
 def test_answers_equal_the_oracles(
     request: pytest.FixtureRequest,
+    front: str,
     name: str,
     deployment: str,
     shards: int,
@@ -153,7 +197,7 @@ def test_answers_equal_the_oracles(
     seed: int,
 ) -> None:
     server = request.getfixturevalue(deployment)
-    pair = Pair(server, name, seed, distance)
+    pair = Pair(server, front, name, seed, distance)
     vectors = models.VectorParams(size=DIMENSION, distance=models.Distance(distance))
     layout = {"shard_number": shards, "replication_factor": replicas}
     pair.both("create_collection", vectors_config=pair.named(vectors), **layout)
@@ -162,10 +206,13 @@ def test_answers_equal_the_oracles(
         pair.change_indexes()
         for _ in range(WRITES):
             pair.write()
+        pair.write_conditionally()
         for _ in range(READS):
             pair.read()
         # Later rounds find their points in the buffer, in merged segments and in a rebuilt index.
         dvs("rebuild" if number == 3 else "compact", server.target(name))
-    pair.same_points("all", *(page[0] for page in pair.both("scroll", limit=1000)))
+    pair.same_points(
+        "all", *(page[0] for page in pair.both("scroll", limit=1000, with_vectors=True))
+    )
     assert len(pair.seen) == 6
     assert min(pair.seen.values()) > 50, f"too few points were compared: {pair.seen}"

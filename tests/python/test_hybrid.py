@@ -26,8 +26,9 @@ def rank_key(point: Any) -> float:
 
 
 class Pair:
-    def __init__(self, server: Server, name: str, random: Trees) -> None:
-        self.ours, self.oracle = server.client(), QdrantClient(":memory:")
+    def __init__(self, server: Server, front: str, name: str, random: Trees) -> None:
+        self.ours, self.oracle = server.client(front), QdrantClient(":memory:")
+        self.front = front
         self.name, self.random = name, random
         self.seen: Counter[str] = Counter()
 
@@ -76,7 +77,10 @@ class Pair:
                 self.upsert(40)
 
     def same_record(self, ours: Any, theirs: Any) -> None:
-        assert (ours.id, ours.payload) == (theirs.id, theirs.payload)
+        # A message cannot tell an empty payload from one that was not asked for.
+        is_empty = self.front == "grpc" and not ours.payload and not theirs.payload
+        assert ours.id == theirs.id
+        assert is_empty or ours.payload == theirs.payload
         assert (ours.vector is None) == (theirs.vector is None)
         found, expected = (self.random.by_name(point.vector) for point in (ours, theirs))
         assert found.keys() == expected.keys()
@@ -150,7 +154,8 @@ class Pair:
             assert close(our.hits[0].score, their.hits[0].score)
             for same in (it for it in theirs if it.id == our.id):
                 self.same_hits("groups", our.hits, same.hits, is_cut=True)
-                assert (our.lookup and our.lookup.payload) == (same.lookup and same.lookup.payload)
+                assert (our.lookup is None) == (same.lookup is None)
+                assert not our.lookup or (our.lookup.payload or {}) == same.lookup.payload
 
     def other_reads(self) -> None:
         random, condition = self.random, self.random.maybe_filter()
@@ -180,17 +185,20 @@ class Pair:
 
 @pytest.mark.filterwarnings("ignore:Local mode performs exact")
 @pytest.mark.parametrize(
-    ("deployment", "shards", "replicas", "dense", "sparse", "multi", "seed"),
+    ("front", "deployment", "shards", "replicas", "dense", "sparse", "multi", "seed"),
     [
-        ("server", 1, 1, 1, 0, 0, 1),
-        ("server", 1, 1, 3, 2, 1, 2),
-        ("server", 3, 1, 0, 1, 1, 3),
-        ("server", 3, 1, 1, 1, 1, 4),
-        ("cluster", 3, 2, 2, 1, 1, 5),
+        ("http", "server", 1, 1, 1, 0, 0, 1),
+        ("http", "server", 1, 1, 3, 2, 1, 2),
+        ("http", "server", 3, 1, 0, 1, 1, 3),
+        ("http", "server", 3, 1, 1, 1, 1, 4),
+        ("http", "cluster", 3, 2, 2, 1, 1, 5),
+        ("grpc", "server", 1, 1, 3, 2, 1, 2),
+        ("grpc", "cluster", 3, 2, 2, 1, 1, 5),
     ],
 )
 def test_answers_equal_the_oracles(
     request: pytest.FixtureRequest,
+    front: str,
     name: str,
     deployment: str,
     shards: int,
@@ -203,7 +211,7 @@ def test_answers_equal_the_oracles(
     server = request.getfixturevalue(deployment)
     random = Trees(seed)
     random.draw_collection(dense, sparse, multi, lookup=f"{name}-lookup")
-    pair = Pair(server, name, random)
+    pair = Pair(server, front, name, random)
     vectors = {"vectors_config": random.dense, "sparse_vectors_config": random.sparse}
     pair.both("create_collection", **vectors, shard_number=shards, replication_factor=replicas)
     pair.both("create_collection", random.lookup, **vectors)

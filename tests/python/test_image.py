@@ -30,6 +30,7 @@ def test_the_image_is_whole_and_its_user_owns_only_the_data(folder: Path) -> Non
     assert image["rootfs"]["diff_ids"] == [f"sha256:{hashlib.sha256(layer).hexdigest()}"]
     config, root = image["config"], folder / "root"
     assert (config["User"], config["Cmd"]) == ("65532:65532", ["serve"])
+    assert list(config["ExposedPorts"]) == ["6333/tcp", "6334/tcp", "7000/tcp"]
     with tarfile.open(fileobj=io.BytesIO(layer)) as files:
         assert {file.name: file.uid for file in files if file.uid} == {"./data": 65532}
         files.extractall(root, filter="data")

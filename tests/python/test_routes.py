@@ -213,7 +213,7 @@ REFUSALS: list[tuple[str, Any, int, str]] = [
     ("PUT /points", one_point(id="12"), 400, "row 1: id"),
     ("PUT /points", one_point(payload=[1]), 400, "no JSON object"),
     ("PUT /points", one_point(payload={"a": "x" * 2**20}), 400, "limit is 1048576"),
-    ("PUT /points", {**one_point(), "update_filter": {}}, 400, "update_filter"),
+    ("PUT /points", {**one_point(), "update_mode": "merge"}, 400, "update_mode"),
     ("PUT /points", {"batch": {"ids": [8, 9], "vectors": [[0, 0]]}}, 400, "differ"),
     ("POST /points/delete", {"points": [1] * 100_001}, 422, "limit of 100000"),
     ("POST /points/delete", {}, 400, "either"),

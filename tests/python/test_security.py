@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 from urllib.parse import quote
 
+import grpc
 import httpx
 import pytest
 from qdrant_client import QdrantClient
@@ -14,9 +15,13 @@ CONFIG = {"vectors": {"size": 2, "distance": "Dot"}}
 READS = ["GET /", "GET /metrics", "GET /collections", "GET /aliases", "GET C", "GET C/exists"]
 READS += ["GET C/aliases", "GET C/points/1", "POST C/points", "POST C/points/scroll"]
 READS += [f"POST C/points/{rest}" for rest in ("count", "query", "query/batch", "search")]
+READS += ["GET C/snapshots", "GET C/snapshots/a", "POST C/points/search/matrix/pairs"]
+READS += ["POST C/points/recommend", "POST C/points/discover"]
 WRITES = ["PUT C", "PATCH C", "DELETE C", "PUT C/index", "DELETE C/index/a", "PUT C/points"]
 WRITES += ["POST /collections/aliases", "POST C/points/delete", "PUT C/points/payload"]
 WRITES += [f"POST C/points/payload{rest}" for rest in ("", "/delete", "/clear")]
+WRITES += ["POST C/points/batch", "POST C/snapshots", "DELETE C/snapshots/a"]
+WRITES += ["POST C/snapshots/upload", "PUT C/snapshots/recover"]
 
 
 def test_each_key_opens_its_routes_only(folder: Path) -> None:
@@ -58,6 +63,11 @@ def test_the_client_speaks_tls(folder: Path) -> None:
         trust = ssl.create_default_context(cafile=certificate)
         client = QdrantClient(url=url, api_key="k", verify=trust, check_compatibility=False)
         assert client.get_collections().collections == []
+        roots = {"root_certificates": certificate.read_bytes()}
+        over_grpc = server.client("grpc", url=url, api_key="k", grpc_options=roots)
+        assert over_grpc.get_collections().collections == []
+        with pytest.raises(grpc.RpcError, match="UNAVAILABLE"):
+            server.channel().unary_unary("/grpc.health.v1.Health/Check")(b"")
         with pytest.raises(httpx.ConnectError, match="CERTIFICATE_VERIFY_FAILED"):
             httpx.get(f"{url}/healthz", trust_env=False)
         with pytest.raises(httpx.TransportError):

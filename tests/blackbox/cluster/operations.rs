@@ -141,7 +141,7 @@ async fn the_local_cluster_script_starts_three_nodes_and_stops_them_on_ctrl_c() 
     .await;
     script.signal(Signal::INT);
     eventually("the script ends", async || (!script.is_running()).then_some(())).await;
-    for port in [6333, 7000, 7101, 7102, 7103, 7200] {
+    for port in [6333, 6334, 7000, 7101, 7102, 7103, 7200] {
         assert!(TcpStream::connect((host, port)).is_err(), "port {port} is still open");
     }
 }

@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import resource
 import statistics
 import subprocess
 import tempfile
@@ -16,8 +15,9 @@ from pathlib import Path
 
 from compare_report import at_recall
 
-LISTS = [14, 20, 28, 35, 45, 60, 80, 100, 140, 200]
+LISTS = [10, 14, 17, 20, 24, 28, 35, 45, 60, 80, 100, 140, 200]
 RECALLS = [0.95, 0.99]
+WANTED_RECALLS = [0.9, 0.95, 0.98]
 SHARDS = [1, 4, 16]
 # Queries in flight. `dvs bench` sends them in eight calls.
 CONCURRENCIES = [1, 8, 128, 1024]
@@ -45,33 +45,23 @@ class Bench:
         return folder
 
     def sweep(self, target: object, lists: Sequence[int], *flags: object) -> list[Line]:
+        return self.measure(target, *flags, "--lists", *lists)
+
+    def measure(self, target: object, *flags: object) -> list[Line]:
         (queries,) = self.dataset.glob("query.*bin")
         truth = self.dataset / "gt.ibin"
-        words = ["bench", target, queries, "--truth", truth, "--json", *flags, "--lists", *lists]
+        words = ["bench", target, queries, "--truth", truth, "--json", *flags]
         return [json.loads(line) for line in self.dvs(*words).splitlines()]
 
-    def around(self, folder: Path, recall: float) -> tuple[Line, Line]:
+    def around(self, folder: Path, recall: float, *flags: object) -> tuple[Line, Line]:
         """The last list size that falls short of `recall`, and the first that reaches it."""
         below = None
         for size in LISTS:
-            line = measured_once(self, folder, size)
+            line = measured_once(self, folder, size, *flags)
             if line["recall"] >= recall:
                 return below or line, line
             below = line
         raise SystemExit(f"{folder} does not reach recall {recall}")
-
-    def cpu_us(self, folder: Path, size: int) -> float:
-        """User and system time a query. A run of one sweep is taken off, for the start-up."""
-
-        def seconds(sweeps: int) -> float:
-            before = resource.getrusage(resource.RUSAGE_CHILDREN)
-            self.sweep(folder, [size] * sweeps)
-            after = resource.getrusage(resource.RUSAGE_CHILDREN)
-            return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-        with (self.dataset / "gt.ibin").open("rb") as truth:
-            queries = int.from_bytes(truth.read(4), "little")
-        return (seconds(1 + self.runs) - seconds(1)) / self.runs / queries * 1e6
 
     @contextmanager
     def cluster(self) -> Iterator[str]:
@@ -104,25 +94,50 @@ class Bench:
 
 
 @cache
-def measured_once(bench: Bench, folder: Path, size: int) -> Line:
-    return bench.sweep(folder, [size])[0]
+def measured_once(bench: Bench, folder: Path, size: int, *flags: object) -> Line:
+    return bench.sweep(folder, [size], *flags)[0]
 
 
-def fan_out(bench: Bench, shard_counts: list[int]) -> None:
-    """The ratios are to the first of `shard_counts`."""
-    print("\n| recall@10 | shards | list | pages a query | ratio | CPU µs a query | ratio |")
-    single: dict[float, tuple[float, float]] = {}
-    for shards in shard_counts:
-        folder = bench.folder(shards)
-        for recall in RECALLS:
-            ends = bench.around(folder, recall)
-            lines = [end | {"cpu_us": bench.cpu_us(folder, int(end["list"]))} for end in ends]
-            keys = ("list", "pages_per_query", "cpu_us")
-            size, pages, cpu = (at_recall({"lines": lines}, key, recall) for key in keys)
-            one_pages, one_cpu = single.setdefault(recall, (pages, cpu))
-            costs = f"{pages:.1f} | {pages / one_pages:.2f} | {cpu:.0f} | {cpu / one_cpu:.2f}"
-            reached = max(recall, ends[0]["recall"])
-            print(f"| {reached:.3f} | {shards} | {size:.0f} | {costs} |", flush=True)
+def costs_at(bench: Bench, folder: Path, recall: float) -> Line:
+    """One run's figures. The latency is that of one query at a time."""
+
+    def sweep(*flags: object) -> list[Line]:
+        sizes = [int(end["list"]) for end in bench.around(folder, recall, *flags)]
+        return bench.sweep(folder, sizes, *flags)
+
+    busy, alone = sweep(), sweep("--concurrency", 1)
+    keys = ("list", "pages_per_query", "cpu_ms_per_query")
+    costs = {key: at_recall({"lines": busy}, key, recall) for key in keys}
+    return costs | {
+        "alone_pages": at_recall({"lines": alone}, "pages_per_query", recall),
+        "alone_ms": at_recall({"lines": alone}, "p50_ms", recall),
+    }
+
+
+def fan_out(bench: Bench, shard_counts: list[int], recalls: list[float]) -> None:
+    """The shard counts run in turn, and the ratios are to the first."""
+    folders = [bench.folder(shards) for shards in shard_counts]
+    print("\n| recall@10 | shards | list | pages | ratio | CPU µs | ratio | alone: pages | ms |")
+    for recall in recalls:
+        rounds = [[costs_at(bench, it, recall) for it in folders] for _ in range(bench.runs)]
+        medians = [
+            {key: statistics.median(run[key] for run in runs) for key in runs[0]}
+            for runs in zip(*rounds, strict=True)
+        ]
+        for shards, line in zip(shard_counts, medians, strict=True):
+            pages, cpu = line["pages_per_query"], line["cpu_ms_per_query"]
+            cells = [
+                f"{recall} | {shards} | {line['list']:.0f}",
+                f"{pages:.1f} | {pages / medians[0]['pages_per_query']:.2f}",
+                f"{1000 * cpu:.0f} | {cpu / medians[0]['cpu_ms_per_query']:.2f}",
+                f"{line['alone_pages']:.1f} | {line['alone_ms']:.2f}",
+            ]
+            print(f"| {' | '.join(cells)} |", flush=True)
+    print(f"\n| shards | recall@10 (pages) with --recall {WANTED_RECALLS} |")
+    for shards, folder in zip(shard_counts, folders, strict=True):
+        lines = bench.measure(folder, "--recall", *WANTED_RECALLS)
+        cells = [f"{line['recall']:.3f} ({line['pages_per_query']:.1f})" for line in lines]
+        print(f"| {shards} | {' | '.join(cells)} |", flush=True)
 
 
 def network_hop(bench: Bench) -> None:
@@ -154,6 +169,7 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("target/bench"), help="keeps indexes")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--shards", type=int, nargs="+", default=SHARDS)
+    parser.add_argument("--recalls", type=float, nargs="+", default=RECALLS)
     parser.add_argument("--only", choices=["hop", "shards"])
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
@@ -161,7 +177,7 @@ def main() -> None:
     if args.only != "shards":
         network_hop(bench)
     if args.only != "hop":
-        fan_out(bench, args.shards)
+        fan_out(bench, args.shards, args.recalls)
 
 
 if __name__ == "__main__":

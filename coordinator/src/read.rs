@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 
+use dvs_cluster::NodeClient;
+use dvs_shared::service::{ReplicaId, Replies, Reply};
 use dvs_shared::transport::flatten;
 use dvs_shared::{
     Error, Fields, Filter, MAX_BATCH_BYTES, MAX_BATCH_POINTS, Point, PointId, Result, Scroll,
     ScrollPage, ScrollRequest,
 };
 use futures::future::try_join_all;
+use tarpc::context::Context;
 
-use crate::routing::Route;
+use crate::routing::{Attempt, Batch, Route, ShardCall, owned};
 use crate::write::check_count;
 
 /// Refuses to read vectors into a [`Point`] that cannot hold them.
@@ -26,8 +29,10 @@ pub(crate) fn check_plain(route: &Route<'_>, fields: Fields) -> Result<()> {
 pub(crate) async fn get(route: Route<'_>, ids: Vec<PointId>, fields: Fields) -> Result<Vec<Point>> {
     check_count(ids.len())?;
     let parts = route.split(ids.clone(), |id| *id);
-    let reads = parts.iter().map(|(shard, ids)| from_shard(&route, *shard, ids, fields));
-    let mut found = try_join_all(reads).await?;
+    let batch = &Batch::new(&route, Get(fields));
+    let reads =
+        parts.iter().map(|(shard, ids)| route.on_primary(*shard, move |to| batch.call(to, ids)));
+    let mut found = batch.run(try_join_all(reads)).await?;
     if found.len() <= 1 {
         return Ok(found.pop().unwrap_or_default());
     }
@@ -35,26 +40,15 @@ pub(crate) async fn get(route: Route<'_>, ids: Vec<PointId>, fields: Fields) -> 
     Ok(ids.iter().filter_map(|id| found.get(id).cloned()).collect())
 }
 
-async fn from_shard(
-    route: &Route<'_>,
-    shard: usize,
-    ids: &[PointId],
-    fields: Fields,
-) -> Result<Vec<Point>> {
-    let call = route.on_primary(shard, |to| async move {
-        flatten(to.node.get(to.context, to.replica, ids.to_vec(), fields).await)
-    });
-    call.await
+pub(crate) async fn count(route: Route<'_>, filter: Option<Filter>) -> Result<u64> {
+    Ok(from_all(&route, Count(filter)).await?.into_iter().sum())
 }
 
-pub(crate) async fn count(route: Route<'_>, filter: Option<Filter>) -> Result<u64> {
-    let filter = &filter;
-    let counts = route.shards().map(|shard| {
-        route.on_primary(shard, move |to| async move {
-            flatten(to.node.count(to.context, to.replica, filter.clone()).await)
-        })
-    });
-    Ok(try_join_all(counts).await?.into_iter().sum())
+/// What every shard's primary answers to the same call.
+async fn from_all<C: ShardCall<Part = ()>>(route: &Route<'_>, call: C) -> Result<Vec<C::Answer>> {
+    let batch = &Batch::new(route, call);
+    let reads = route.shards().map(|shard| route.on_primary(shard, move |to| batch.call(to, &())));
+    batch.run(try_join_all(reads)).await
 }
 
 pub(crate) async fn scroll(route: Route<'_>, request: ScrollRequest) -> Result<ScrollPage> {
@@ -70,19 +64,14 @@ pub(crate) async fn scroll(route: Route<'_>, request: ScrollRequest) -> Result<S
         // Ids spread evenly, so a little more than its share from each shard is nearly always enough.
         let wanted = limit - page.points.len();
         let share = wanted.div_ceil(shards);
-        let scroll = &Scroll {
+        let scroll = Scroll {
             first: page.next,
             limit: wanted.min(share + 4 * share.isqrt()) as u32,
             filter: filter.clone(),
             with_payload: fields.payload,
             with_vector: fields.vector,
         };
-        let pages = route.shards().map(|shard| {
-            route.on_primary(shard, move |to| async move {
-                flatten(to.node.scroll(to.context, to.replica, scroll.clone()).await)
-            })
-        });
-        let merged = merge(try_join_all(pages).await?);
+        let merged = merge(from_all(&route, scroll).await?);
         page.next = merged.next;
         for point in merged.points {
             if page.points.len() == limit || size_bytes >= MAX_BATCH_BYTES / 2 {
@@ -106,6 +95,63 @@ fn merge(pages: Vec<ScrollPage>) -> ScrollPage {
     let mut points: Vec<_> = all.filter(|point| next.is_none_or(|next| point.id < next)).collect();
     points.sort_by_key(|point| point.id);
     ScrollPage { points, next }
+}
+
+struct Get(Fields);
+
+impl ShardCall for Get {
+    type Part = Vec<PointId>;
+    type Answer = Vec<Point>;
+
+    async fn one(&self, to: &Attempt, ids: &Vec<PointId>) -> Reply<Vec<Point>> {
+        flatten(to.node.get(to.context, to.replica, ids.clone(), self.0).await)
+    }
+
+    async fn many(
+        &self,
+        (node, context): (&NodeClient, Context),
+        parts: &[(ReplicaId, &Vec<PointId>)],
+    ) -> Replies<Vec<Point>> {
+        flatten(node.get_shards(context, owned(parts), self.0).await)
+    }
+}
+
+struct Count(Option<Filter>);
+
+impl ShardCall for Count {
+    type Part = ();
+    type Answer = u64;
+
+    async fn one(&self, to: &Attempt, (): &()) -> Reply<u64> {
+        flatten(to.node.count(to.context, to.replica, self.0.clone()).await)
+    }
+
+    async fn many(
+        &self,
+        (node, context): (&NodeClient, Context),
+        parts: &[(ReplicaId, &())],
+    ) -> Replies<u64> {
+        let replicas = parts.iter().map(|part| part.0).collect();
+        flatten(node.count_shards(context, replicas, self.0.clone()).await)
+    }
+}
+
+impl ShardCall for Scroll {
+    type Part = ();
+    type Answer = ScrollPage;
+
+    async fn one(&self, to: &Attempt, (): &()) -> Reply<ScrollPage> {
+        flatten(to.node.scroll(to.context, to.replica, self.clone()).await)
+    }
+
+    async fn many(
+        &self,
+        (node, context): (&NodeClient, Context),
+        parts: &[(ReplicaId, &())],
+    ) -> Replies<ScrollPage> {
+        let replicas = parts.iter().map(|part| part.0).collect();
+        flatten(node.scroll_shards(context, replicas, self.clone()).await)
+    }
 }
 
 #[cfg(test)]

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use dvs_engine::{Partition, View};
 use dvs_shared::service::{
     Append, ChangePage, FileInfo, HashRange, Heartbeat, NodeHealth, NodeInventory, NodeService,
-    PointStream, Refusal, ReplicaId, ReplicaInfo, ReplicaReport, Reply, Salvage, ShardBatch, Stamp,
+    PointStream, Refusal, ReplicaId, ReplicaInfo, ReplicaReport, Replies, Reply, Salvage,
+    ShardBatch, Stamp,
 };
 use dvs_shared::{
-    Answer, Digest, Epoch, Error, Fields, Filter, LogState, Piece, Point, PointId, Position,
-    Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq, ShardAnswer,
-    ShardQuery, Source, Version, Write, metrics,
+    Answer, Digest, Epoch, Error, Fields, Filter, Findings, LogState, MAX_SHARDS, Piece, Point,
+    PointId, Position, Progress, RequestId, Result, Scroll, ScrollPage, Search, SearchCost, Seq,
+    ShardAnswer, ShardQuery, ShardSearch, Source, Stage, Version, Write, metrics,
 };
+use futures::future::join_all;
 use tarpc::context::Context;
 
 use crate::blocking;
@@ -32,6 +34,36 @@ impl Service {
         let replica = self.0.replica(id)?;
         replica.triage(replica.leading().await?.shard.call(|it| read(&it.view())).await)
     }
+
+    async fn search_shard(
+        &self,
+        id: ReplicaId,
+        search: &Search,
+        part: ShardSearch,
+    ) -> Reply<Findings> {
+        let (replica, search) = (self.0.replica(id)?, part.narrow(search)?);
+        let is_first = matches!(part.stage, Stage::Whole | Stage::Shortlist);
+        let findings =
+            replica.triage(replica.readable()?.searches.find(search, part.stage).await)?;
+        let mut cost = SearchCost::default();
+        findings.queries.iter().for_each(|finding| cost += finding.answer.cost);
+        metrics::observe_queries("node", if is_first { findings.queries.len() } else { 0 }, &cost);
+        Ok(findings)
+    }
+}
+
+/// Reads several replicas at once.
+async fn each<P, T, F: Future<Output = Reply<T>>>(
+    parts: Vec<P>,
+    read: impl Fn(P) -> F,
+) -> Replies<T> {
+    if parts.len() > MAX_SHARDS as usize {
+        let parts = parts.len();
+        Err(Error::invalid(format_args!(
+            "the call is for {parts} replicas, and the limit is {MAX_SHARDS}"
+        )))?;
+    }
+    Ok(join_all(parts.into_iter().map(read)).await)
 }
 
 impl NodeService for Service {
@@ -281,5 +313,58 @@ impl NodeService for Service {
         let answer = replica.triage(replica.readable()?.searches.answer(query).await)?;
         metrics::observe_queries("node", 1, &answer.cost);
         Ok(answer)
+    }
+
+    async fn search_shards(
+        self,
+        _: Context,
+        search: Search,
+        parts: Vec<(ReplicaId, ShardSearch)>,
+    ) -> Replies<Findings> {
+        each(parts, |(id, part)| self.search_shard(id, &search, part)).await
+    }
+
+    async fn fetch_shards(
+        self,
+        context: Context,
+        parts: Vec<(ReplicaId, Vec<PointId>)>,
+        fields: Fields,
+    ) -> Replies<Vec<Point>> {
+        each(parts, |(id, ids)| self.clone().fetch(context, id, ids, fields)).await
+    }
+
+    async fn query_shards(
+        self,
+        context: Context,
+        parts: Vec<(ReplicaId, ShardQuery)>,
+    ) -> Replies<ShardAnswer> {
+        each(parts, |(id, query)| self.clone().query(context, id, query)).await
+    }
+
+    async fn get_shards(
+        self,
+        context: Context,
+        parts: Vec<(ReplicaId, Vec<PointId>)>,
+        fields: Fields,
+    ) -> Replies<Vec<Point>> {
+        each(parts, |(id, ids)| self.clone().get(context, id, ids, fields)).await
+    }
+
+    async fn scroll_shards(
+        self,
+        context: Context,
+        replicas: Vec<ReplicaId>,
+        scroll: Scroll,
+    ) -> Replies<ScrollPage> {
+        each(replicas, |id| self.clone().scroll(context, id, scroll.clone())).await
+    }
+
+    async fn count_shards(
+        self,
+        context: Context,
+        replicas: Vec<ReplicaId>,
+        filter: Option<Filter>,
+    ) -> Replies<u64> {
+        each(replicas, |id| self.clone().count(context, id, filter.clone())).await
     }
 }

@@ -23,6 +23,8 @@
 
 #[cfg(feature = "rpc")]
 mod calls;
+#[doc(hidden)]
+pub mod chances;
 #[cfg(feature = "rpc")]
 mod client;
 mod collection;
@@ -47,6 +49,7 @@ mod search;
 #[doc(hidden)]
 pub mod service;
 mod shard_query;
+mod shard_search;
 mod space;
 mod sparse;
 mod status;
@@ -109,6 +112,10 @@ pub use search::{Hit, MAX_K, MAX_LIST, RECALL_RANGE, Rerank, SearchCost, SearchP
 pub use shard_query::MAX_FACET_VALUES;
 #[doc(hidden)]
 pub use shard_query::{Leaf, ShardAnswer, ShardQuery, first_in_order};
+#[doc(hidden)]
+pub use shard_search::{
+    Candidate, Finding, Findings, Picks, ShardSearch, Stage, largest_share, shortlist_len,
+};
 pub use space::{Element, MAX_DIMENSION, MAX_MAGNITUDE, Metric, Space, widen_f16};
 pub use sparse::{MAX_SPARSE_VALUES, SparseVector};
 pub use status::{

@@ -6,6 +6,7 @@ mod certificate;
 #[cfg(feature = "etcd")]
 mod cluster;
 mod fallback;
+mod fan_out;
 mod formats;
 mod grpc;
 mod hybrid;

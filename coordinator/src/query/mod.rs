@@ -12,7 +12,6 @@ mod mmr;
 mod nearest;
 mod paging;
 
-use dvs_shared::transport::flatten;
 use dvs_shared::{
     Distance, Error, Fields, Filter, Hit, Leaf, MAX_BATCH_QUERIES, MAX_K, MAX_QUERY_HITS, OrderBy,
     OrderValue, Point, PointId, Query, QueryRequest, QueryResponse, Ranking, Record, Result,
@@ -259,16 +258,7 @@ impl<'a> Runner<'a> {
         let queries = route.shards().filter_map(|shard| {
             Some((shard, ShardQuery { filter: filter.clone(), leaf: leaf(shard)? }))
         });
-        let calls: Vec<_> = queries
-            .map(|(shard, query)| async move {
-                let query = &query;
-                let call = route.on_any(shard, 1, |to| async move {
-                    flatten(to.node.query(to.context, to.replica, query.clone()).await)
-                });
-                call.await
-            })
-            .collect();
-        let answers = try_join_all(calls).await?;
+        let answers = search::ask_leaves(route, queries.collect()).await?;
         answers.iter().for_each(|answer| *self.cost.lock() += answer.cost);
         Ok(answers)
     }

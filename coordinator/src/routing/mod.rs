@@ -1,5 +1,6 @@
 //! Finds the replica for a call, and keeps trying while the shard changes hands.
 
+mod batch;
 mod load_tracker;
 #[cfg(test)]
 mod tests;
@@ -8,6 +9,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use batch::{Batch, ShardCall, owned};
 use dvs_cluster::{
     Catalog, Changes, ClusterMap, CollectionRecord, Intent, NodeClient, Peers, ReplicaRecord,
     ShardRecord, Versioned,
@@ -138,6 +140,8 @@ pub(crate) fn stable_hash(value: impl Hash) -> u64 {
 /// One try of a call: whom to ask, and until when.
 pub(crate) struct Attempt {
     pub node: NodeClient,
+    /// The node's.
+    name: String,
     pub context: Context,
     pub replica: ReplicaId,
 }
@@ -311,6 +315,7 @@ impl Route<'_> {
         F: Future<Output = Reply<T>>,
     {
         let node = self.peers.client(map, &replica.node)?;
+        let (name, context) = (replica.node.clone(), until(self.deadline));
         let obsolete = async {
             let mut absent_for = Duration::ZERO;
             while absent_for < self.absence_timeout {
@@ -325,7 +330,7 @@ impl Route<'_> {
         };
         tokio::select! {
             biased;
-            reply = call(Attempt { node, context: until(self.deadline), replica: replica.id }) => reply,
+            reply = call(Attempt { node, name, context, replica: replica.id }) => reply,
             () = obsolete => {
                 Err(Refusal::misdirected(format_args!("node {} does not answer", replica.node)))
             }
@@ -366,6 +371,20 @@ impl Route<'_> {
     where
         F: Future<Output = Reply<T>>,
     {
+        self.on_any_from(shard, None, queries, call).await
+    }
+
+    /// As [`Route::on_any`], and begins with the replica `first` if that is in sync.
+    pub async fn on_any_from<T, F>(
+        &self,
+        shard: usize,
+        first: Option<ReplicaId>,
+        queries: usize,
+        call: impl Fn(Attempt) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Reply<T>>,
+    {
         let mut backoff = Backoff::default();
         loop {
             let map = self.router.catalog.map();
@@ -377,14 +396,9 @@ impl Route<'_> {
                         .await
                 }
                 _ => {
-                    Box::pin(self.race(
-                        &map,
-                        shard,
-                        self.rank(&map, collection, record),
-                        queries,
-                        &call,
-                    ))
-                    .await
+                    let mut ranked = self.rank(&map, collection, record);
+                    ranked.sort_by_key(|replica| Some(replica.id) != first);
+                    Box::pin(self.race(&map, shard, ranked, queries, &call)).await
                 }
             };
             let error = match reply {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dvs_engine::{MAX_QUERIES, Partition};
-use dvs_shared::{Answer, Error, Result, Search, ShardAnswer, ShardQuery};
+use dvs_shared::{Answer, Error, Findings, Result, Search, ShardAnswer, ShardQuery, Stage};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tracing::{Instrument, Span};
@@ -19,7 +19,8 @@ const MAX_BLOCKING_SEARCHES: usize = 32;
 
 pub(super) struct Admitted {
     search: Search,
-    reply: oneshot::Sender<Result<Vec<Answer>>>,
+    stage: Stage,
+    reply: oneshot::Sender<Result<Findings>>,
     permit: OwnedSemaphorePermit,
     span: Span,
 }
@@ -50,11 +51,16 @@ impl Searches {
 
     /// The nearest points to each query. It sees uncommitted writes too.
     pub async fn search(&self, search: Search) -> Result<Vec<Answer>> {
+        self.find(search, Stage::Whole).await.map(Findings::into_answers)
+    }
+
+    /// One stage of such a search.
+    pub async fn find(&self, search: Search, stage: Stage) -> Result<Findings> {
         let queries = search.queries.len().clamp(1, MAX_QUERIES);
         let permit = self.admit(queries)?;
         let span = tracing::debug_span!("search", queries, k = search.params.k);
         let (reply, answers) = oneshot::channel();
-        self.actor.send(Admitted { search, reply, permit, span }).await?;
+        self.actor.send(Admitted { search, stage, reply, permit, span }).await?;
         answers.await.map_err(|_| unanswered())?
     }
 
@@ -106,8 +112,9 @@ impl Actor for SearchActor {
             return Ok(());
         }
         if partition.can_submit(&admitted.search) {
-            let Admitted { search, reply, permit, span } = admitted;
-            partition.submit(search, move |answers| drop((permit, span, reply.send(answers))));
+            let Admitted { search, stage, reply, permit, span } = admitted;
+            partition
+                .submit(search, stage, move |answers| drop((permit, span, reply.send(answers))));
         } else {
             tokio::spawn(scan_on_thread(partition.clone(), admitted, self.0.threads.clone()));
         }
@@ -116,12 +123,13 @@ impl Actor for SearchActor {
 }
 
 async fn scan_on_thread(partition: Partition, admitted: Admitted, threads: Arc<Semaphore>) {
-    let Admitted { search, reply, permit, span } = admitted;
+    let Admitted { search, stage, reply, permit, span } = admitted;
     let _thread = threads.acquire().await;
     if !reply.is_closed() {
         let done = move |answers| drop((permit, reply.send(answers)));
         // After a panic the reply is dropped, which tells the caller.
-        let _ =
-            blocking::spawn(move || partition.start_search(search, done)).instrument(span).await;
+        let _ = blocking::spawn(move || partition.start_search(search, stage, done))
+            .instrument(span)
+            .await;
     }
 }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::ReplicaId;
 use crate::{
-    Answer, Change, Digest, Entry, Epoch, Error, ErrorKind, Fields, Filter, LogState, OrphanStatus,
-    PartitionInfo, Piece, Point, PointId, Position, Progress, RequestId, Scroll, ScrollPage,
-    Search, Seq, ShardAnswer, ShardQuery, Source, Write,
+    Answer, Change, Digest, Entry, Epoch, Error, ErrorKind, Fields, Filter, Findings, LogState,
+    OrphanStatus, PartitionInfo, Piece, Point, PointId, Position, Progress, RequestId, Scroll,
+    ScrollPage, Search, Seq, ShardAnswer, ShardQuery, ShardSearch, Source, Write,
 };
 
 #[tarpc::service(derive = [])]
@@ -85,9 +85,29 @@ pub trait NodeService {
         range: HashRange,
         cursor: Option<Position>,
     ) -> Reply<Option<ChangePage>>;
+
+    // The same reads of several replicas at once, each of which answers or refuses by itself.
+    async fn search_shards(
+        search: Search,
+        parts: Vec<(ReplicaId, ShardSearch)>,
+    ) -> Replies<Findings>;
+    async fn fetch_shards(
+        parts: Vec<(ReplicaId, Vec<PointId>)>,
+        fields: Fields,
+    ) -> Replies<Vec<Point>>;
+    async fn query_shards(parts: Vec<(ReplicaId, ShardQuery)>) -> Replies<ShardAnswer>;
+    async fn get_shards(
+        parts: Vec<(ReplicaId, Vec<PointId>)>,
+        fields: Fields,
+    ) -> Replies<Vec<Point>>;
+    async fn scroll_shards(replicas: Vec<ReplicaId>, scroll: Scroll) -> Replies<ScrollPage>;
+    async fn count_shards(replicas: Vec<ReplicaId>, filter: Option<Filter>) -> Replies<u64>;
 }
 
 pub type Reply<T> = Result<T, Refusal>;
+
+/// One for each replica that was asked, in order.
+pub type Replies<T> = Reply<Vec<Reply<T>>>;
 
 /// Why a node did not do as asked.
 #[derive(Clone, Debug)]

@@ -6,16 +6,16 @@ use super::table::calls;
 use crate::calls::{
     Append, ChangePage, CoordinatorServiceRequest, CoordinatorServiceResponse, FileInfo, HashRange,
     Heartbeat, LoadBatch, LoadId, NodeHealth, NodeInventory, NodeServiceRequest,
-    NodeServiceResponse, PointStream, ReplicaId, ReplicaInfo, ReplicaReport, Reply, Salvage,
-    ShardBatch, SnapshotId, Stamp,
+    NodeServiceResponse, PointStream, ReplicaId, ReplicaInfo, ReplicaReport, Replies, Reply,
+    Salvage, ShardBatch, SnapshotId, Stamp,
 };
 use crate::{
     AliasChange, Answer, ClusterStatus, Collection, CollectionConfig, CollectionInfo, ConfigChange,
-    Digest, Epoch, Fields, Filter, Group, GroupsRequest, LogState, PayloadEdit, PayloadPath, Piece,
-    Point, PointId, Position, Precondition, Progress, QueryRequest, QueryResponse, RebuildStatus,
-    Record, RecordPage, RequestId, ReshardStatus, Result, Scalar, Scroll, ScrollPage,
-    ScrollRequest, Search, SearchRequest, SearchResponse, Selection, Seq, ShardAnswer, ShardQuery,
-    Source, Verified, Write,
+    Digest, Epoch, Fields, Filter, Findings, Group, GroupsRequest, LogState, PayloadEdit,
+    PayloadPath, Piece, Point, PointId, Position, Precondition, Progress, QueryRequest,
+    QueryResponse, RebuildStatus, Record, RecordPage, RequestId, ReshardStatus, Result, Scalar,
+    Scroll, ScrollPage, ScrollRequest, Search, SearchRequest, SearchResponse, Selection, Seq,
+    ShardAnswer, ShardQuery, ShardSearch, Source, Verified, Write,
 };
 
 calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
@@ -114,6 +114,17 @@ calls! { NodeServiceRequest, NodeServiceResponse {
     #[since(2)] 27 => SalvagePage { replica: ReplicaId, from: Option<PointId>, limit: u32 }
         -> Reply<Salvage>,
     #[since(2)] 28 => Query { replica: ReplicaId, query: ShardQuery } -> Reply<ShardAnswer>,
+    #[since(2)] 29 => SearchShards { search: Search, parts: Vec<(ReplicaId, ShardSearch)> }
+        -> Replies<Findings>,
+    #[since(2)] 30 => FetchShards { parts: Vec<(ReplicaId, Vec<PointId>)>, fields: Fields }
+        -> Replies<Vec<Point>>,
+    #[since(2)] 31 => QueryShards { parts: Vec<(ReplicaId, ShardQuery)> } -> Replies<ShardAnswer>,
+    #[since(2)] 32 => GetShards { parts: Vec<(ReplicaId, Vec<PointId>)>, fields: Fields }
+        -> Replies<Vec<Point>>,
+    #[since(2)] 33 => ScrollShards { replicas: Vec<ReplicaId>, scroll: Scroll }
+        -> Replies<ScrollPage>,
+    #[since(2)] 34 => CountShards { replicas: Vec<ReplicaId>, filter: Option<Filter> }
+        -> Replies<u64>,
     #[since(2)] 40 => OpenPoints { replica: ReplicaId, range: HashRange, cursor: Position }
         -> Reply<Option<PointStream>>,
     #[since(2)] 41 => ReadPoints { replica: ReplicaId, stream: u64 } -> Reply<Option<Vec<Point>>>,

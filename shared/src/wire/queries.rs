@@ -1,11 +1,13 @@
-//! The layouts of query trees, their leaves and their answers. They came with version 2.
+//! The layouts of query trees, their leaves and their answers, and of the stages of a search. They
+//! came with version 2.
 
 use super::codec::{Reader, Wire, Writer, encode_list};
 use super::table::{enums, structs};
 use crate::{
-    Example, Fields, Filter, Formula, Group, GroupsRequest, Hit, Leaf, Lookup, OrderBy, OrderValue,
-    PayloadPath, PointId, Query, QueryRequest, QueryResponse, Ranking, Record, Result, Scalar,
-    ScoredRecord, SearchCost, SearchParams, ShardAnswer, ShardQuery, SparseVector, Target,
+    Answer, Candidate, Example, Fields, Filter, Finding, Findings, Formula, Group, GroupsRequest,
+    Hit, Leaf, Lookup, OrderBy, OrderValue, PayloadPath, Picks, PointId, Query, QueryRequest,
+    QueryResponse, Ranking, Record, Result, Scalar, ScoredRecord, SearchCost, SearchParams,
+    ShardAnswer, ShardQuery, ShardSearch, SparseVector, Stage, Target,
 };
 
 structs! {
@@ -25,6 +27,14 @@ structs! {
     ShardAnswer {
         hits: Vec<Hit>, frequencies: Vec<u64>, ordered: Vec<(OrderValue, PointId)>,
         counts: Vec<(Scalar, u64)>, cost: SearchCost,
+    }
+    ShardSearch { rows: Vec<u32>, stage: Stage }
+    Picks { slots: Vec<(u32, f32)>, least_gain: f32 }
+    Findings { generation: u64, list: f32, queries: Vec<Finding> }
+    Finding { answer: Answer, candidates: Vec<Candidate>, picked: Vec<u32> }
+    Candidate {
+        slot: u32, estimate: f32, spread: f32, is_untypical: bool, is_marginal: bool,
+        must_be_read: bool,
     }
 }
 
@@ -62,6 +72,12 @@ enums! {
         2 => Order(order: OrderBy, limit: u32),
         3 => Sample(limit: u32),
         4 => Facet(field: PayloadPath),
+    }
+    Stage {
+        0 => Whole,
+        1 => Shortlist,
+        2 => Rerank { generation: u64, picks: Vec<Picks> },
+        3 => Within(bounds: Vec<f32>),
     }
     OrderValue { 0 => Integer(value: i64), 1 => Float(value: f64) }
     Scalar { 0 => Bool(value: bool), 1 => Integer(value: i128), 2 => Keyword(text: Box<str>) }

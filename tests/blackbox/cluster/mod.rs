@@ -6,6 +6,7 @@ mod commands;
 mod copies;
 mod damage;
 mod failover;
+mod fan_out;
 mod faults;
 mod hybrid;
 mod loads;

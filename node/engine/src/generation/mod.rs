@@ -56,6 +56,8 @@ pub(crate) struct Scope {
 }
 
 pub(crate) struct Generation {
+    /// Random, so that slots which leave the process are never taken for those of another.
+    pub id: u64,
     files: GenerationFiles,
     pub layout: Layout,
     pub graph: Arc<Graph>,

@@ -47,6 +47,7 @@ impl Generation {
             }
         }
         let mut generation = Self {
+            id: rand::random(),
             payloads: PayloadStore::new(segments, gaps.clone()),
             dead: garbage.clone(),
             unfolded: SlotSet::new(),

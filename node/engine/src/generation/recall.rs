@@ -1,11 +1,9 @@
 //! What a generation knows of its own recall: the list size for each search, and when to mend it.
 
+use dvs_shared::chances::DEFAULT_RECALL;
 use dvs_shared::{MAX_LIST, SearchParams};
 
 use super::Generation;
-
-/// The recall that a search aims for, unless it says otherwise.
-const DEFAULT_RECALL: f32 = 0.98;
 
 /// Queries may be harder than the index's own points, so the default list is at least this long,
 /// and this many times `k`.

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use dvs_shared::{
-    Answer, Error, Fields, Hit, Result, Search, SearchCost, SearchParams, SearchRequest,
-    SearchResponse,
+    Answer, Error, Fields, Finding, Findings, Hit, Picks, Result, Search, SearchCost, SearchParams,
+    SearchRequest, SearchResponse, Stage,
 };
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
@@ -13,13 +13,13 @@ use super::column_view::{ColumnView, wanted_parts};
 use super::query::nearest_by_manhattan;
 use super::{Partition, View};
 use crate::distance::Query;
-use crate::generation::Scope;
-use crate::search::{Found, QueryTask, SearchThreads};
+use crate::generation::{Generation, Scope};
+use crate::search::{EXACT_POINTS, Found, Goal, QueryTask, SearchThreads};
 
 /// The most queries in one [`Search`].
 pub const MAX_QUERIES: usize = 4096;
 
-type Done = Box<dyn FnOnce(Result<Vec<Answer>>) + Send>;
+type Done = Box<dyn FnOnce(Result<Findings>) + Send>;
 
 /// What all the queries of one search share.
 struct Plan {
@@ -33,7 +33,7 @@ struct Plan {
 
 /// The answers of one search, while the search threads hand them in.
 struct PendingAnswers {
-    answers: Vec<Answer>,
+    findings: Findings,
     missing: usize,
     done: Option<Done>,
 }
@@ -76,12 +76,19 @@ impl Partition {
 
     /// Starts a search without blocking. `done` runs on a search thread.
     #[doc(hidden)]
-    pub fn submit(&self, search: Search, done: impl FnOnce(Result<Vec<Answer>>) + Send + 'static) {
+    pub fn submit(
+        &self,
+        search: Search,
+        stage: Stage,
+        done: impl FnOnce(Result<Findings>) + Send + 'static,
+    ) {
         if search.filter.is_none() {
-            return self.start_search(search, done);
+            return self.start_search(search, stage, done);
         }
         let (view, threads) = (self.latest_view(), self.0.search_threads.clone());
-        self.0.search_threads.prepare(move || start(&threads, &view, search, Box::new(done)));
+        self.0
+            .search_threads
+            .prepare(move || start(&threads, &view, search, stage, Box::new(done)));
     }
 
     /// Does the part of a search that may take long: an exact scan, or a filter that reads
@@ -90,9 +97,10 @@ impl Partition {
     pub fn start_search(
         &self,
         search: Search,
-        done: impl FnOnce(Result<Vec<Answer>>) + Send + 'static,
+        stage: Stage,
+        done: impl FnOnce(Result<Findings>) + Send + 'static,
     ) {
-        start(&self.0.search_threads, &self.latest_view(), search, Box::new(done));
+        start(&self.0.search_threads, &self.latest_view(), search, stage, Box::new(done));
     }
 }
 
@@ -111,11 +119,14 @@ impl View {
 fn wait(start: impl FnOnce(Done)) -> Result<Vec<Answer>> {
     let (sender, receiver) = crossbeam_channel::bounded(1);
     start(Box::new(move |answers| drop(sender.send(answers))));
-    receiver.recv().map_err(|_| Error::unavailable("a search thread failed"))?
+    receiver
+        .recv()
+        .map_err(|_| Error::unavailable("a search thread failed"))?
+        .map(Findings::into_answers)
 }
 
 fn search_and_wait(threads: &SearchThreads, view: &View, search: Search) -> Result<Vec<Answer>> {
-    wait(|done| start(threads, view, search, done))
+    wait(|done| start(threads, view, search, Stage::Whole, done))
 }
 
 /// Searches by the metric of the column's index. The points of the answers are its rows.
@@ -124,14 +135,14 @@ pub(super) fn find_and_wait(
     view: Arc<ColumnView>,
     search: Search,
 ) -> Result<Vec<Answer>> {
-    wait(|done| find(threads, view, search, done))
+    wait(|done| find(threads, view, search, Stage::Whole, done))
 }
 
 /// Under Manhattan it blocks until the answers are there.
-fn start(threads: &SearchThreads, view: &View, search: Search, done: Done) {
+fn start(threads: &SearchThreads, view: &View, search: Search, stage: Stage, done: Done) {
     let view = match view.column_for(&search) {
         Ok(view) if view.shape.is_manhattan => view,
-        Ok(view) => return find(threads, view, search, done),
+        Ok(view) => return find(threads, view, search, stage, done),
         Err(error) => return done(Err(error)),
     };
     let answer = |query: &Vec<f32>| {
@@ -142,34 +153,82 @@ fn start(threads: &SearchThreads, view: &View, search: Search, done: Done) {
             view.get(&ids.collect::<Vec<_>>(), Fields { vector: false, payload: true })?;
         Ok(answer)
     };
-    done(search.params.check().and_then(|()| search.queries.iter().map(answer).collect()));
+    let answers = search.params.check().and_then(|()| search.queries.iter().map(answer).collect());
+    done(answers.map(Findings::of));
 }
 
-fn find(threads: &SearchThreads, view: Arc<ColumnView>, search: Search, done: Done) {
+fn find(threads: &SearchThreads, view: Arc<ColumnView>, search: Search, stage: Stage, done: Done) {
     let plan = match Plan::new(view, &search) {
         Ok(plan) => Arc::new(plan),
         Err(error) => return done(Err(error)),
     };
     let (queries, Plan { params, fields, .. }) = (search.queries, &*plan);
     let (params, fields, walks) = (*params, *fields, !params.exact && !queries.is_empty());
-    let Some(generation) = plan.view.generation.as_ref().filter(|_| walks) else {
-        return done(plan.answer_here(&queries));
+    let generation = plan.view.generation.as_ref().filter(|_| walks);
+    let id = generation.map_or(0, |generation| generation.id);
+    if matches!(stage, Stage::Rerank { generation, .. } if generation != id) {
+        return done(Ok(Findings { generation: id, ..Findings::default() }));
+    }
+    let Some(generation) = generation else {
+        return done(plan.answer_here(&queries).map(Findings::of));
     };
-    let list = generation.list_for(&params);
-    let (answers, missing) = (vec![Answer::default(); queries.len()], queries.len());
-    let pending = Arc::new(Mutex::new(PendingAnswers { answers, missing, done: Some(done) }));
-    for (at, query) in queries.into_iter().enumerate() {
+    let is_short = matches!(stage, Stage::Shortlist | Stage::Rerank { .. });
+    let goals = match goals(stage, queries.len(), generation) {
+        Ok(goals) => goals,
+        Err(error) => return done(Err(error)),
+    };
+    let (list, missing) = (generation.list_for(&params), queries.len());
+    let findings = Findings { generation: id, list, queries: vec![Finding::default(); missing] };
+    let pending = Arc::new(Mutex::new(PendingAnswers { findings, missing, done: Some(done) }));
+    let tasks = queries.into_iter().zip(goals).enumerate().map(|(at, (query, goal))| {
         let (generation, scope) = (generation.clone(), plan.scope.clone());
-        let (plan, pending, for_buffer) = (plan.clone(), pending.clone(), plan.query(&query));
+        // The buffer's hits came with the shortlist.
+        let is_picked = matches!(goal, Goal::Distances(_));
+        let for_buffer = if is_picked { None } else { plan.query(&query) };
+        let (plan, pending) = (plan.clone(), pending.clone());
         let done = Box::new(move |found: Result<Found>| {
-            let answer = found.map(|found| plan.answer(for_buffer, found));
-            let complete = pending.lock().record(at, answer);
-            if let Some((done, answers)) = complete {
-                done(answers);
+            let finding = found.map(|mut found| Finding {
+                candidates: std::mem::take(&mut found.candidates),
+                picked: if is_picked { found.picked.to_vec() } else { Vec::new() },
+                answer: plan.answer(for_buffer, found),
+            });
+            let complete = pending.lock().record(at, finding);
+            if let Some((done, findings)) = complete {
+                done(findings);
             }
         });
-        threads.submit(QueryTask { generation, scope, query, params, list, fields, done });
+        QueryTask { generation, scope, query, params, list, fields, goal, done }
+    });
+    match is_short {
+        true => threads.submit_short(tasks),
+        false => tasks.for_each(|task| threads.submit(task)),
     }
+}
+
+/// What each of so many queries is run for.
+fn goals(stage: Stage, queries: usize, generation: &Generation) -> Result<Vec<Goal>> {
+    let goals: Vec<_> = match stage {
+        Stage::Whole => (0..queries).map(|_| Goal::Hits).collect(),
+        Stage::Shortlist | Stage::Within(_) if generation.points() <= EXACT_POINTS => {
+            (0..queries).map(|_| Goal::Hits).collect()
+        }
+        Stage::Shortlist => (0..queries).map(|_| Goal::Shortlist).collect(),
+        Stage::Rerank { picks, .. } => {
+            let is_known = |it: &Picks| it.slots.iter().all(|pick| pick.0 < generation.slots());
+            if !picks.iter().all(is_known) {
+                return Err(Error::invalid("a candidate is not in the index"));
+            }
+            picks.into_iter().map(Goal::Distances).collect()
+        }
+        Stage::Within(bounds) => bounds.into_iter().map(Goal::HitsWithin).collect(),
+    };
+    if goals.len() != queries {
+        return Err(Error::invalid(format_args!(
+            "the search has {queries} queries, and its stage is for {}",
+            goals.len()
+        )));
+    }
+    Ok(goals)
 }
 
 impl Plan {
@@ -200,7 +259,8 @@ impl Plan {
     }
 
     /// Adds the buffer's hits to those of the index.
-    fn answer(&self, query: Option<Query>, Found { hits: indexed, points, cost }: Found) -> Answer {
+    fn answer(&self, query: Option<Query>, found: Found) -> Answer {
+        let Found { hits: indexed, points, cost, .. } = found;
         let ColumnView { buffer, edits, .. } = &*self.view;
         let hits = match query {
             Some(query) => buffer.search(&query, &self.params, self.rows.as_ref(), indexed),
@@ -233,7 +293,13 @@ impl Plan {
             let wanted = hits.iter().filter(|_| self.fields != Fields::NONE);
             let ids: Vec<_> = wanted.map(|hit| hit.id).collect();
             let points = self.view.get(&ids, self.fields)?;
-            let found = Found { hits: &hits, points, cost: std::mem::take(&mut cost) };
+            let found = Found {
+                hits: &hits,
+                picked: &[],
+                candidates: Vec::new(),
+                points,
+                cost: std::mem::take(&mut cost),
+            };
             Ok(self.answer(self.query(query), found))
         };
         queries.iter().zip(indexed).map(answer).collect()
@@ -242,13 +308,13 @@ impl Plan {
 
 impl PendingAnswers {
     /// Gives the outcome with the last answer, or with the first error.
-    fn record(&mut self, at: usize, answer: Result<Answer>) -> Option<(Done, Result<Vec<Answer>>)> {
-        match answer {
-            Ok(answer) => self.answers[at] = answer,
+    fn record(&mut self, at: usize, finding: Result<Finding>) -> Option<(Done, Result<Findings>)> {
+        match finding {
+            Ok(finding) => self.findings.queries[at] = finding,
             Err(error) => return Some((self.done.take()?, Err(error))),
         }
         self.missing -= 1;
         let done = self.done.take_if(|_| self.missing == 0)?;
-        Some((done, Ok(std::mem::take(&mut self.answers))))
+        Some((done, Ok(std::mem::take(&mut self.findings))))
     }
 }

@@ -1,6 +1,7 @@
 //! What the steps of one query share: its index, its memory for reads, and the size of each step.
 
-use dvs_shared::{Rerank, SearchCost, SearchParams};
+use dvs_shared::chances::least_gain;
+use dvs_shared::{Picks, Rerank, SearchCost, SearchParams, largest_share, shortlist_len};
 
 use super::seed::SlotFilter;
 use crate::generation::{Generation, Scope};
@@ -15,6 +16,16 @@ pub(super) const BATCH: usize = 10;
 
 /// The ring's memory that one query has. The longest vector record takes 26 pages.
 pub(super) const QUERY_PAGES: usize = 64;
+
+/// What a query is run for. See [`dvs_shared::Stage`].
+pub(crate) enum Goal {
+    Hits,
+    /// The generation has more than [`EXACT_POINTS`].
+    Shortlist,
+    /// Their slots are the generation's.
+    Distances(Picks),
+    HitsWithin(f32),
+}
 
 /// What the steps of one query share.
 pub(super) struct Context<'a, 'r> {
@@ -46,6 +57,11 @@ const WIDENED_MISSES: f32 = 0.03;
 /// at the first expansion, and no list size would give the values in between.
 const LEAST_WALKING_LIST: f32 = 6.0;
 
+/// A shard's scan and walk shrink with these powers of the ranks that its hits have. A list that it
+/// measured was just long enough for its own few points, and so has less to spare than a given one.
+const GIVEN_FALL: f32 = 0.4;
+const MEASURED_FALL: f32 = 0.15;
+
 /// Turns the one knob, the list size, into the size of each step of a search.
 ///
 /// The factors only balance the steps against each other, so that each loses about as much recall
@@ -76,11 +92,63 @@ pub(super) struct Effort {
     pub most_marginal: f32,
     /// How many of the answer's `k` are in this shard: values with their probabilities.
     pub shares: [(usize, f32); 6],
+    /// The query ends with up to this many candidates, and reads none of them.
+    pub shortlist: Option<usize>,
+    /// No hit is needed beyond this distance.
+    pub bound: Option<f32>,
+    /// The hits that it may expect to miss once its codes have proved blunt.
+    widened_misses: f32,
 }
 
 impl Effort {
     /// `list` stands for the list size and the recall in `params`.
-    pub fn new(params: &SearchParams, list: f32, generation: &Generation, scope: &Scope) -> Self {
+    pub fn new(
+        goal: &Goal,
+        params: &SearchParams,
+        list: f32,
+        (generation, scope): (&Generation, &Scope),
+    ) -> Self {
+        let SearchParams { k, shards, .. } = *params;
+        let portion = (shards as f32).recip();
+        // The hits of the whole search are among a shard's very nearest, which lie in fewer cells.
+        // This is the ratio of their mean ranks.
+        let hits = k.max(10) as f32;
+        let ranks = (hits * portion + 1.0) / (hits + 1.0);
+        let own_list =
+            list * ranks.powf(if params.list.is_some() { GIVEN_FALL } else { MEASURED_FALL });
+        match goal {
+            Goal::Hits if shards == 1 => Self::for_hits(params, [list; 2], generation, scope),
+            Goal::Hits => {
+                let mut effort = Self::for_hits(params, [list, own_list], generation, scope);
+                effort.most_missed *= portion;
+                effort.most_marginal *= portion;
+                effort
+            }
+            Goal::Shortlist => Self {
+                pool: own_list as usize / 2 + 2 * largest_share(k, shards) + 4,
+                shortlist: Some(shortlist_len(k, shards)),
+                ..Self::for_hits(params, [list, own_list], generation, scope)
+            },
+            Goal::Distances(picks) => Self { pool: picks.slots.len(), ..Self::default() },
+            &Goal::HitsWithin(bound) => {
+                let mut effort =
+                    Self::for_hits(&params.with_shards(1), [list; 2], generation, scope);
+                // Every shard may be searched in this way, and their misses add up.
+                effort.widened_misses *= portion;
+                effort.most_missed = effort.widened_misses.min(portion * effort.most_missed);
+                effort.most_marginal = effort.widened_misses.min(portion * effort.most_marginal);
+                Self { bound: Some(bound), ..effort }
+            }
+        }
+    }
+
+    /// `own_list` sizes the scan and the walk.
+    fn for_hits(
+        params: &SearchParams,
+        [list, own_list]: [f32; 2],
+        generation: &Generation,
+        scope: &Scope,
+    ) -> Self {
         let (k, points) = (params.k as usize, generation.points());
         if points <= EXACT_POINTS {
             let all = points as usize;
@@ -93,14 +161,10 @@ impl Effort {
                 ..Self::default()
             };
         }
-        // A list means more, the longer it is than k.
-        let slack = list / k.max(10) as f32;
         let shards = params.shards as f32;
-        // A shard's share of the answer lies in fewer of its cells, but not proportionally fewer.
-        let own_list = list / shards.sqrt();
         let certain = k.div_ceil(params.shards as usize);
         let (cells, least_expanded) = balance(generation, scope);
-        let (least_gain, tens) = (0.95 / slack.powf(1.4), k as f32 / 10.0);
+        let (least_gain, tens) = (least_gain(list, k), k as f32 / 10.0);
         let scaled = |cells: f32| (cells * own_list / tens.max(1.0).powf(0.35)).ceil() as usize;
         let mut effort = Self {
             k,
@@ -117,6 +181,9 @@ impl Effort {
             most_missed: 20.0 * least_gain * tens.max(1.0),
             most_marginal: (5.0 * least_gain).min(1.0) * certain as f32 / 10.0,
             shares: shares(k, shards),
+            shortlist: None,
+            bound: None,
+            widened_misses: WIDENED_MISSES * certain as f32,
         };
         if !params.scan {
             (effort.cells, effort.least_expanded, effort.further_expanded) = (1, own_list, 0.0);
@@ -132,9 +199,8 @@ impl Effort {
             self.pool = (self.pool * WIDENING).min(self.widest_pool);
             [self.cells, self.run_cells] =
                 [self.cells, self.run_cells].map(|cells| cells.saturating_mul(WIDENING / 2));
-            let missed = WIDENED_MISSES * self.certain as f32;
-            self.most_missed = self.most_missed.min(missed);
-            self.most_marginal = self.most_marginal.min(missed);
+            self.most_missed = self.most_missed.min(self.widened_misses);
+            self.most_marginal = self.most_marginal.min(self.widened_misses);
         }
         has_room
     }

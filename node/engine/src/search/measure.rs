@@ -7,7 +7,7 @@ use dvs_shared::{Error, Fields, Hit, Metric, Result, SearchCost, SearchParams, S
 use rand::prelude::*;
 use rayon::prelude::*;
 
-use super::context::EXACT_POINTS;
+use super::context::{EXACT_POINTS, Goal};
 use super::threads::{Found, QueryTask, search_here};
 use crate::distance::Query;
 use crate::generation::{Curve, Generation, GenerationFiles, Measurement, Scope};
@@ -183,6 +183,7 @@ impl<'a> Searcher<'a> {
             params: SearchParams::top(k),
             list: list as f32,
             fields: Fields::NONE,
+            goal: Goal::Hits,
             done: Box::new(move |found: Result<Found>| {
                 yield_point();
                 done(found.map(|found| (found.hits.to_vec(), found.cost)));

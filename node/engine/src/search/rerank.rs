@@ -6,12 +6,19 @@
 //!
 //! Blunt codes give many candidates a small chance each. Then pages of less gain are read too, and
 //! if even the pool's last entries have a chance, the search asks for a wider pool.
+//!
+//! Among many shards the coordinator weighs the chances. The step then comes in two halves: the
+//! estimates, and the reads of the candidates that were picked.
 
-use dvs_shared::{Fields, Hit, Metric, Point, Rerank, Result};
+use dvs_shared::chances::{
+    Correction, DECODES_A_READ, Errors, MAX_SPREAD, chance_below, spreads_for,
+};
+use dvs_shared::{Fields, Hit, Metric, Picks, Point, Rerank, Result};
 
 use super::context::{BATCH, Context, MAX_WIDTH, QUERY_PAGES};
 use super::fetch::Fetcher;
 use crate::distance::Query;
+use crate::generation::Generation;
 use crate::graph::Coded;
 use crate::io::Span;
 use crate::pool::{Entry, Pool};
@@ -22,18 +29,8 @@ use crate::slot::Slot;
 /// The paper's rule stops once a smaller share of a batch than this enters the top K.
 const MIN_BENEFIT: f32 = 0.01;
 
-/// The build's calibration counts as this many exact distances.
-const PRIOR_WEIGHT: f32 = 8.0;
-
-/// A read costs as much as this many decodes, so a chance this much smaller is worth a decode.
-const DECODES_A_READ: f32 = 8.0;
-
-/// An error counts as at most this many spreads.
-const MAX_ERROR: f32 = 64.0;
-
-/// These keep every corrected estimate finite. A candidate with that spread may be anywhere.
+/// This keeps every corrected estimate finite.
 const MAX_ESTIMATE: f32 = 1e38;
-const MAX_SPREAD: f32 = 1e36;
 
 /// A pool's score, and a sum of squares, are only this exact.
 const SCORE_ROUNDING: f32 = 4e-6;
@@ -62,57 +59,12 @@ struct Candidate {
     place: Option<Place>,
 }
 
-/// What the estimates have been off by, in spreads.
-#[derive(Clone, Copy, Default)]
-struct Errors {
-    count: f32,
-    sum: f32,
-    squares: f32,
-    /// It is not counted. A query that is a stored vector has one such error, which says nothing
-    /// of the others.
-    largest: Option<f32>,
-}
-
-impl Errors {
-    fn add(&mut self, mut error: f32) {
-        let Some(largest) = &mut self.largest else { return self.largest = Some(error) };
-        if error.abs() > largest.abs() {
-            std::mem::swap(largest, &mut error);
-        }
-        (self.count, self.sum) = (self.count + 1.0, self.sum + error);
-        self.squares += error * error;
-    }
-
-    fn correction(self) -> Correction {
-        let weight = self.count + PRIOR_WEIGHT;
-        let shift = self.sum / weight;
-        Correction {
-            shift,
-            scale: ((self.squares - shift * self.sum + PRIOR_WEIGHT) / weight).sqrt(),
-        }
-    }
-}
-
-/// The mean and the deviation of the errors, in spreads.
-#[derive(Clone, Copy)]
-struct Correction {
-    shift: f32,
-    scale: f32,
-}
-
 impl Candidate {
     /// Its distance and the spread of that, as far as its code tells.
     #[inline]
     fn corrected(&self, corrections: [Correction; 2]) -> (f32, f32) {
-        let Correction { shift, scale } = corrections[usize::from(self.is_untypical)];
-        (self.estimate + shift * self.spread, scale * self.spread)
+        corrections[usize::from(self.is_untypical)].apply((self.estimate, self.spread))
     }
-}
-
-/// The logistic curve: close to the normal one, with the heavier tails that errors have.
-#[inline]
-fn chance_below(bar: f32, (distance, spread): (f32, f32)) -> f32 {
-    1.0 / (1.0 + (1.7 * (distance - bar) / spread).exp())
 }
 
 /// Pages of the segment that starts at slot `segment`.
@@ -123,8 +75,8 @@ struct Place {
 }
 
 impl Place {
-    fn of(cx: &Context, slot: Slot) -> Self {
-        let (first, segment) = cx.generation.layout.locate(slot);
+    fn of(generation: &Generation, slot: Slot) -> Self {
+        let (first, segment) = generation.layout.locate(slot);
         Self { segment: first, span: segment.vectors.span(slot - first) }
     }
 
@@ -155,6 +107,8 @@ pub(super) struct Reranker {
     distances: Vec<f32>,
     joined: Vec<u8>,
     pub hits: Vec<Hit>,
+    /// The candidate of each hit, until either are sorted.
+    pub ranks: Vec<u32>,
     /// Where the hits are, and their vectors, as far as `fields` wants either.
     decoded: Vec<(Point, Slot)>,
     fields: Fields,
@@ -167,6 +121,7 @@ impl Reranker {
         self.candidates.clear();
         self.reads.clear();
         self.hits.clear();
+        self.ranks.clear();
         (self.completed, self.errors, self.copies, self.batch) = Default::default();
     }
 
@@ -183,8 +138,12 @@ impl Reranker {
             cx.effort.certain / 2
         };
         self.wanted.clear();
-        self.wanted
-            .extend(entries.iter().take(count).map(|entry| (Place::of(cx, entry.slot()), 1.0, 0)));
+        self.wanted.extend(
+            entries
+                .iter()
+                .take(count)
+                .map(|entry| (Place::of(cx.generation, entry.slot()), 1.0, 0)),
+        );
         self.wanted.sort_unstable_by_key(|wanted| wanted.0);
         (self.considered, self.least_gain) = (0, 0.0);
         self.start_reads(cx)
@@ -199,12 +158,14 @@ impl Reranker {
         self.candidates.iter_mut().for_each(|candidate| candidate.is_marginal = false);
         self.candidates.sort_unstable_by_key(|candidate| candidate.slot);
         let known = self.candidates.len();
-        for entry in pool.entries() {
+        let most = cx.effort.shortlist.unwrap_or(usize::MAX);
+        let entries = &pool.entries()[..pool.entries().len().min(most)];
+        for entry in entries {
             let (first, segment) = layout.locate(entry.slot());
             simd::prefetch(segment.codes.fit_bytes(entry.slot() - first));
         }
         let lookups = (model.code_bytes() as f32 / 12.0).sqrt();
-        for (rank, entry) in pool.entries().iter().enumerate() {
+        for (rank, entry) in entries.iter().enumerate() {
             let slot = entry.slot();
             if self.candidates[..known].binary_search_by_key(&slot, |it| it.slot).is_ok() {
                 continue;
@@ -241,9 +202,12 @@ impl Reranker {
                 .clamp(f32::MIN_POSITIVE, MAX_SPREAD);
             // If the query is a stored vector, its code is as far from it as its error says, and no
             // code of its frame is nearer. Estimates do not hold for such a point, or its near copies.
+            // Of the best codes of many shards, most are too far for that.
             let may_be_query = rank == 0
+                && (cx.effort.shortlist.is_none() || distance <= 2.0 * error)
                 || spread == MAX_SPREAD
                 || (distance - error).abs() <= ERROR_ROUNDING * error + 2.0 * rounding as f32;
+            let parts = if is_untypical { 2 } else { 4 };
             self.candidates.push(Candidate {
                 slot,
                 estimate,
@@ -251,18 +215,62 @@ impl Reranker {
                 exact: None,
                 chance: if may_be_query { f32::INFINITY } else { 0.0 },
                 is_untypical,
-                is_marginal: pool.is_marginal(rank, if is_untypical { 2 } else { 4 }),
+                is_marginal: pool.is_marginal(rank, parts) || rank >= most - most / parts,
                 place: None,
             });
         }
     }
 
-    /// Starts the next round's reads. With none to await afterwards, this pool has no more to give.
-    pub fn next_round(&mut self, cx: &mut Context) -> Result<()> {
+    /// The candidates, for a coordinator to weigh.
+    pub fn shortlist(&self) -> Vec<dvs_shared::Candidate> {
+        let listed = |it: &Candidate| dvs_shared::Candidate {
+            slot: it.slot.0,
+            estimate: it.estimate,
+            spread: it.spread,
+            is_untypical: it.is_untypical,
+            is_marginal: it.is_marginal,
+            must_be_read: it.chance == f32::INFINITY,
+        };
+        self.candidates.iter().map(listed).collect()
+    }
+
+    /// Takes the candidates that a coordinator has weighed.
+    pub fn begin_picked(&mut self, generation: &Generation, picks: &Picks) {
+        self.wanted.clear();
+        for (rank, &(slot, chance)) in picks.slots.iter().enumerate() {
+            let (slot, place) = (Slot(slot), Place::of(generation, Slot(slot)));
+            self.wanted.push((place, chance, rank));
+            self.candidates.push(Candidate {
+                slot,
+                estimate: 0.0,
+                spread: MAX_SPREAD,
+                exact: None,
+                chance,
+                is_untypical: false,
+                is_marginal: false,
+                place: Some(place),
+            });
+        }
+        self.wanted.sort_unstable_by_key(|wanted| (wanted.0, wanted.2));
+        (self.considered, self.least_gain) = (0, picks.least_gain);
+    }
+
+    /// Starts on more of the picked candidates. With no read to await afterwards, all are done.
+    pub fn read_picked(&mut self, cx: &mut Context) -> Result<()> {
+        self.forget_reads();
+        self.start_reads(cx)
+    }
+
+    fn forget_reads(&mut self) {
         if self.completed > 0 {
             self.reads.clear();
             self.completed = 0;
         }
+    }
+
+    /// Starts the next round's reads. With none to await afterwards, this pool has no more to give.
+    pub fn next_round(&mut self, cx: &mut Context) -> Result<()> {
+        self.forget_reads();
         if self.wanted.len() > MAX_REWEIGHED && self.copies < MAX_COPIES {
             self.start_reads(cx)?;
             if !self.reads.is_empty() {
@@ -278,8 +286,9 @@ impl Reranker {
             self.wanted.clear();
             for (rank, candidate) in self.candidates.iter_mut().enumerate() {
                 if candidate.chance > self.least_gain / DECODES_A_READ {
-                    let place =
-                        *candidate.place.get_or_insert_with(|| Place::of(cx, candidate.slot));
+                    let place = *candidate
+                        .place
+                        .get_or_insert_with(|| Place::of(cx.generation, candidate.slot));
                     self.wanted.push((place, candidate.chance, rank));
                 }
             }
@@ -330,18 +339,19 @@ impl Reranker {
         }
         self.distances[..first].sort_unstable_by(f32::total_cmp);
         let at = |rank: usize| self.distances.get(rank).copied().unwrap_or(f32::INFINITY);
-        let certain = at(cx.effort.certain - 1);
+        let bound = cx.effort.bound.unwrap_or(f32::INFINITY);
+        let certain = at(cx.effort.certain - 1).min(bound);
         // The line between being in and out, for each share that this shard may have.
         let bars = cx.effort.shares.map(|(share, weight)| match share {
             0 => (f32::NEG_INFINITY, 0.0),
-            _ => (at(share - 1).midpoint(at(share)), weight),
+            _ => (at(share - 1).midpoint(at(share)).min(bound), weight),
         });
         let one_share = cx.effort.shares[0].0 == cx.effort.shares[5].0;
         let bars = if one_share { &[(bars[0].0, 1.0)][..] } else { &bars[..] };
         // This many spreads above every bar, a chance is not worth a decode, nor would it add up.
         let least_chance = (cx.effort.least_gain / DECODES_A_READ)
             .min(cx.effort.most_missed / self.candidates.len() as f32 / 4.0);
-        let (hopeless, highest_bar) = (-least_chance.ln() / 1.7, bars[bars.len() - 1].0);
+        let (hopeless, highest_bar) = (spreads_for(least_chance), bars[bars.len() - 1].0);
         let mut missed = 0.0;
         for candidate in self.candidates.iter_mut().filter(|it| it.exact.is_none()) {
             let guess @ (distance, spread) = candidate.corrected(corrections);
@@ -461,16 +471,14 @@ impl Reranker {
             let (id, stored) =
                 segment.decode(&cx.generation.layout.model, row, record, decoding)?;
             let distance = query.distance(stored);
-            let error = (distance - candidate.estimate) / candidate.spread;
             if self.hits.last().is_some_and(|hit| hit.distance == distance) {
                 self.copies += 1;
             }
-            if !error.is_nan() && candidate.spread < MAX_SPREAD {
-                let errors = &mut self.errors[usize::from(candidate.is_untypical)];
-                errors.add(error.clamp(-MAX_ERROR, MAX_ERROR));
-            }
+            let errors = &mut self.errors[usize::from(candidate.is_untypical)];
+            errors.add((candidate.estimate, candidate.spread), distance);
             (candidate.exact, candidate.chance) = (Some(distance), 0.0);
             self.hits.push(Hit { id, distance });
+            self.ranks.push(rank as u32);
             if self.fields != Fields::NONE {
                 let vector = if self.fields.vector { stored.to_vec() } else { Vec::new() };
                 self.decoded.push((Point { id, vector, payload: None }, candidate.slot));

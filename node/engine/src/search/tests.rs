@@ -74,6 +74,7 @@ impl Indexed {
             query,
             params,
             fields: Fields::NONE,
+            goal: Goal::Hits,
             done,
         };
         let allocations = allocation_counter::measure(|| {

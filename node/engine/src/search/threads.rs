@@ -6,9 +6,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, SendError, Sender};
-use dvs_shared::{Error, Fields, Hit, Point, Result, SearchCost, SearchParams};
+use dvs_shared::{Candidate, Error, Fields, Hit, Point, Result, SearchCost, SearchParams};
+use itertools::Itertools;
 
-use super::context::{Context, Effort, QUERY_PAGES};
+use super::context::{Context, Effort, Goal, QUERY_PAGES};
 use super::fetch::Fetcher;
 use super::rerank::Reranker;
 use super::seed::Seeder;
@@ -26,13 +27,19 @@ const MAX_READS_HELD: usize = 24;
 const MAX_TURNS_HELD: usize = 6;
 const MAX_THREADS: usize = 1024;
 
+/// The most short queries that one thread takes at once.
+const MAX_TAKEN: usize = 16;
+
 /// An executor frees its buffers after a pool larger than this.
 const MAX_KEPT_POOL: usize = 8192;
 
 /// What a query found in a generation.
 pub(crate) struct Found<'a> {
-    /// Best first.
+    /// Best first, unless they were picked.
     pub hits: &'a [Hit],
+    /// The place of each hit among those that were picked.
+    pub picked: &'a [u32],
+    pub candidates: Vec<Candidate>,
     /// One for each hit, if any fields were wanted.
     pub points: Vec<Point>,
     pub cost: SearchCost,
@@ -43,21 +50,40 @@ type Done = Box<dyn FnOnce(Result<Found>) + Send>;
 
 enum Task {
     Query(QueryTask),
+    /// Queries that one thread takes in turn.
+    Queries(Vec<QueryTask>),
     /// Short work that comes before some queries.
     Prepare(Box<dyn FnOnce() + Send>),
 }
 
-impl Task {
-    /// Does all that is not a query.
-    fn into_query(self) -> Option<QueryTask> {
-        match self {
-            Self::Query(query) => Some(query),
-            Self::Prepare(work) => {
+/// One thread's end of the queue.
+struct Inbox {
+    queue: Receiver<Task>,
+    taken: std::vec::IntoIter<QueryTask>,
+}
+
+impl Inbox {
+    fn new(queue: Receiver<Task>) -> Self {
+        Self { queue, taken: Vec::new().into_iter() }
+    }
+
+    /// Takes up the next task, if there is one, and does it unless it is a query.
+    fn next(&mut self, wait: bool) -> Option<Option<QueryTask>> {
+        if let Some(query) = self.taken.next() {
+            return Some(Some(query));
+        }
+        Some(match if wait { self.queue.recv().ok()? } else { self.queue.try_recv().ok()? } {
+            Task::Query(query) => Some(query),
+            Task::Queries(queries) => {
+                self.taken = queries.into_iter();
+                self.taken.next()
+            }
+            Task::Prepare(work) => {
                 // A panic drops the search, whose caller then gets an error.
                 let _ = catch_unwind(AssertUnwindSafe(work));
                 None
             }
-        }
+        })
     }
 }
 
@@ -70,6 +96,7 @@ pub(crate) struct QueryTask {
     /// It takes the place of the list size and the recall in `params`.
     pub list: f32,
     pub fields: Fields,
+    pub goal: Goal,
     pub done: Done,
 }
 
@@ -77,6 +104,7 @@ pub(crate) struct QueryTask {
 #[derive(Clone)]
 pub struct SearchThreads {
     tasks: Sender<Task>,
+    threads: usize,
 }
 
 impl SearchThreads {
@@ -92,18 +120,31 @@ impl SearchThreads {
             let queue = queue.clone();
             let thread = std::thread::Builder::new()
                 .name("dvs-search".into())
-                .spawn(move || run(&queue, EXECUTORS, true));
+                .spawn(move || run(Inbox::new(queue), EXECUTORS, true));
             thread.map_err(|cause| {
                 Error::unavailable(format_args!("cannot start a search thread: {cause}"))
             })?;
         }
-        Ok(Self { tasks })
+        Ok(Self { tasks, threads })
     }
 
     /// The queue has no bound of its own: the caller admits queries.
     pub(crate) fn submit(&self, task: QueryTask) {
         if let Err(SendError(Task::Query(refused))) = self.tasks.send(Task::Query(task)) {
-            (refused.done)(Err(Error::unavailable("the search threads have stopped")));
+            refuse(refused);
+        }
+    }
+
+    /// For the queries of one generation that are each only a part of a search. Bringing its tables
+    /// into a core's cache takes about as long as one of them, so a thread takes several.
+    pub(crate) fn submit_short(&self, tasks: impl ExactSizeIterator<Item = QueryTask>) {
+        let taken = (2 * tasks.len() / self.threads).clamp(1, MAX_TAKEN);
+        for queries in &tasks.chunks(taken) {
+            if let Err(SendError(Task::Queries(refused))) =
+                self.tasks.send(Task::Queries(queries.collect()))
+            {
+                refused.into_iter().for_each(refuse);
+            }
         }
     }
 
@@ -113,18 +154,23 @@ impl SearchThreads {
     }
 }
 
+fn refuse(task: QueryTask) {
+    (task.done)(Err(Error::unavailable("the search threads have stopped")));
+}
+
 /// Does `tasks` on this thread, and leaves the cache to the users' searches.
 pub(super) fn search_here(tasks: impl Iterator<Item = QueryTask>) {
     let (sender, queue) = crossbeam_channel::unbounded();
     tasks.for_each(|task| drop(sender.send(Task::Query(task))));
     drop(sender);
-    run(&queue, queue.len().clamp(1, EXECUTORS), false);
+    let executors = queue.len().clamp(1, EXECUTORS);
+    run(Inbox::new(queue), executors, false);
 }
 
-fn run(queue: &Receiver<Task>, executors: usize, fills_cache: bool) {
+fn run(mut inbox: Inbox, executors: usize, fills_cache: bool) {
     // The ring's memory is taken at the first query, so a process that never searches has none.
-    while let Ok(task) = queue.recv() {
-        let Some(task) = task.into_query() else { continue };
+    while let Some(task) = inbox.next(true) {
+        let Some(task) = task else { continue };
         let mut executors: Vec<Executor> =
             (0..executors).map(|executor| Executor::new(executor * QUERY_PAGES)).collect();
         let mut ring = match Ring::new(executors.len() * QUERY_PAGES) {
@@ -136,7 +182,7 @@ fn run(queue: &Receiver<Task>, executors: usize, fills_cache: bool) {
         };
         ring.fills_cache = fills_cache;
         executors[0].admit(task);
-        if let Err(error) = serve(queue, &mut ring, &mut executors) {
+        if let Err(error) = serve(&mut inbox, &mut ring, &mut executors) {
             tracing::error!(%error, "a search thread is starting again with a new ring");
             drop(ring);
             executors.into_iter().for_each(|executor| executor.abandon(error.clone()));
@@ -145,7 +191,7 @@ fn run(queue: &Receiver<Task>, executors: usize, fills_cache: bool) {
 }
 
 /// Returns when the queue has closed, or the ring has failed.
-fn serve(queue: &Receiver<Task>, ring: &mut Ring, executors: &mut [Executor]) -> Result<()> {
+fn serve(inbox: &mut Inbox, ring: &mut Ring, executors: &mut [Executor]) -> Result<()> {
     let (mut scratch, mut turns_held) = (Scratch::default(), 0);
     loop {
         let mut worked = false;
@@ -161,9 +207,9 @@ fn serve(queue: &Receiver<Task>, ring: &mut Ring, executors: &mut [Executor]) ->
         // One new query a turn, so that a thread does not take what an idle one could.
         let all_idle = executors.iter().all(Executor::is_idle);
         if let Some(executor) = executors.iter_mut().find(|executor| executor.is_idle()) {
-            match if all_idle { queue.recv().ok() } else { queue.try_recv().ok() } {
+            match inbox.next(all_idle) {
                 Some(task) => {
-                    task.into_query().into_iter().for_each(|query| executor.admit(query));
+                    task.into_iter().for_each(|query| executor.admit(query));
                     worked = true;
                 }
                 None if all_idle => return Ok(()),
@@ -196,6 +242,8 @@ enum Step {
         prefetched: bool,
     },
     Reranking,
+    /// The whole of a query for [`Goal::Distances`].
+    ReadingPicked,
     Fetching,
     Answered,
     /// Its reads must end before its memory and its files are let go.
@@ -238,23 +286,20 @@ impl Executor {
     }
 
     pub fn admit(&mut self, task: QueryTask) {
-        let QueryTask { generation, scope, query, params, list, fields, done } = task;
+        let QueryTask { generation, scope, query, params, list, fields, goal, done } = task;
         let query = Query::from_vec(generation.layout.model.space, query);
-        let (effort, cost) =
-            (Effort::new(&params, list, &generation, &scope), SearchCost::default());
-        self.running = Some(Running {
-            generation,
-            scope,
-            query,
-            length: 1.0,
-            effort,
-            cost,
-            step: Step::Seeding,
-            done,
-        });
+        let effort = Effort::new(&goal, &params, list, (&generation, &scope));
         self.walk.reset();
         self.reranker.reset(fields);
         self.fetcher.reset();
+        let mut step = Step::Seeding;
+        if let Goal::Distances(picks) = &goal {
+            self.reranker.begin_picked(&generation, picks);
+            step = Step::ReadingPicked;
+        }
+        let cost = SearchCost::default();
+        self.running =
+            Some(Running { generation, scope, query, length: 1.0, effort, cost, step, done });
     }
 
     /// Whether [`Executor::advance`] has anything to do.
@@ -264,7 +309,7 @@ impl Executor {
         self.running.as_ref().is_some_and(|running| match running.step {
             Step::Seeding | Step::Widening | Step::Answered => true,
             Step::Walking { .. } => ended(self.walk.awaited()),
-            Step::Reranking => ended(self.reranker.awaited()),
+            Step::Reranking | Step::ReadingPicked => ended(self.reranker.awaited()),
             Step::Fetching => ended(self.fetcher.awaited()),
             Step::Failed(_) => (0..QUERY_PAGES).all(|page| ring.has_ended(self.first_page + page)),
         })
@@ -294,7 +339,10 @@ impl Executor {
                 Some(Running { step: Step::Failed(error), done, .. }) => done(Err(error)),
                 Some(Running { cost, done, effort, .. }) => {
                     let points = std::mem::take(&mut self.fetcher.points);
-                    done(Ok(Found { hits: &self.reranker.hits, points, cost }));
+                    let Reranker { hits, ranks, .. } = &self.reranker;
+                    let candidates = effort.shortlist.map(|_| self.reranker.shortlist());
+                    let candidates = candidates.unwrap_or_default();
+                    done(Ok(Found { hits, picked: ranks, candidates, points, cost }));
                     if effort.pool > MAX_KEPT_POOL {
                         *self = Self::new(self.first_page);
                     }
@@ -336,13 +384,24 @@ impl Executor {
                 walk.start_reads(cx, pool);
                 if walk.has_settled()
                     && walk.awaited().is_some()
+                    && cx.effort.shortlist.is_none()
                     && !std::mem::replace(prefetched, true)
                 {
                     reranker.prefetch(cx, pool.entries())?;
                 }
             }
-            Step::Reranking if reranker.awaited().is_some() => {
+            Step::Reranking | Step::ReadingPicked if reranker.awaited().is_some() => {
                 reranker.complete_read(cx, query, &mut scratch.decoding)?
+            }
+            Step::ReadingPicked => {
+                reranker.read_picked(cx)?;
+                if reranker.awaited().is_none() {
+                    *step = Step::Answered;
+                }
+            }
+            Step::Walking { .. } if cx.effort.shortlist.is_some() => {
+                reranker.begin(cx, pool, (*length, steps));
+                *step = Step::Answered;
             }
             Step::Walking { .. } | Step::Reranking => {
                 if *step != Step::Reranking {

@@ -1,22 +1,33 @@
 //! Fans queries out to the shards, and merges their hits into one top K.
+//!
+//! Many shards are searched in [`phases`]. Each of a few is searched whole, with an effort that suits
+//! its likely share of the answer.
+
+mod calls;
+mod phases;
+mod selection;
 
 use std::time::Duration;
 
-use dvs_shared::transport::flatten;
 use dvs_shared::{
     Answer, Error, ErrorKind, Fields, Hit, MAX_BATCH_HITS, MAX_BATCH_POINTS, MAX_BATCH_QUERIES,
-    Point, PointId, Result, Search, SearchRequest, SearchResponse, Version,
+    Rerank, Result, Search, SearchRequest, SearchResponse, Stage, Version,
 };
-use futures::future::{join_all, try_join_all};
 
+use self::calls::{Question, ask};
+pub(crate) use self::calls::{ask_leaves, fetch};
 use crate::read::check_plain;
 use crate::routing::{Route, stable_hash};
 
 /// How long a search that allows partial results waits for a shard that refuses.
 const PARTIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Reading this many points loads a replica about as much as one query does.
-const IDS_PER_QUERY: usize = 10;
+/// From this many shards on, a second phase saves more time than its round trip takes.
+const MANY_SHARDS: u32 = 5;
+
+/// So many queries share the round trip, which makes it pay from so many shards on.
+const BATCH_QUERIES: usize = 4;
+const BATCH_SHARDS: u32 = 3;
 
 /// Each shard that answered, with its answer to each query.
 type ShardAnswers = Vec<(usize, Vec<Answer>)>;
@@ -38,7 +49,7 @@ pub(crate) async fn search(mut route: Route<'_>, request: SearchRequest) -> Resu
         let bits = query.iter().map(|value| value.to_bits());
         route.affinity = Some(stable_hash(bits.collect::<Vec<_>>()));
     }
-    let shards = if params.exact { 1 } else { route.config().shards };
+    let shards = if params.exact { 1 } else { route.shards().len() as u32 };
     let mut search = Search { filter, ..Search::new(queries, params.with_shards(shards)) };
     // Of several shards, most hits do not make the top K. Their points are not worth reading.
     if fields != Fields::NONE && route.shards().len() > 1 {
@@ -88,13 +99,25 @@ fn check(route: &Route<'_>, request: &SearchRequest) -> Result<()> {
     })
 }
 
+fn takes_two_phases(route: &Route<'_>, search: &Search) -> bool {
+    search.params.shards
+        >= if search.queries.len() < BATCH_QUERIES { MANY_SHARDS } else { BATCH_SHARDS }
+        && search.params.rerank == Rerank::Likely
+        && !(search.with_vector || search.with_payload)
+        && route.router.catalog.map().version >= Version::V2
+}
+
 async fn gather(route: &Route<'_>, search: &Search, allow_partial: bool) -> Result<SearchResponse> {
+    if takes_two_phases(route, search) {
+        return Box::pin(phases::gather(route, search, allow_partial)).await;
+    }
     let mut response = SearchResponse::default();
     let mut answers = Vec::with_capacity(route.shards().len());
-    let outcomes = join_all(route.shards().map(|shard| ask(route, shard, search))).await;
+    let whole = |shard| Question::new(shard, 0..search.queries.len(), Stage::Whole);
+    let outcomes = ask(route, search, &route.shards().map(whole).collect::<Vec<_>>()).await;
     for (shard, outcome) in outcomes.into_iter().enumerate() {
         match outcome {
-            Ok(answer) => answers.push((shard, answer)),
+            Ok((_, findings)) => answers.push((shard, findings.into_answers())),
             Err(error) => excuse(error, shard, allow_partial, &mut response)?,
         }
     }
@@ -117,13 +140,6 @@ async fn gather(route: &Route<'_>, search: &Search, allow_partial: bool) -> Resu
     Ok(response)
 }
 
-async fn ask(route: &Route<'_>, shard: usize, search: &Search) -> Result<Vec<Answer>> {
-    let call = route.on_any(shard, search.queries.len(), |to| async move {
-        flatten(to.node.search(to.context, to.replica, search.clone()).await)
-    });
-    call.await
-}
-
 /// Lists a shard as missing if the caller allows that, and otherwise passes its failure on.
 fn excuse(error: Error, shard: usize, allowed: bool, response: &mut SearchResponse) -> Result<()> {
     if !allowed || matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NotFound) {
@@ -143,30 +159,31 @@ async fn widen(
     response: &mut SearchResponse,
 ) -> Result<bool> {
     let k = search.params.k as usize;
-    let mut repeats = Vec::new();
+    let (mut asked, mut questions) = (Vec::new(), Vec::new());
     for (shard, answers) in answers.iter_mut() {
         let short = |&query: &usize| may_hold_more(&answers[query].hits, &response.hits[query], k);
-        let rows: Vec<_> = (0..search.queries.len()).filter(short).collect();
-        if !rows.is_empty() {
-            let again = Search {
-                queries: rows.iter().map(|&row| search.queries[row].clone()).collect(),
-                params: search.params.with_shards(1),
-                filter: search.filter.clone(),
-                ..*search
-            };
-            repeats.push(async move { (*shard, answers, rows, ask(route, *shard, &again).await) });
+        let question = Question::new(*shard, (0..search.queries.len()).filter(short), Stage::Whole);
+        if !question.search.rows.is_empty() {
+            questions.push(question);
+            asked.push(answers);
         }
     }
-    let widened = !repeats.is_empty();
-    for (shard, answers, rows, outcome) in join_all(repeats).await {
+    if questions.is_empty() {
+        return Ok(false);
+    }
+    let again = Search { params: search.params.with_shards(1), ..search.clone() };
+    let outcomes = ask(route, &again, &questions).await;
+    for ((question, answers), outcome) in questions.into_iter().zip(asked).zip(outcomes) {
         match outcome {
-            Ok(wider) => rows.into_iter().zip(wider).for_each(|(row, answer)| {
-                response.cost += std::mem::replace(&mut answers[row], answer).cost;
-            }),
-            Err(error) => excuse(error, shard, allow_partial, response)?,
+            Ok((_, wider)) => {
+                for (row, answer) in question.search.rows.into_iter().zip(wider.into_answers()) {
+                    response.cost += std::mem::replace(&mut answers[row as usize], answer).cost;
+                }
+            }
+            Err(error) => excuse(error, question.shard, allow_partial, response)?,
         }
     }
-    Ok(widened)
+    Ok(true)
 }
 
 /// Whether a shard stopped short of `k` while its next point could still have made the top `k`.
@@ -188,25 +205,6 @@ fn merge(answers: &ShardAnswers, query: usize, k: usize) -> Vec<Hit> {
     hits.sort_by(Hit::order);
     hits.truncate(k);
     hits
-}
-
-/// Those of the points that are still there, in id order, as searches see them.
-pub(crate) async fn fetch(
-    route: &Route<'_>,
-    mut ids: Vec<PointId>,
-    fields: Fields,
-) -> Result<Vec<Point>> {
-    ids.sort_unstable();
-    ids.dedup();
-    let parts = route.split(ids, |id| *id);
-    let reads = parts.iter().map(|(shard, ids)| {
-        route.on_any(*shard, ids.len().div_ceil(IDS_PER_QUERY), move |to| async move {
-            flatten(to.node.fetch(to.context, to.replica, ids.clone(), fields).await)
-        })
-    });
-    let mut points: Vec<_> = try_join_all(reads).await?.into_iter().flatten().collect();
-    points.sort_unstable_by_key(|point| point.id);
-    Ok(points)
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 //! therefore has another use: it tells one collection from another.
 
 use dvs_shared::service::FileInfo;
-use dvs_shared::{Error, Piece, Result};
+use dvs_shared::{Client, CollectionConfig, Error, Piece, Result};
 
 /// The size of each piece of a file but its last.
 pub const PIECE_BYTES: u64 = 1 << 20;
@@ -23,6 +23,26 @@ pub fn is_immutable(name: &str) -> bool {
 /// Is the same for all snapshots of one shard, and differs for a collection that was made again.
 pub fn origin(files: &[FileInfo]) -> Option<u64> {
     files.iter().find(|file| file.name == MANIFEST).map(|file| file.fingerprint)
+}
+
+/// Whether two [`origin`]s are of one collection. The upper half of each outlasts a resharding: in a
+/// collection folder it stands for that folder, and the lower half for the shard's own.
+pub fn is_same_origin(now: u64, then: u64, was_resharded: bool) -> bool {
+    if was_resharded { now >> 32 == then >> 32 } else { now == then }
+}
+
+/// Fails unless the collection still has the shards that it had with `config`. Whoever reads the
+/// shards one by one calls it at the end, since a new layout gives their numbers to other points.
+pub async fn check_same_shards(
+    client: &Client,
+    name: &str,
+    config: &CollectionConfig,
+) -> Result<()> {
+    let shape = |it: &CollectionConfig| (it.layout, it.shards, it.vectors());
+    if shape(&client.describe(name).await?.config) == shape(config) {
+        return Ok(());
+    }
+    Err(Error::unavailable("the collection was resharded or replaced meanwhile: try again"))
 }
 
 /// Where one piece lies in a snapshot.

@@ -174,7 +174,7 @@ pub enum Ranking {
     /// By reciprocal rank fusion: the sum of `1 / ((rank + 1) / weight + k − 1)` over the
     /// prefetches, with ranks from 0.
     Rrf {
-        /// At least 1. The usual value is 2.
+        /// At least 1.
         k: u32,
         /// One for each prefetch, or none for all 1.
         weights: Vec<f32>,
@@ -188,6 +188,11 @@ pub enum Ranking {
     Sample,
     /// By a formula over the prefetches' scores and the payload, highest first.
     Formula(Formula),
+}
+
+impl Ranking {
+    /// The usual `k` of [`Ranking::Rrf`].
+    pub const RRF_K: u32 = 2;
 }
 
 /// Where the vectors of [`Example::Point`]s are, if not in the vector that is searched.

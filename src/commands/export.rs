@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
+use dvs_cluster::snapshot::check_same_shards;
 use dvs_files::{Contents, Output};
 use dvs_shared::{Error, ErrorKind, Point};
 
@@ -112,6 +113,7 @@ async fn export_readable(Args { target, file, using, budget, access, .. }: &Args
     let interrupt = Interrupt::watch()?;
     let mut export = Export::create(file, contents)?;
     let skipped = interrupt.or(salvager.for_each_page(|points| export.write(points))).await?;
+    check_same_shards(&session.client, &session.name, &config).await?;
     if export.written == 0
         && let Some((shard, error)) = skipped.shards.first()
     {

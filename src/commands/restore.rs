@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use dvs_cluster::BackupRecord;
+use dvs_cluster::snapshot::check_same_shards;
 use dvs_node::ShardSettings;
 use dvs_shared::{AliasChange, Load, MAX_REPLICAS, Source};
 
@@ -54,6 +55,7 @@ pub async fn copy(from: &Target, to: &Target, replicas: u32, access: &Access) ->
                 bar.set("copying", copied_bytes as f64 / size_bytes.max(1) as f64);
             }
         }
+        check_same_shards(&source.client, &source.name, &original.config).await?;
         Ok(copied_bytes)
     };
     let size = super::build::make(&copy, config, Source::Snapshots, &interrupt, fill).await?;

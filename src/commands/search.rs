@@ -20,8 +20,6 @@ use crate::terminal::notice;
 /// Each side of a fusion finds this many times `k`, so that a hit of one can rise by the other.
 const PREFETCH_FACTOR: u32 = 5;
 const LEAST_PREFETCH: u32 = 50;
-/// That of the HTTP API, so that both give the same answer.
-const RRF_K: u32 = 2;
 /// Few enough that the largest multivectors and payloads of usual queries fit a call.
 const TREES_A_CALL: usize = 8;
 
@@ -229,7 +227,7 @@ impl<'a> Searcher<'a> {
             leaves.remove(0)
         } else {
             let ranking = match self.args.fusion {
-                Fusion::Rrf => Ranking::Rrf { k: RRF_K, weights: Vec::new() },
+                Fusion::Rrf => Ranking::Rrf { k: Ranking::RRF_K, weights: Vec::new() },
                 Fusion::Dbsf => Ranking::Dbsf,
             };
             leaves.iter_mut().for_each(|leaf| leaf.params.k = self.prefetch_depth());

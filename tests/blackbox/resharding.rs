@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use dvs_cluster::snapshot::check_same_shards;
 use dvs_shared::{
     Client, CollectionConfig, Element, ErrorKind, Fields, Filter, Metric, PayloadEdit, Point,
     PointId, RebuildState, ScrollRequest, SearchParams, SearchRequest, Security, Selection, Space,
@@ -45,8 +46,11 @@ fn a_folder_keeps_every_point_through_any_number_of_shards() {
     dir.ok("upsert c more.jsonl");
     dir.ok("delete c 2999");
     let before = dir.ok("export c -").stdout;
+    dir.ok("backup c saved");
     for (layout, shards) in [(1, 5), (2, 3), (3, 1)] {
         dir.ok(&format!("reshard c --shards {shards}"));
+        assert!(dir.ok("backup c saved").stderr.contains("kept 0 B"));
+        assert_eq!(dir.ok("info saved --json").json()["shards"], shards);
         assert_eq!(dir.ok("info c --json").json()["shards"], shards);
         let folders = (0..shards).map(|shard| format!("shard-{shard}-r{layout}"));
         assert_eq!(names(&dir, "c")[1..], Vec::from_iter(folders));
@@ -64,8 +68,9 @@ fn a_folder_keeps_every_point_through_any_number_of_shards() {
     dir.fails("reshard missing --shards 2", &["does not exist"]);
     assert_eq!(dir.run("reshard c --shards 0").code, Some(2));
 
-    dir.ok("backup c saved");
     dir.ok("restore saved again");
+    dir.ok("reshard again --shards 2");
+    dir.fails("backup again saved", &["another collection"]);
     assert!(dir.ok("export again -").stdout == before);
     dir.ok("drop c");
     assert!(!dir.path("c").exists());
@@ -230,6 +235,20 @@ async fn a_server_is_resharded_under_every_kind_of_call() {
     })
     .await;
     assert_eq!(client.reshard_status(NAME).await.unwrap().unwrap().state, RebuildState::Cancelled);
+}
+
+#[tokio::test]
+async fn shards_that_were_read_one_by_one_are_known_to_be_of_two_layouts() {
+    let dir = Scratch::new();
+    let (_process, client) = serve(&dir, "").await;
+    fill(&client, 2, 1).await;
+    let config = client.describe(NAME).await.unwrap().config;
+    assert_eq!(check_same_shards(&client, NAME, &config).await, Ok(()));
+    for shards in [3, 2] {
+        client.reshard(NAME, shards, |_| ()).await.unwrap();
+        let refusal = check_same_shards(&client, NAME, &config).await.unwrap_err();
+        assert!(refusal.to_string().contains("resharded"), "{refusal}");
+    }
 }
 
 #[tokio::test]

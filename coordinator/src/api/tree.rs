@@ -10,9 +10,6 @@ use super::error::{ApiError, ApiResult};
 use super::input::{Input, Object};
 use super::vectors::example;
 
-/// The constant of reciprocal rank fusion, unless the query has its own.
-const RRF_K: u32 = 2;
-
 /// The keys of a vector that is given as an object.
 const VECTOR_KEYS: [&str; 2] = ["indices", "model"];
 
@@ -148,11 +145,13 @@ impl Reader<'_> {
                     })?),
                     "context" => Ranking::Vector(Target::Context(pairs(value)?)),
                     "fusion" => value.one_of(&[
-                        ("rrf", Ranking::Rrf { k: RRF_K, weights: Vec::new() }),
+                        ("rrf", Ranking::Rrf { k: Ranking::RRF_K, weights: Vec::new() }),
                         ("dbsf", Ranking::Dbsf),
                     ])?,
                     "rrf" => value.object(|keys| {
-                        let k = keys.optional("k", |k| k.within(1..=u32::MAX))?.unwrap_or(RRF_K);
+                        let k = keys
+                            .optional("k", |k| k.within(1..=u32::MAX))?
+                            .unwrap_or(Ranking::RRF_K);
                         let weights = keys.optional("weights", |it| it.numbers(MAX_QUERY_NODES))?;
                         Ok(Ranking::Rrf { k, weights: weights.unwrap_or_default() })
                     })?,

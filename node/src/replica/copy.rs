@@ -278,12 +278,18 @@ impl Replica {
         Ok((self.snapshots.open_while_room(snapshot, &self.context.disk)?, files))
     }
 
-    /// Stands in for the collection's id, which a collection folder does not store.
+    /// Stands in for the collection's id, which a collection folder does not store. See
+    /// [`dvs_cluster::snapshot::is_same_origin`].
     async fn folder_id(&self) -> Result<u64> {
-        let metadata = tokio::fs::metadata(&self.folder).await;
-        let metadata = metadata.map_err(|cause| Error::io(&self.folder, cause))?;
-        let made = metadata.created().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
-        Ok(made.unwrap_or_default().as_nanos() as u64 ^ metadata.ino().rotate_left(32))
+        let mut id = 0;
+        for folder in [self.folder.join(".."), self.folder.clone()] {
+            let metadata = tokio::fs::metadata(&folder).await;
+            let metadata = metadata.map_err(|cause| Error::io(&folder, cause))?;
+            let made = metadata.created().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
+            let half = made.unwrap_or_default().as_nanos() as u32 ^ metadata.ino() as u32;
+            id = id << 32 | u64::from(half);
+        }
+        Ok(id)
     }
 
     pub async fn read_file(&self, snapshot: u64, file: u32, offset: u64) -> Reply<Piece> {

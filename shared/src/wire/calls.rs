@@ -73,9 +73,9 @@ calls! { CoordinatorServiceRequest, CoordinatorServiceResponse {
     #[since(2)] 42 => QueryGroups { name: String, groups: GroupsRequest } -> Result<Vec<Group>>,
     #[since(2)] 43 => Facet { name: String, field: PayloadPath, filter: Option<Filter>, limit: u32 }
         -> Result<Vec<(Scalar, u64)>>,
-    #[since(2)] 60 => StartReshard { name: String, shards: u32 } -> Result<Option<u64>>,
-    #[since(2)] 61 => ReshardStatus { name: String } -> Result<Option<ReshardStatus>>,
-    #[since(2)] 62 => CancelReshard { name: String } -> Result<bool>,
+    #[since(2)] 44 => StartReshard { name: String, shards: u32 } -> Result<Option<u64>>,
+    #[since(2)] 45 => ReshardStatus { name: String } -> Result<Option<ReshardStatus>>,
+    #[since(2)] 46 => CancelReshard { name: String } -> Result<bool>,
 }}
 
 calls! { NodeServiceRequest, NodeServiceResponse {
@@ -125,9 +125,9 @@ calls! { NodeServiceRequest, NodeServiceResponse {
         -> Replies<ScrollPage>,
     #[since(2)] 34 => CountShards { replicas: Vec<ReplicaId>, filter: Option<Filter> }
         -> Replies<u64>,
-    #[since(2)] 40 => OpenPoints { replica: ReplicaId, range: HashRange, cursor: Position }
+    #[since(2)] 35 => OpenPoints { replica: ReplicaId, range: HashRange, cursor: Position }
         -> Reply<Option<PointStream>>,
-    #[since(2)] 41 => ReadPoints { replica: ReplicaId, stream: u64 } -> Reply<Option<Vec<Point>>>,
-    #[since(2)] 42 => ReadChanges { replica: ReplicaId, range: HashRange, cursor: Option<Position> }
+    #[since(2)] 36 => ReadPoints { replica: ReplicaId, stream: u64 } -> Reply<Option<Vec<Point>>>,
+    #[since(2)] 37 => ReadChanges { replica: ReplicaId, range: HashRange, cursor: Option<Position> }
         -> Reply<Option<ChangePage>>,
 }}

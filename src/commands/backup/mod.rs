@@ -5,6 +5,7 @@ mod shard;
 use std::cell::{Cell, RefCell};
 
 use anyhow::Result;
+use dvs_cluster::snapshot::check_same_shards;
 use dvs_cluster::{BackupRecord, NewBackup};
 use dvs_node::ShardSettings;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -72,26 +73,32 @@ async fn copy_shards(
     dir: &Target,
 ) -> Result<Vec<Copied>> {
     let size_bytes = source.client.info(&source.name).await?.bytes().total();
-    match backup.earlier() {
-        None => check_disk(backup.folder(), size_bytes, "copy the collection")?,
-        Some(earlier) if earlier.record.config.shards != record.config.shards => {
+    let earlier = backup.earlier();
+    let was_resharded = earlier.is_some_and(|it| it.record.config.layout < record.config.layout);
+    match earlier {
+        Some(earlier) if !was_resharded && earlier.record.config.shards != record.config.shards => {
             return Err(shard::other_collection(dir, earlier));
         }
-        Some(_) => {}
+        Some(_) if !was_resharded => {}
+        _ => check_disk(backup.folder(), size_bytes, "copy the collection")?,
     }
     let (bar, done_bytes) = (RefCell::new(Bar::new("copying")), Cell::new(0));
     let advance = |more_bytes: u64| {
         done_bytes.set(done_bytes.get() + more_bytes);
         bar.borrow_mut().set("copying", done_bytes.get() as f64 / size_bytes.max(1) as f64);
     };
-    let shards = || {
-        let copy = |number| ShardCopy { source, number, backup, dir, advance: &advance };
-        stream::iter((0..record.config.shards).map(copy))
+    let shards = |count: u32| {
+        let advance = &advance;
+        let copy = move |number| ShardCopy { source, number, backup, was_resharded, dir, advance };
+        stream::iter((0..count).map(copy))
     };
-    let checks = shards().map(ShardCopy::check_earlier).buffer_unordered(SHARDS_AT_ONCE);
+    let checks = shards(earlier.map_or(0, |it| it.record.config.shards))
+        .map(ShardCopy::check_earlier)
+        .buffer_unordered(SHARDS_AT_ONCE);
     checks.try_collect::<()>().await?;
-    let copies = shards().map(ShardCopy::run).buffer_unordered(SHARDS_AT_ONCE);
+    let copies = shards(record.config.shards).map(ShardCopy::run).buffer_unordered(SHARDS_AT_ONCE);
     let mut copied: Vec<Copied> = copies.try_collect().await?;
+    check_same_shards(&source.client, &source.name, &record.config).await?;
     copied.sort_by_key(|it| it.number);
     Ok(copied)
 }

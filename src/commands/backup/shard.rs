@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use dvs_cluster::snapshot::{Extent, READS_IN_FLIGHT, is_immutable, origin};
+use dvs_cluster::snapshot::{Extent, READS_IN_FLIGHT, is_immutable, is_same_origin, origin};
 use dvs_cluster::{EarlierBackup, NewBackup, ShardBackup};
 use dvs_engine::{Partition, Settings};
 use dvs_shared::service::{FileInfo, SnapshotId};
@@ -25,6 +25,8 @@ pub struct ShardCopy<'a> {
     pub source: &'a Session,
     pub number: u32,
     pub backup: &'a NewBackup,
+    /// Since the earlier backup, which then has none of its files.
+    pub was_resharded: bool,
     /// The backup's folder, as the user named it.
     pub dir: &'a Target,
     /// Is told of the bytes that are done.
@@ -51,8 +53,11 @@ impl ShardCopy<'_> {
         collection.join(format!("shard-{}", self.number))
     }
 
+    /// The first shard stands in for one that the earlier backup lacks.
     fn earlier(&self) -> Option<(&EarlierBackup, &ShardBackup)> {
-        self.backup.earlier().map(|it| (it, &it.record.shards[self.number as usize]))
+        let earlier = self.backup.earlier()?;
+        let shards = &earlier.record.shards;
+        Some((earlier, shards.get(self.number as usize).or(shards.first())?))
     }
 
     /// Refuses to replace a shard that holds writes of its own. Its files prove nothing, because
@@ -72,7 +77,7 @@ impl ShardCopy<'_> {
     pub async fn run(self) -> Result<Copied> {
         let is_damage =
             |it: &anyhow::Error| it.downcast_ref().map(Error::kind) == Some(ErrorKind::Damaged);
-        match self.copy(true).await {
+        match self.copy(!self.was_resharded).await {
             Err(error) if self.earlier().is_some() && is_damage(&error) => {
                 notice(format_args!("{error}; fetching all of shard {}", self.number));
                 let folder = self.folder_in(self.backup.folder());
@@ -122,7 +127,7 @@ impl ShardCopy<'_> {
     fn check_origin(&self, origin: Option<u64>) -> Result<()> {
         let Some((earlier, shard)) = self.earlier() else { return Ok(()) };
         match origin.zip(shard.origin) {
-            Some((now, then)) if now == then => Ok(()),
+            Some((now, then)) if is_same_origin(now, then, self.was_resharded) => Ok(()),
             Some(_) => Err(other_collection(self.dir, earlier)),
             None => Err(anyhow!(
                 "{} already exists, and a server of release 0.1.0 does not tell whether it is a \

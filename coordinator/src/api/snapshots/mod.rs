@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::http::StatusCode;
+use dvs_cluster::snapshot::check_same_shards;
 use dvs_cluster::{BackupRecord, ShardBackup};
 use dvs_shared::{AliasChange, Client, CollectionConfig, ErrorKind, Source};
 use serde_json::Value;
@@ -93,12 +94,7 @@ pub(super) async fn create(call: Call) -> ApiResult<Value> {
                 writer = compute(true, move || writer.push(shard, &piece).map(|()| writer)).await?;
             }
         }
-        let shape = |it: &CollectionConfig| (it.layout, it.shards, it.vectors());
-        let now = client.describe(&record.collection).await?.config;
-        if shape(&now) != shape(&record.config) {
-            let message = "the collection was resharded or replaced meanwhile: try again";
-            return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, message));
-        }
+        check_same_shards(&client, &record.collection, &record.config).await?;
         compute(true, move || writer.finish()).await
     })
     .await

@@ -17,6 +17,7 @@
  * @property {number} replicas
  * @property {boolean} loading
  * @property {{state: unknown, progress: Progress} | null} rebuild
+ * @property {{state: unknown, progress: Progress, shards: number} | null} reshard
  * @property {{replicas: Replica[]}[]} shards
  *
  * @typedef {object} ClusterNode

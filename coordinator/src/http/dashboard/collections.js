@@ -84,11 +84,13 @@ function figures(summary) {
  * One line for each phase that some replica is in, at their mean progress.
  * @param {Collection} collection
  */
-function work({ shards, rebuild }) {
+function work({ shards, rebuild, reshard }) {
   /** @type {Map<string, number[]>} */
   const phases = new Map();
   const jobs = shards.flatMap(({ replicas }) => replicas.flatMap(({ work }) => work ?? []));
   if (rebuild?.state === "running") jobs.unshift({ ...rebuild.progress, phase: "rebuild" });
+  if (reshard?.state === "running")
+    jobs.unshift({ ...reshard.progress, phase: `reshard to ${reshard.shards}` });
   for (const { phase, fraction } of jobs)
     phases.set(phase, [...(phases.get(phase) ?? []), fraction]);
   return [...phases].map(([phase, fractions]) => {

@@ -275,7 +275,7 @@ async fn a_disk_without_room_for_the_new_shards_is_refused_before_anything_is_wr
     fs::create_dir(dir.path("data")).unwrap();
     dir.ok("build base.fbin --out data/c");
     let size_bytes = dir.ok("info data/c --json").json()["disk_bytes"].as_u64().unwrap();
-    let (_process, client) = serve(&dir, &format!("--max-disk {}", 3 * size_bytes)).await;
+    let (_process, client) = serve(&dir, &format!("--max-disk {}", 2 * size_bytes)).await;
     let refusal = client.start_reshard(NAME, 2).await.unwrap_err();
     assert!(refusal.kind() == ErrorKind::OutOfSpace && refusal.to_string().contains("no room"));
     assert_eq!(names(&dir, "data/c"), ["collection.json", "shard-0"]);

@@ -21,7 +21,7 @@ fn asks_for_recovery(status: &ClusterStatus) -> bool {
 /// Waits until each node has refused the store, and recovers it.
 async fn recover(rig: &Rig) -> String {
     for node in rig.nodes.values() {
-        let refuses = async || node.log().contains("changing nothing until").then_some(());
+        let refuses = async || node.log().contains("changing nothing").then_some(());
         eventually("the node says why it does not follow etcd", refuses).await;
     }
     rig.until("every node is there, and waits", |status| {

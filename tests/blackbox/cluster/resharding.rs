@@ -68,17 +68,17 @@ async fn the_log_that_a_new_shard_needs_outlives_flushes_and_a_restart_and_a_can
     let mut rig =
         Rig::start(Plan { node_flags: "--buffer 64KiB --retain-log 0", ..Plan::of(1) }).await;
     load(&rig.client, config(1, 1), 3000).await;
-    // The new shard on this node takes long to read its points, and meanwhile the log is flushed.
+    // The second new shard on this node takes long to read its points, and meanwhile the log is flushed.
     let line = format!("{} --copy-rate 1KiB", rig.site.node_line("n1"));
     let slow = Process::spawn(&mut rig.site.dir.command(&line), rig.site.dir.path("n1.log"));
     rig.nodes.insert("n1".into(), slow);
     rig.until("it has registered", |status| status.nodes.len() == 2).await;
     rig.client.start_reshard(NAME, 4).await.unwrap();
     let is_reading = |status: &ClusterStatus| {
-        let mut replicas = targets(status).iter().flat_map(|shard| &shard.replicas);
-        replicas.any(|it| {
-            it.node == "n1" && it.work.as_ref().is_some_and(|it| it.phase.contains("reading"))
-        })
+        let replicas = targets(status).iter().flat_map(|shard| &shard.replicas);
+        let mut own = replicas.filter(|it| it.node == "n1");
+        own.clone().any(|it| it.points.is_some())
+            && own.any(|it| it.work.as_ref().is_some_and(|it| it.phase.contains("reading")))
     };
     rig.until("a new shard is being read", is_reading).await;
     let log_bytes = async |rig: &Rig| Some(rig.client.info(NAME).await.ok()?.bytes().log);

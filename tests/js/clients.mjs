@@ -42,7 +42,10 @@ export async function grpc(url, collectionName) {
     const { result } = await points.query({
       collectionName,
       query: {
-        variant: { case: "nearest", value: { variant: { case: "dense", value: { data: [0, 0] } } } },
+        variant: {
+          case: "nearest",
+          value: { variant: { case: "dense", value: { data: [0, 0] } } },
+        },
       },
       limit: 2n,
       withPayload: { selectorOptions: { case: "enable", value: true } },

@@ -77,7 +77,7 @@ SAMPLES: dict[str, Any] = {
     "query": [1, 1],
     **dict.fromkeys(["nearest", "target"], 2),
     **dict.fromkeys(["ContextPair.positive", "ContextPair.negative"], 2),
-    **dict.fromkeys(["RecommendInput.positive", "RecommendInput.negative"], [2]),
+    **{key: [2] for key in ["RecommendInput.positive", "RecommendInput.negative"]},
 }
 # What a model needs beside its required fields. A field that is sent replaces its alternatives.
 BASES: dict[str, dict[str, Any]] = {
@@ -157,23 +157,27 @@ def listed(names: set[str], model: Model, key: str) -> bool:
     return bool({key, f"{model.__name__}.{key}"} & names)
 
 
-def walk(model: Model, wrap: Wrap, seen: set[Model]) -> Iterator[tuple[Model, str, Wrap]]:
-    """Each field of each model that is new, with what puts a value for it into a request."""
-    if model in seen or model.__name__ in INFERENCE:
-        return
-    seen.add(model)
-    for key, field in fields(model).items():
-        if model is models.SnapshotRecover and key != "location":
+def walk(root: Model, wrap: Wrap, seen: set[Model]) -> Iterator[tuple[Model, str, Wrap]]:
+    """Each field of each model that is new, with what puts a value for it into a request.
+
+    Breadth first, so that no expression of a formula becomes the operand of another.
+    """
+    queue = [(root, wrap)]
+    for model, wrap in queue:
+        if model in seen or model.__name__ in INFERENCE:
             continue
+        seen.add(model)
+        for key, field in fields(model).items():
+            if model is models.SnapshotRecover and key != "location":
+                continue
 
-        def place(value: Any, key: str = key) -> Any:
-            return wrap(least(model, key) | {key: value})
+            def place(value: Any, model: Model = model, key: str = key, wrap: Wrap = wrap) -> Any:
+                return wrap(least(model, key) | {key: value})
 
-        yield model, key, place
-        if not listed(REFUSED | HINTS, model, key):
-            name = "other" if key == "vectors" else "words"
-            for inner, inner_wrap in inner_models(field.annotation, place, name):
-                yield from walk(inner, inner_wrap, seen)
+            yield model, key, place
+            if not listed(REFUSED | HINTS, model, key):
+                name = "other" if key == "vectors" else "words"
+                queue.extend(inner_models(field.annotation, place, name))
 
 
 def in_query(**keys: Any) -> Wrap:

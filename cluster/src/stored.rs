@@ -216,6 +216,9 @@ impl Persist for CollectionRecord {
     }
 }
 
+/// An epoch and a sequence number.
+type StoredPosition = (u64, u64);
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StoredReshard {
     number: u64,
@@ -223,8 +226,8 @@ pub(crate) struct StoredReshard {
     state: StoredRebuildState,
     shard_map: CompactShardMap,
     /// For each shard of that map: the stage, the tries, the cursors.
-    targets: Vec<(StoredStage, u32, Vec<(u64, u64)>)>,
-    ends: Vec<Option<(u64, u64)>>,
+    targets: Vec<(StoredStage, u32, Vec<StoredPosition>)>,
+    ends: Vec<Option<StoredPosition>>,
 }
 
 impl Persist for Reshard {

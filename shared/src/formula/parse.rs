@@ -14,7 +14,9 @@ const MAX_DEPTH: usize = 32;
 
 type Named<T> = (&'static str, T);
 
-const FUNCTIONS: [Named<fn(f64) -> f64>; 7] = [
+type Unary = fn(f64) -> f64;
+
+const FUNCTIONS: [Named<Unary>; 7] = [
     ("neg", |value| -value),
     ("abs", f64::abs),
     ("sqrt", f64::sqrt),

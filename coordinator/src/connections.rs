@@ -110,7 +110,7 @@ pub(crate) async fn serve(
             Ok((stream, peer)) => {
                 let permit = Arc::clone(&keep_alive).try_acquire_owned().ok();
                 let session = Session { stopping: stopping.subscribe(), keep_alive: permit };
-                let served = session.open(stream, tls.clone(), service.clone());
+                let served = session.start(stream, tls.clone(), service.clone());
                 connections.spawn(async move {
                     if let Err(cause) = served.await {
                         tracing::debug!(%peer, %cause, "an HTTP connection failed");
@@ -136,6 +136,17 @@ struct Session {
 }
 
 impl Session {
+    /// Boxed, so that the protocols are compiled with this crate and not with the command line,
+    /// which is optimised less.
+    fn start(
+        self,
+        stream: TcpStream,
+        tls: Option<TlsAcceptor>,
+        service: Service,
+    ) -> BoxFuture<'static, std::io::Result<()>> {
+        Box::pin(self.open(stream, tls, service))
+    }
+
     async fn open(
         self,
         stream: TcpStream,

@@ -204,7 +204,12 @@ impl Space {
     #[doc(hidden)]
     pub fn check_query(&self, values: &[f32]) -> Result<()> {
         self.check_length(values.len())?;
-        match values.iter().position(|value| value.is_nan() || value.abs() > MAX_MAGNITUDE) {
+        let is_sound = |value: &f32| value.abs() <= MAX_MAGNITUDE;
+        // Without an early exit, it vectorises.
+        if values.iter().fold(true, |all, value| all & is_sound(value)) {
+            return Ok(());
+        }
+        match values.iter().position(|value| !is_sound(value)) {
             None => Ok(()),
             Some(column) => Err(Error::invalid(format_args!(
                 "column {column} is {:e}; values must be finite and within ±{MAX_MAGNITUDE:e}",

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub use condition::{Condition, FieldCondition, FieldTest, Interval, Scalar, Slice};
 pub use geo::{Area, GeoPoint};
-pub(crate) use parse::Keys;
+pub(crate) use parse::{Keys, bounded_json};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{Error, PayloadKeys, PayloadPath, Point, PointId, Result, TextOptions, Version};

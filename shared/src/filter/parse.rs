@@ -27,17 +27,22 @@ pub(super) struct Usage {
     pub names_vectors: bool,
 }
 
-pub(super) fn filter(json: &str) -> Result<(Condition, Usage)> {
+/// The JSON of a filter or a formula.
+pub(crate) fn bounded_json(json: &str, too_deep: fn() -> Error) -> Result<Value> {
     if json.len() > MAX_FILTER_BYTES {
         return Err(Error::invalid(format_args!(
             "it has {} bytes; the limit is {MAX_FILTER_BYTES}",
             json.len()
         )));
     }
-    let value = serde_json::from_str(json).map_err(|cause| match cause.to_string() {
+    serde_json::from_str(json).map_err(|cause| match cause.to_string() {
         text if text.starts_with("recursion limit") => too_deep(),
         text => Error::invalid(format_args!("it is not JSON: {text}")),
-    })?;
+    })
+}
+
+pub(super) fn filter(json: &str) -> Result<(Condition, Usage)> {
+    let value = bounded_json(json, too_deep)?;
     let mut parser = Parser::default();
     let condition = parser.clauses(Keys::of(value, "a filter")?, 1)?;
     let is_newer = parser.has_newer_syntax || parser.conditions > MAX_COSTLY_CONDITIONS;

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::{Decay, Expression, Parsed, Variable, seconds};
-use crate::filter::Keys;
+use crate::filter::{Keys, bounded_json};
 use crate::{Error, Filter, GeoPoint, MAX_FILTER_BYTES, PayloadKeys, PayloadPath, Result};
 
 const MAX_EXPRESSIONS: usize = 1024;
@@ -57,16 +57,7 @@ struct Parser {
 }
 
 pub(super) fn formula(json: &str) -> Result<Parsed> {
-    if json.len() > MAX_FILTER_BYTES {
-        return Err(Error::invalid(format_args!(
-            "it has {} bytes; the limit is {MAX_FILTER_BYTES}",
-            json.len()
-        )));
-    }
-    let value = serde_json::from_str(json).map_err(|cause| match cause.to_string() {
-        text if text.starts_with("recursion limit") => too_deep(),
-        text => Error::invalid(format_args!("it is not JSON: {text}")),
-    })?;
+    let value = bounded_json(json, too_deep)?;
     let (mut keys, mut parser) = (Keys::of(value, "it")?, Parser::default());
     if let Some(defaults) = keys.take("defaults") {
         for (key, value) in Keys::of(defaults, "`defaults`")?.0 {

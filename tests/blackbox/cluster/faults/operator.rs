@@ -54,6 +54,12 @@ impl Operator {
                     tokio::time::timeout(Duration::from_secs(3), start).await.ok().flatten();
             }
             Operation::LoseEtcd { restore } => {
+                // One that starts on an empty etcd sees a new cluster, until a node registers.
+                for client in &nemesis.clients {
+                    let client = client.with_timeout(Duration::from_secs(3));
+                    let serves = async || client.describe(COLLECTION).await.ok();
+                    eventually("each coordinator serves", serves).await;
+                }
                 for member in 0..ETCD_MEMBERS {
                     nemesis.process(Victim::Etcd(member)).kill();
                     nemesis.site.reset_etcd(member, restore.then_some(SNAPSHOT));

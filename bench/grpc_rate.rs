@@ -2,8 +2,11 @@
 //!
 //! ```sh
 //! dvs serve --data data --listen 127.0.0.1:7000 &
-//! cargo run --release --example grpc_rate -- base.fbin queries.fbin
+//! cargo run --release --config profile.release.package.dvs.opt-level=3 --example grpc_rate -- \
+//!     base.fbin queries.fbin
 //! ```
+//!
+//! The setting optimises the clients as their users would.
 //!
 //! Both run against one server, in turns, each with the client that its users have.
 

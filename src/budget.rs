@@ -17,7 +17,7 @@ pub const MIB: u64 = 1 << 20;
 
 /// What the process takes beside the engine: its code, its threads and the batches in flight.
 /// Unoptimised code is several times as large.
-const PROCESS_BYTES: u64 = if cfg!(debug_assertions) { 58 * MIB } else { 28 * MIB };
+const PROCESS_BYTES: u64 = if cfg!(debug_assertions) { 68 * MIB } else { 28 * MIB };
 
 /// The write buffers of a shard that has its points, and waits for its turn to be built.
 const WAITING_SHARD_BYTES: u64 = 2 * MIB;

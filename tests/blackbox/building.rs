@@ -150,7 +150,7 @@ fn peak_bytes(dir: &Scratch, line: &str) -> u64 {
 
 #[test]
 fn data_four_times_the_least_budget_builds_and_exports_within_it() {
-    const ROWS: usize = 222_000;
+    const ROWS: usize = 244_000;
     let dir = Scratch::new();
     // Every row is a different stretch of one long random row, which is quick to make.
     let long = encode("fbin", &random(1, ROWS + 512, 6)).split_off(8);

@@ -34,6 +34,9 @@ const SMALL_ANSWER_BYTES: usize = 1 << 10;
 /// Decoding a message that weighs more would hold up the other requests of a thread.
 const BLOCKING_WEIGHT_BYTES: usize = 1 << 20;
 
+/// Retries end when the next pause would pass the deadline, and so up to this much before it.
+const EARLY_END: Duration = Duration::from_millis(500);
+
 /// A request that has not been looked at yet.
 pub(super) struct Exchange<'a> {
     gateway: Arc<Gateway>,
@@ -212,7 +215,7 @@ async fn within<T>(
     match timeout(limit.saturating_sub(started.elapsed()), work).await {
         Ok(Err(error))
             if error.status == StatusCode::SERVICE_UNAVAILABLE
-                && started.elapsed() >= limit - limit / 8 =>
+                && started.elapsed() + (limit / 8).max(EARLY_END) >= limit =>
         {
             Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, error.message))
         }
